@@ -1,0 +1,12 @@
+"""Probabilistic mortality forecasts by age, year, country, sex and cause of death."""
+
+from importlib.metadata import version
+
+from mortgp import models
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
+from mortgp.forecast import FittedModel, Forecast, Model
+from mortgp.models import load_model
+
+__version__ = version("mortgp")
+__all__ = ["FittedModel", "Forecast", "Model", "MortalityData", "MortgpError", "load_model", "models"]

@@ -1,0 +1,7 @@
+"""Labelled mortality data."""
+
+from mortgp.data.ages import AgeGroups
+from mortgp.data.grid import Grid
+from mortgp.data.mortality import MortalityData, Provenance
+
+__all__ = ["AgeGroups", "Grid", "MortalityData", "Provenance"]

@@ -1,0 +1,313 @@
+"""`MortalityData`: what every reader gives and every model takes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortgp.data.ages import AgeGroups
+from mortgp.data.grid import DIMS, Grid, factor_order
+from mortgp.data.selection import ages_within, years_within
+from mortgp.data.tidy import arrays_from_frame
+from mortgp.errors import MortgpError, listing, log, unknown
+from mortgp.files import record_of, with_record
+
+FEWEST_DEATHS = 0.5
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where data came from and what was done to them."""
+
+    sources: Mapping[str, str] = field(default_factory=dict)  # file name -> SHA-256
+    notices: tuple[str, ...] = ()
+    simulated: bool = False
+    all_causes: bool | None = None  # whether the series hold every death; None if unknown
+
+
+class MortalityData:
+    """Deaths and exposures, or rates alone, on (series, age, year). Immutable; a missing cell is NaN.
+
+    A series is one combination of factors such as country, sex and cause; series are kept sorted.
+    Build one with a reader or with `from_frame`.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        deaths: np.ndarray | None = None,
+        exposure: np.ndarray | None = None,
+        rate: np.ndarray | None = None,
+        provenance: Provenance | None = None,
+    ) -> None:
+        factors = factor_order(grid.factors)
+        keys = [tuple(key[grid.factors.index(name)] for name in factors) for key in grid.keys]
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        self.grid = replace(grid, factors=factors, keys=tuple(keys[i] for i in order))
+        self.provenance = provenance or Provenance()
+        given = {"deaths": deaths, "exposure": exposure, "rate": rate}
+        deaths, exposure, rate = (_checked(grid, name, values)[order] for name, values in given.items())
+        deaths = np.where(np.isnan(deaths), rate * exposure, deaths)
+        counted = np.divide(deaths, exposure, out=np.full(grid.shape, np.nan), where=exposure > 0)
+        rate = np.where(np.isnan(exposure), rate, counted)
+        arrays = {"deaths": deaths, "exposure": exposure, "rate": rate}
+        for values in arrays.values():
+            values.flags.writeable = False
+        self._dataset = xr.Dataset({name: (DIMS, x) for name, x in arrays.items()}, self.grid.coords())
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> "MortalityData":
+        """From a tidy table: `age` (lower bound), `year`, and `deaths` with `exposure`, or `rate`.
+
+        `age_width` is empty for an open group; without that column, ages are single years.
+        Every other column is a factor.
+        """
+        grid, arrays = arrays_from_frame(frame)
+        return cls(grid, **arrays, provenance=None)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The tidy table that `from_frame` reads; `rate` is included where counts do not give it."""
+        names = ["deaths", "exposure"] if self.has_counts else ["deaths", "exposure", "rate"]
+        return self.grid.frame({name: self._dataset[name].to_numpy() for name in names})
+
+    @property
+    def deaths(self) -> xr.DataArray:
+        return self._dataset["deaths"]
+
+    @property
+    def exposure(self) -> xr.DataArray:
+        """Person-years at risk. The causes of one population each hold its whole exposure."""
+        return self._dataset["exposure"]
+
+    @property
+    def rate(self) -> xr.DataArray:
+        """The central death rate; missing where the exposure is zero."""
+        return self._dataset["rate"]
+
+    @property
+    def log_rate(self) -> xr.DataArray:
+        """The log rate under the zero rule: fewer than half a death counts as half a death.
+
+        Without exposures, a zero rate counts as half the smallest positive rate of its series.
+        """
+        return self.grid.label(np.log(np.maximum(self.rate.to_numpy(), self._least_rate())))
+
+    @property
+    def zero_cells(self) -> int:
+        """How many cells the zero rule of `log_rate` changes."""
+        return int((self.rate.to_numpy() < self._least_rate()).sum())
+
+    @property
+    def observed(self) -> np.ndarray:
+        """True where a cell has a rate."""
+        return ~np.isnan(self.rate.to_numpy())
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether every rate comes with its deaths and exposure."""
+        return not np.isnan(self.exposure.to_numpy()[self.observed]).any()
+
+    def __repr__(self) -> str:
+        grid = self.grid
+        by = f" by {', '.join(grid.factors)}" if grid.factors else ""
+        kind = "simulated, " if self.provenance.simulated else ""
+        return (
+            f"<MortalityData: {kind}{len(grid.keys)} series{by}, "
+            f"ages {grid.ages.span}, years {grid.years[0]}-{grid.years[-1]}>"
+        )
+
+    def select(
+        self,
+        *,
+        ages: Sequence[int] | None = None,
+        years: Sequence[int] | None = None,
+        **factors: str | Iterable[str],
+    ) -> "MortalityData":
+        """Keep inclusive ranges of ages and years, and the given levels of any factor.
+
+        A range that the data cover in part is trimmed, and a series with nothing in it is left out,
+        each with a notice.
+        """
+        data = self.take(self.grid.matching(factors))
+        if "cause" in factors and data.grid.levels("cause") != self.grid.levels("cause"):
+            data = data.with_provenance(all_causes=False)
+        age_slice, age_notices = ages_within(data.grid.ages, ages)
+        year_slice, year_notices = years_within(data.grid.years, data.observed[:, age_slice], years)
+        data = data.take(ages=age_slice, years=year_slice)
+        filled = data.observed.any(axis=(1, 2))
+        if not filled.all():
+            empty = listing(np.array(data.grid.labels)[~filled])
+            data = data.take(np.flatnonzero(filled)).noting(f"Left out, having no data there: {empty}.")
+        return data.noting(*age_notices, *year_notices)
+
+    def take(
+        self, series: np.ndarray | None = None, *, ages: slice = slice(None), years: slice = slice(None)
+    ) -> "MortalityData":
+        """Select by position, with no trimming."""
+        old = self.grid
+        rows = np.arange(len(old.keys)) if series is None else series
+        groups = AgeGroups(old.ages.lower[ages], old.ages.width[ages])
+        grid = Grid(old.factors, tuple(old.keys[i] for i in rows), groups, old.years[years])
+        return self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
+
+    def regroup_ages(self, starts: Sequence[int]) -> "MortalityData":
+        """Merge age groups into ones that begin at `starts`; the last runs to the end of the data.
+
+        A merged cell is missing if any of its parts is.
+        """
+        groups, members = self.grid.ages.merged(list(starts))
+        if groups == self.grid.ages:
+            return self
+        self.require_counts("Merging age groups")
+        deaths, exposure = (
+            np.stack([values[:, part].sum(axis=1) for part in members], axis=1)
+            for values in self._arrays()[:2]
+        )
+        return self._rebuilt(replace(self.grid, ages=groups), deaths, exposure, None)
+
+    def regroup_causes(self, groups: Mapping[str, Iterable[str]]) -> "MortalityData":
+        """Add causes up into named groups. Causes that no group lists are left out, with a notice."""
+        causes = self.grid.levels("cause")
+        parts = {name: [group] if isinstance(group, str) else list(group) for name, group in groups.items()}
+        listed = pd.Index([str(cause) for part in parts.values() for cause in part])
+        if stray := [cause for cause in listed if cause not in causes]:
+            raise unknown("cause", stray[0], causes)
+        if listed.has_duplicates:
+            raise MortgpError(f"Cause '{listed[listed.duplicated()][0]}' is listed twice in the grouping.")
+        sums = [
+            self.take(self.grid.matching({"cause": part})).sum("cause").with_factor("cause", name)
+            for name, part in parts.items()
+        ]
+        data = MortalityData.combine(sums).with_provenance(all_causes=self.provenance.all_causes)
+        if left := [cause for cause in causes if cause not in listed]:
+            return data.with_provenance(all_causes=False).noting(
+                f"In no group, so left out: {listing(left)}."
+            )
+        return data
+
+    def sum(self, over: str | Sequence[str]) -> "MortalityData":
+        """Add series up over factors. Causes share their exposure; other factors' exposures add.
+
+        A sum is missing if any of its parts is.
+        """
+        factors = [over] if isinstance(over, str) else list(over)
+        if "cause" in factors and len(factors) > 1:
+            return self.sum("cause").sum([name for name in factors if name != "cause"])
+        grid, members = self.grid.without(factors)
+        self.grid.require_summable(factors)
+        deaths, exposure, rate = (np.stack([x[rows].sum(axis=0) for rows in members]) for x in self._arrays())
+        if factors != ["cause"]:
+            self.require_counts(f"A sum over {listing(factors)}")
+            return self._rebuilt(grid, deaths, exposure, None)
+        parts = [self.exposure.to_numpy()[rows] for rows in members]
+        exposure = np.stack([np.fmax.reduce(part) for part in parts])
+        differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
+        if differs.any():
+            where = grid.describe(np.argwhere(differs)[0])
+            raise MortgpError(f"Causes cannot be added up: their exposures differ at {where}.")
+        return self._rebuilt(grid, deaths, exposure, rate)
+
+    @classmethod
+    def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
+        """Join data sets with the same factors and compatible age groups; years may differ.
+
+        Parts may continue one series over other ages or years, but no cell may be given twice.
+        """
+        if len(kinds := {part.grid.factors for part in parts}) > 1:
+            described = " and ".join(f"({listing(factors)})" for factors in sorted(kinds))
+            raise MortgpError(f"Cannot combine data with different factors: {described}.")
+        frames = [part.to_frame() for part in parts]
+        empty = [frame.filter(["deaths", "rate"]).isna().all(axis=1) for frame in frames]
+        frame, blank = pd.concat(frames, ignore_index=True), pd.concat(empty, ignore_index=True)
+        # A blank cell of one part gives way to another part's value, and otherwise keeps its place.
+        frame, blank = frame.iloc[order := np.argsort(blank.to_numpy(), kind="stable")], blank.iloc[order]
+        repeated = frame.duplicated([*parts[0].grid.factors, "age", "age_width", "year"])
+        records = [part.provenance for part in parts]
+        coverage = {record.all_causes for record in records}
+        return cls.from_frame(frame[~(blank & repeated)]).with_provenance(
+            sources={name: digest for record in records for name, digest in record.sources.items()},
+            notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
+            simulated=any(record.simulated for record in records),
+            all_causes=False if False in coverage else None if None in coverage else True,
+        )
+
+    def with_factor(self, factor: str, level: str) -> "MortalityData":
+        """Add a factor that has one level."""
+        if factor in self.grid.factors:
+            raise MortgpError(f"The data already have the factor '{factor}'.")
+        keys = tuple((*key, str(level)) for key in self.grid.keys)
+        return self._rebuilt(
+            replace(self.grid, factors=(*self.grid.factors, factor), keys=keys), *self._arrays()
+        )
+
+    def with_provenance(self, **changes: Any) -> "MortalityData":
+        """The same numbers with fields of the provenance replaced."""
+        data = object.__new__(MortalityData)
+        data.__dict__.update(self.__dict__, provenance=replace(self.provenance, **changes))
+        return data
+
+    def noting(self, *notices: str) -> "MortalityData":
+        """Log notices, and keep them with the data so that a run can repeat them."""
+        new = [notice for notice in dict.fromkeys(notices) if notice not in self.provenance.notices]
+        for notice in new:
+            log.warning(notice)
+        return self.with_provenance(notices=(*self.provenance.notices, *new))
+
+    def require_counts(self, purpose: str) -> None:
+        """Refuse rates-only data on behalf of `purpose`."""
+        if not self.has_counts:
+            raise MortgpError(f"{purpose} needs deaths and exposures, and these data hold rates only.")
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.deaths.to_numpy(), self.exposure.to_numpy(), self.rate.to_numpy()
+
+    def _rebuilt(
+        self, grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
+    ) -> "MortalityData":
+        return MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+
+    def _least_rate(self) -> np.ndarray:
+        _, exposure, rate = self._arrays()
+        smallest = np.fmin.reduce(np.where(rate > 0, rate, np.nan), axis=(1, 2), keepdims=True)
+        return np.divide(FEWEST_DEATHS, exposure, out=np.zeros(rate.shape) + smallest / 2, where=exposure > 0)
+
+
+def to_stored(data: MortalityData) -> xr.Dataset:
+    """The form in which fitted models and forecasts store their data."""
+    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance)})
+
+
+def from_stored(dataset: xr.Dataset) -> MortalityData:
+    """The inverse of `to_stored`."""
+    record = record_of(dataset)
+    factors = tuple(record.pop("factors"))
+    keys = tuple(
+        tuple(str(dataset[name].data[i]) for name in factors) for i in range(dataset.sizes["series"])
+    )
+    ages = AgeGroups.of(dataset["age"].data, dataset["age_width"].data)
+    grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
+    arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
+    return MortalityData(
+        grid, **arrays, provenance=Provenance(**record | {"notices": tuple(record["notices"])})
+    )
+
+
+def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:
+    if values is None:
+        return np.full(grid.shape, np.nan)
+    values = np.asarray(values, dtype=float)
+    if values.shape != grid.shape:
+        raise MortgpError(f"The {name} array has shape {values.shape}, and its labels {grid.shape}.")
+    for kind, bad in (("Negative", values < 0), ("Infinite", np.isinf(values))):
+        if bad.any():
+            cell = np.argwhere(bad)[0]
+            others = f", and in {bad.sum() - 1:,} more cells" if bad.sum() > 1 else ""
+            raise MortgpError(
+                f"{kind} {name} ({values[tuple(cell)]:g}) at {grid.describe(cell)}{others}. "
+                "Correct the value, or leave it empty to mark it missing."
+            )
+    return values

@@ -1,0 +1,80 @@
+"""From a tidy DataFrame to arrays on a grid."""
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.ages import AgeGroups
+from mortgp.data.grid import Grid
+from mortgp.errors import MortgpError, listing
+
+VALUES = ("deaths", "exposure", "rate")
+FIRST_YEAR, LAST_YEAR = 1500, 2500
+
+
+def arrays_from_frame(frame: pd.DataFrame) -> tuple[Grid, dict[str, np.ndarray]]:
+    """Place each row in its cell. Errors name a row by its index label, which readers set to the line."""
+    columns = set(frame.columns)
+    if not ({"age", "year"} <= columns and ({"deaths", "exposure"} <= columns or "rate" in columns)):
+        raise MortgpError(
+            "The table needs the columns age, year, and deaths with exposure (or rate). "
+            f"It has {listing(frame.columns)}."
+        )
+    if frame.empty:
+        raise MortgpError("The table has no rows.")
+    factors = [name for name in frame.columns if name not in ("age", "age_width", "year", *VALUES)]
+    for name in (*factors, "age", "year"):
+        _refuse(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
+    age, year = _whole(frame, "age"), _whole(frame, "year")
+    _refuse(frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}")
+    width = _whole(frame, "age_width") if "age_width" in columns else np.ones(len(frame))
+
+    age_index, groups = pd.MultiIndex.from_arrays([age, np.nan_to_num(width, nan=np.inf)]).factorize(
+        sort=True
+    )
+    ages = AgeGroups.of([g[0] for g in groups], [None if np.isinf(g[1]) else g[1] for g in groups])
+    if "age_width" not in columns and len(ages) > 1 and np.diff(ages.lower).min() > 1:
+        raise MortgpError(
+            f"The ages {listing(ages.lower, 4)} look like the starts of age groups. "
+            "Add an age_width column, empty for an open group."
+        )
+    series_index, keys = np.zeros(len(frame), dtype=int), [()]
+    if factors:
+        series_index, keys = pd.MultiIndex.from_frame(frame[factors].astype(str)).factorize()
+    grid = Grid(tuple(map(str, factors)), tuple(keys), ages, range(int(year.min()), int(year.max()) + 1))
+
+    cell = np.ravel_multi_index((series_index, age_index, year.astype(int) - grid.years.start), grid.shape)
+    repeated = pd.Index(cell).duplicated()
+    if repeated.any():
+        first = cell[repeated][0]
+        raise MortgpError(
+            f"Duplicate rows: {grid.describe(np.unravel_index(first, grid.shape))} is given in "
+            f"{frame.index.name or 'row'}s {listing(frame.index[cell == first])} "
+            f"({repeated.sum():,} repeated in all). "
+            "Remove the repeats, or add the column that tells them apart."
+        )
+    arrays = {name: np.full(grid.shape, np.nan) for name in VALUES if name in columns}
+    for name, values in arrays.items():
+        numbers = _numbers(frame, name)
+        _refuse(frame, numbers < 0, f"Negative {name}")
+        values.flat[cell] = numbers
+    return grid, arrays
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
+    numbers = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    _refuse(frame, ~np.isfinite(numbers) & frame[name].notna().to_numpy(), f"The {name} is not a number")
+    return numbers
+
+
+def _whole(frame: pd.DataFrame, name: str) -> np.ndarray:
+    numbers = _numbers(frame, name)
+    _refuse(frame, numbers % 1 > 0, f"The {name} is not a whole number")
+    return numbers
+
+
+def _refuse(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        first = int(np.argmax(bad))
+        row = ", ".join(f"{name}={frame[name].iloc[first]}" for name in frame.columns)
+        others = f" and {bad.sum() - 1:,} more" if bad.sum() > 1 else ""
+        raise MortgpError(f"{problem} in {frame.index.name or 'row'} {frame.index[first]}{others}: {row}.")

@@ -1,0 +1,7 @@
+"""The interface that every model shares: `Model.fit` gives a `FittedModel`, which gives a `Forecast`."""
+
+from mortgp.forecast.estimate import Estimate, FitContext, Prediction
+from mortgp.forecast.forecast import Forecast
+from mortgp.forecast.model import FittedModel, Model
+
+__all__ = ["Estimate", "FitContext", "FittedModel", "Forecast", "Model", "Prediction"]

@@ -1,0 +1,148 @@
+"""`Forecast`: joint draws of true log rates, their moments, and the noise of observing them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from mortgp.data import MortalityData
+from mortgp.data.mortality import from_stored, to_stored
+from mortgp.errors import MortgpError
+from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.forecast.estimate import Prediction
+
+FORMAT_VERSION = 1
+MOST_HORIZON = 300
+MOST_DRAWN_VALUES = 500_000_000  # 4 GB
+_TRUE_RATES, _NOISE = 0, 1  # the seed's random streams
+
+
+def require_whole(name: str, value: int, least: int, most: int) -> None:
+    """Refuse anything but a whole number in an inclusive range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+        raise MortgpError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
+
+
+class Forecast:
+    """The fitted and the future years of every series, on (series, age, year).
+
+    Draws are joint over all three axes, so anything computed draw by draw has the right spread.
+    They are made when first needed, and the seed decides them.
+    """
+
+    def __init__(
+        self, data: MortalityData, prediction: Prediction, *, horizon: int, draws: int, seed: int, model: str
+    ) -> None:
+        self.data, self.horizon, self.seed, self.model = data, horizon, seed, model
+        self.grid = data.grid.extended(horizon)
+        self.n_draws = draws
+        self._prediction = prediction
+
+    def __repr__(self) -> str:
+        grid = self.grid
+        return (
+            f"<Forecast: {self.model}, {len(grid.keys)} series, ages {grid.ages.span}, "
+            f"fitted to {self.data.grid.years[-1]}, forecast to {grid.years[-1]}>"
+        )
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether each cell's log rate is exactly normal."""
+        return self._prediction.gaussian
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """The true log rate, on (draw, series, age, year)."""
+        cells = int(np.prod(self.grid.shape))
+        if self.n_draws * cells > MOST_DRAWN_VALUES:
+            raise MortgpError(
+                f"{self.n_draws:,} draws of {cells:,} cells would take {self.n_draws * cells * 8e-9:.0f} GB. "
+                f"Ask for at most {MOST_DRAWN_VALUES // cells:,} draws, or select fewer cells."
+            )
+        rng = np.random.default_rng([self.seed, _TRUE_RATES])
+        return self.grid.label(self._prediction.sample(self.n_draws, rng), ["draw"])
+
+    def predictive_draws(self) -> xr.DataArray:
+        """The log rates that would be observed: `draws` plus independent observation noise."""
+        values = np.random.default_rng([self.seed, _NOISE]).standard_normal(self.draws.shape)
+        values *= self.noise_sd.to_numpy()
+        values += self.draws.to_numpy()
+        return self.grid.label(values, ["draw"])
+
+    @cached_property
+    def log_rate(self) -> xr.DataArray:
+        """The mean of the true log rate."""
+        mean = self._prediction.mean
+        return self.grid.label(self.draws.to_numpy().mean(axis=0) if mean is None else mean)
+
+    @cached_property
+    def log_rate_sd(self) -> xr.DataArray:
+        """The standard deviation of the true log rate."""
+        sd = self._prediction.sd
+        if sd is None:
+            sd = np.stack([series.std(axis=0, ddof=1) for series in self.draws.to_numpy().swapaxes(0, 1)])
+        return self.grid.label(sd)
+
+    @property
+    def noise_sd(self) -> xr.DataArray:
+        """The standard deviation of an observed log rate around the true one."""
+        return self.grid.label(np.broadcast_to(self._prediction.noise_sd, self.grid.shape))
+
+    @property
+    def predictive_sd(self) -> xr.DataArray:
+        """The standard deviation of the log rate that would be observed."""
+        return self.grid.label(np.hypot(self.log_rate_sd.to_numpy(), self.noise_sd.to_numpy()))
+
+    def quantile(self, q: Sequence[float], *, predictive: bool = False) -> xr.DataArray:
+        """Quantiles of the true log rate or, if `predictive`, of the one that would be observed."""
+        levels = np.atleast_1d(np.asarray(q, dtype=float))
+        if not ((levels > 0) & (levels < 1)).all():
+            raise MortgpError(f"Quantiles must lie strictly between 0 and 1; got {q}.")
+        if self.gaussian:
+            sd = self.predictive_sd if predictive else self.log_rate_sd
+            values = self.log_rate.to_numpy() + np.multiply.outer(ndtri(levels), sd.to_numpy())
+        else:
+            draws = (self.predictive_draws() if predictive else self.draws).to_numpy()
+            values = np.stack(
+                [np.quantile(series, levels, axis=0) for series in draws.swapaxes(0, 1)], axis=1
+            )
+        return self.grid.label(values, ["quantile"]).assign_coords(quantile=levels)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a series, age and year. `rate` is exp(`log_rate`); its band is the true rate's, at 95%."""
+        lower, upper = np.exp(self.quantile([0.025, 0.975]).to_numpy())
+        future = ((0, 0), (0, 0), (0, self.horizon))
+        return self.grid.frame(
+            {
+                "log_rate": self.log_rate.to_numpy(),
+                "log_rate_sd": self.log_rate_sd.to_numpy(),
+                "predictive_sd": self.predictive_sd.to_numpy(),
+                "rate": np.exp(self.log_rate.to_numpy()),
+                "rate_lower": lower,
+                "rate_upper": upper,
+                "observed_rate": np.pad(self.data.rate.to_numpy(), future, constant_values=np.nan),
+            }
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Store the draws, the moments and the data in one NetCDF file."""
+        names = ("draws", "log_rate", "log_rate_sd", "noise_sd")
+        arrays = xr.Dataset({name: getattr(self, name) for name in names})
+        record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
+        groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
+        save_groups(path, "forecast", FORMAT_VERSION, groups)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Forecast":
+        """Open what `save` stored."""
+        groups = load_groups(path, "forecast", FORMAT_VERSION)
+        record = record_of(groups["forecast"])
+        draws, mean, sd, noise = (
+            groups["forecast"][name].to_numpy() for name in ("draws", "log_rate", "log_rate_sd", "noise_sd")
+        )
+        prediction = Prediction(lambda n, rng: draws, noise, mean, sd, record.pop("gaussian"))
+        return cls(from_stored(groups["data"]), prediction, draws=len(draws), **record)

@@ -1,0 +1,244 @@
+"""`Model` and `FittedModel`: one way to fit, forecast and store, whatever the method."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortgp.data import MortalityData
+from mortgp.data.mortality import from_stored, to_stored
+from mortgp.errors import MortgpError, listing, log, unknown
+from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.forecast.estimate import Estimate, FitContext, Prediction
+from mortgp.forecast.forecast import MOST_HORIZON, Forecast, require_whole
+from mortgp.forecast.options import Options
+
+FORMAT_VERSION = 1
+MOST_SEED = 2**32 - 1
+DEVICES = ("auto", "cpu", "cuda")
+
+
+class Model(Options):
+    """A method and its options, as validated keyword arguments. Immutable.
+
+    A subclass sets `name`, declares its options as annotated fields, and writes `_fit` and `_predict`.
+    """
+
+    name: ClassVar[str]
+
+    def fit(
+        self,
+        data: MortalityData,
+        *,
+        seed: int = 0,
+        device: str = "auto",
+        progress: bool = False,
+        log_dir: PathLike | None = None,
+    ) -> "FittedModel":
+        """Estimate the model. The seed decides the fit and, unless given again, its forecasts."""
+        require_whole("seed", seed, 0, MOST_SEED)
+        if device not in DEVICES:
+            raise unknown("device", device, DEVICES)
+        self._check(data)
+        started = time.perf_counter()
+        estimates = []
+        for number, rows in enumerate(self._groups(data).values()):
+            folder = None if log_dir is None else Path(log_dir) / f"fit_{number}"
+            estimates.append(self._fit(data.take(rows), FitContext(seed, device, progress, folder)))
+        fitted = FittedModel(self, data, tuple(estimates), seed, time.perf_counter() - started)
+        for notice in fitted.notices:
+            log.warning(notice)
+        return fitted
+
+    @abstractmethod
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        """Estimate one group of series."""
+
+    @abstractmethod
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        """Predict one group of series, over its fitted years and `horizon` more."""
+
+    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+        """The factors that one fit spans; each combination of the others is fitted on its own."""
+        return data.grid.factors
+
+    def _needs_counts(self) -> bool:
+        """Whether deaths and exposures are required."""
+        return False
+
+    def _uses_log_rates(self) -> bool:
+        """Whether the fit reads `data.log_rate`, and so falls under the zero rule."""
+        return True
+
+    def _groups(self, data: MortalityData) -> dict[str, np.ndarray]:
+        grid, members = data.grid.without(self._joint_factors(data))
+        return dict(zip(grid.labels, members, strict=True))
+
+    def _check(self, data: MortalityData) -> None:
+        if not isinstance(data, MortalityData):
+            raise MortgpError(
+                f"fit takes MortalityData, not {type(data).__name__}; see MortalityData.from_frame."
+            )
+        if self._needs_counts():
+            data.require_counts(f"Model {self.name}, with these options,")
+        empty = ~(data.rate.to_numpy() > 0).any(axis=(1, 2))
+        if empty.any():
+            raise MortgpError(
+                f"No deaths are observed in {listing(np.array(data.grid.labels)[empty])}. "
+                "Leave such series out, or merge them into a wider cause."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A model, the data it saw, and one estimate for each group of series that was fitted on its own."""
+
+    model: Model
+    data: MortalityData
+    estimates: tuple[Estimate, ...]
+    seed: int
+    fit_seconds: float
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<FittedModel: {self.model.name}, {len(self.data.grid.keys)} series, {state}>"
+
+    @property
+    def converged(self) -> bool:
+        return all(estimate.converged for estimate in self.estimates)
+
+    @cached_property
+    def parameters(self) -> xr.Dataset:
+        """Labelled estimates. After separate fits, those without a `series` axis gain a `group` axis."""
+        parts = [estimate.parameters for estimate in self.estimates]
+        if len(parts) == 1:
+            return parts[0]
+        merged = {}
+        for name in dict.fromkeys(name for part in parts for name in part.data_vars):
+            held = {
+                group: part[name] for group, part in zip(self._groups, parts, strict=True) if name in part
+            }
+            by_series = "series" in next(iter(held.values())).dims
+            axis = "series" if by_series else pd.Index(list(held), name="group", dtype=object)
+            merged[name] = xr.concat(
+                list(held.values()), axis, join="outer", coords="minimal", compat="override"
+            )
+        return xr.Dataset(merged)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """`log_likelihood`, `bic` and `deviance` where the model defines them, added over separate fits."""
+        names = [
+            name for name in self.estimates[0].statistics if all(name in e.statistics for e in self.estimates)
+        ]
+        return {name: sum(estimate.statistics[name] for estimate in self.estimates) for name in names}
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """How the fit went; by group after separate fits."""
+        each = [dict(estimate.diagnostics) for estimate in self.estimates]
+        found = each[0] if len(each) == 1 else {"groups": dict(zip(self._groups, each, strict=True))}
+        return found | ({"zero_cells": self.data.zero_cells} if self.model._uses_log_rates() else {})
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What the user should know about this fit. The data's own notices are in their provenance."""
+        raised: dict[str, list[str]] = {}
+        for group, estimate in zip(self._groups, self.estimates, strict=True):
+            for notice in estimate.notices:
+                raised.setdefault(notice, []).append(group)
+        notices = [
+            notice if len(groups) == len(self.estimates) else f"{listing(groups, 4)}: {notice}"
+            for notice, groups in raised.items()
+        ]
+        if self.model._uses_log_rates() and (zeros := self.data.zero_cells):
+            rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
+            notices.append(
+                f"Zero rule: {zeros:,} of {self.data.observed.sum():,} cells were raised to {rule}."
+            )
+        return tuple(notices)
+
+    def forecast(self, horizon: int = 10, *, draws: int = 1000, seed: int | None = None) -> Forecast:
+        """The fitted years and `horizon` more. Groups that were fitted apart are drawn independently."""
+        seed = self.seed if seed is None else seed
+        require_whole("horizon", horizon, 0, MOST_HORIZON)
+        require_whole("draws", draws, 2, 1_000_000)
+        require_whole("seed", seed, 0, MOST_SEED)
+        shape = self.data.grid.extended(horizon).shape
+        members = list(self._groups.values())
+        parts = [
+            self.model._predict(self.data.take(rows), estimate, horizon)
+            for rows, estimate in zip(members, self.estimates, strict=True)
+        ]
+        prediction = parts[0] if len(parts) == 1 else _side_by_side(parts, members, shape)
+        return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)
+
+    def save(self, path: PathLike) -> None:
+        """Store the options, the estimates and the data in one NetCDF file; `mortgp.load_model` opens it."""
+        record = {
+            "model": self.model.name,
+            "options": self.model.options(),
+            "seed": self.seed,
+            "fit_seconds": self.fit_seconds,
+            "estimates": [
+                {
+                    name: getattr(estimate, name)
+                    for name in ("converged", "statistics", "diagnostics", "notices")
+                }
+                for estimate in self.estimates
+            ],
+        }
+        groups = {"model": with_record(xr.Dataset(), record), "data": to_stored(self.data)}
+        for number, estimate in enumerate(self.estimates):
+            groups[f"parameters/{number}"] = estimate.parameters
+            groups[f"state/{number}"] = xr.Dataset(
+                {name: ([f"{name}_{i}" for i in range(np.ndim(x))], x) for name, x in estimate.state.items()}
+            )
+        save_groups(path, "fitted model", FORMAT_VERSION, groups)
+
+    @cached_property
+    def _groups(self) -> dict[str, np.ndarray]:
+        return self.model._groups(self.data)
+
+
+def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -> FittedModel:
+    """Open what `FittedModel.save` stored; `build` makes a model from its name and options."""
+    groups = load_groups(path, "fitted model", FORMAT_VERSION)
+    record = record_of(groups["model"])
+    estimates = tuple(
+        Estimate(
+            parameters=groups[f"parameters/{number}"],
+            state={str(name): x.to_numpy() for name, x in groups[f"state/{number}"].items()},
+            **plain | {"notices": tuple(plain["notices"])},
+        )
+        for number, plain in enumerate(record["estimates"])
+    )
+    model = build(record["model"], record["options"])
+    return FittedModel(model, from_stored(groups["data"]), estimates, record["seed"], record["fit_seconds"])
+
+
+def _side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tuple[int, ...]) -> Prediction:
+    def joined(name: str) -> np.ndarray:
+        whole = np.empty(shape)
+        for rows, part in zip(members, parts, strict=True):
+            whole[rows] = getattr(part, name)
+        return whole
+
+    def sample(n: int, rng: np.random.Generator) -> np.ndarray:
+        draws = np.empty((n, *shape))
+        for rows, part in zip(members, parts, strict=True):
+            draws[:, rows] = part.sample(n, rng)
+        return draws
+
+    mean, sd = (
+        None if any(getattr(part, name) is None for part in parts) else joined(name)
+        for name in ("mean", "sd")
+    )
+    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts))

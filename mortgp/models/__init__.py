@@ -1,0 +1,60 @@
+"""The models, such as `mortgp.models.ICM`.
+
+Model `some_name` is the class `SomeName` in `<family>/some_name.py`, whose docstring opens with
+`Model some_name:`. It is imported when first used, so that nobody waits for another family's libraries.
+"""
+
+import importlib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mortgp.errors import unknown
+from mortgp.files import PathLike
+from mortgp.forecast import FittedModel, Model
+from mortgp.forecast.model import load_fitted
+
+
+@cache
+def _modules() -> dict[str, str]:
+    root = Path(__file__).parent
+    return {
+        path.stem: ".".join((__name__, *path.relative_to(root).with_suffix("").parts))
+        for path in sorted(root.rglob("*.py"))
+        if path.read_text(encoding="utf-8").startswith(f'"""Model {path.stem}:')
+    }
+
+
+def names() -> list[str]:
+    """The names that `create` and the command's `model=` take."""
+    return sorted(_modules())
+
+
+def _model_class(name: str) -> type[Model]:
+    if name not in _modules():
+        raise unknown("model", name, names())
+    members = vars(importlib.import_module(_modules()[name])).values()
+    return next(
+        x for x in members if isinstance(x, type) and issubclass(x, Model) and vars(x).get("name") == name
+    )
+
+
+def create(name: str, **options: Any) -> Model:
+    """A model from its name and options, as a config gives them."""
+    return _model_class(name)(**options)
+
+
+def load_model(path: PathLike) -> FittedModel:
+    """Open a fitted model that `FittedModel.save` stored."""
+    return load_fitted(path, lambda name, options: create(name, **options))
+
+
+def __getattr__(attribute: str) -> Any:
+    for name in _modules():
+        if name.replace("_", "") == attribute.lower() and _model_class(name).__name__ == attribute:
+            return _model_class(name)
+    raise AttributeError(f"There is no model class '{attribute}'. The models are {', '.join(names())}.")
+
+
+def __dir__() -> list[str]:
+    return ["create", "names", *(_model_class(name).__name__ for name in names())]

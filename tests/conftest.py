@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real data. Without it a test is skipped, except in CI, where it fails."""
+    root = os.environ.get("MORTGP_DATA")
+    if root:
+        return Path(root).resolve()
+    reason = "needs real data: set MORTGP_DATA"
+    return pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)

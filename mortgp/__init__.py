@@ -3,10 +3,10 @@
 from importlib.metadata import version
 
 from mortgp import models
-from mortgp.data import MortalityData
+from mortgp.data import MortalityData, simulate
 from mortgp.errors import MortgpError
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.models import load_model
 
 __version__ = version("mortgp")
-__all__ = ["FittedModel", "Forecast", "Model", "MortalityData", "MortgpError", "load_model", "models"]
+__all__ = ["FittedModel", "Forecast", "Model", "MortalityData", "MortgpError", "load_model", "models", "simulate"]

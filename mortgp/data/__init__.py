@@ -3,5 +3,6 @@
 from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData, Provenance
+from mortgp.data.simulator import simulate
 
-__all__ = ["AgeGroups", "Grid", "MortalityData", "Provenance"]
+__all__ = ["AgeGroups", "Grid", "MortalityData", "Provenance", "simulate"]

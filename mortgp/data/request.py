@@ -1,0 +1,69 @@
+"""The selection arguments that every source takes, with one meaning."""
+
+from collections.abc import Iterable, Sequence
+
+from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, names_in
+from mortgp.data.mortality import MortalityData
+from mortgp.errors import MortgpError, listing, unknown
+
+Names = str | Iterable[str]
+SEXES = ("female", "male", "total")
+
+
+def chosen_sexes(present: Iterable[str], asked: Names | None) -> list[str]:
+    """Female and male by default; the total only alone, when it is asked for or is all there is."""
+    found = sorted(set(present))
+    if asked is None:
+        return [sex for sex in found if sex != "total"] or found
+    sexes = [sex.lower() for sex in chosen_names("sexes", asked)]
+    if absent := [sex for sex in sexes if sex not in found]:
+        raise unknown("sex", absent[0], found)
+    if "total" in sexes and len(sexes) > 1:
+        raise MortgpError("The total of the sexes cannot be selected beside its parts. Ask for it alone.")
+    return sexes
+
+
+def chosen_names(argument: str, asked: Names) -> list[str]:
+    """The names in an argument, of which there must be one at least."""
+    if not (names := names_in(asked)):
+        raise MortgpError(f"{argument} is empty. Name at least one, or leave the argument out.")
+    return names
+
+
+def selected(
+    data: MortalityData,
+    *,
+    countries: Names | None = None,
+    sexes: Names | None = None,
+    ages: Sequence[int] | None = None,
+    years: Sequence[int] | None = None,
+) -> MortalityData:
+    """Apply a reader's selection arguments."""
+    for factor, asked in (("country", countries), ("sex", sexes)):
+        if asked is not None and factor not in data.grid.factors:
+            raise MortgpError(f"Cannot select by {factor}: the data have no such column.")
+    if countries is not None:
+        data = data.take(data.grid.matching({"country": chosen_names("countries", countries)}))
+    if "sex" not in data.grid.factors:
+        return data.select(ages=ages, years=years)
+    before = data.grid
+    data = data.select(ages=ages, years=years, sex=chosen_sexes(before.levels("sex"), sexes))
+    if "country" in before.factors:
+        with_sex = before.matching({"sex": chosen_sexes(before.levels("sex"), sexes)})
+        if lost := set(before.column("country")) - {before.column("country")[i] for i in with_sex}:
+            return data.noting(f"Left out, lacking the selected sexes: {listing(sorted(lost))}.")
+    return data
+
+
+def grouped(data: MortalityData, causes: Causes | None, known: Sequence[Cause]) -> MortalityData:
+    """Apply a reader's `causes` to data whose causes are `known`; a grouping's own names pass as they are."""
+    if causes is None:
+        return data
+    grouping = Grouping.of(causes)
+    labels = {cause.label for cause in known}
+    if grouping.name in GROUPINGS and labels <= set(grouping.names):
+        lacking = [name for name in grouping.names if name not in labels]
+        data = data.with_provenance(all_causes=bool(grouping.rest) and not lacking)
+        return data.noting(f"Of {grouping.name}, the data lack {listing(lacking)}.") if lacking else data
+    members, notices = grouping.derive(known)
+    return data.noting(*notices).regroup_causes(members)

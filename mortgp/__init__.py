@@ -7,6 +7,19 @@ from mortgp.data import MortalityData, simulate
 from mortgp.errors import MortgpError
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.models import load_model
+from mortgp.readers import read_hcd, read_hmd, read_table
 
 __version__ = version("mortgp")
-__all__ = ["FittedModel", "Forecast", "Model", "MortalityData", "MortgpError", "load_model", "models", "simulate"]
+__all__ = [
+    "FittedModel",
+    "Forecast",
+    "Model",
+    "MortalityData",
+    "MortgpError",
+    "load_model",
+    "models",
+    "read_hcd",
+    "read_hmd",
+    "read_table",
+    "simulate",
+]

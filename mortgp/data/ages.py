@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -40,10 +41,17 @@ class AgeGroups:
     def __len__(self) -> int:
         return len(self.lower)
 
-    @property
+    def __getitem__(self, part: slice) -> "AgeGroups":
+        return AgeGroups(self.lower[part], self.width[part])
+
+    @cached_property
     def upper(self) -> np.ndarray:
         """The first age past each group; infinite for an open one."""
-        return np.array([np.inf if w is None else a + w for a, w in zip(self.lower, self.width, strict=True)])
+        upper = np.array(
+            [np.inf if w is None else a + w for a, w in zip(self.lower, self.width, strict=True)]
+        )
+        upper.flags.writeable = False
+        return upper
 
     @property
     def labels(self) -> list[str]:

@@ -81,7 +81,8 @@ class Grouping:
                     "Give a mapping from groups to the source's own causes."
                 )
         members: dict[str, list[str]] = {name: [] for name in self.names}
-        notices, tied = [], []
+        straddling: dict[str, list[str]] = {}
+        tied = []
         for cause in causes:
             owners = [by_icd.get(code, self.rest) for code in sorted(cause.icd)]
             if cause.label in by_label:
@@ -94,9 +95,7 @@ class Grouping:
                 if owners.count(ranked[0]) == owners.count(ranked[1]):
                     tied.append(f"'{cause.label}' is split evenly between {spans}")
                 fate = f"counted under {ranked[0]}" if ranked[0] else "left out"
-                notices.append(
-                    f"The cause '{cause.label}' straddles {spans}; by most of its codes it is {fate}."
-                )
+                straddling.setdefault(f"Straddling {spans}, and by most codes {fate}", []).append(cause.label)
             if ranked[0]:
                 members[ranked[0]].append(cause.label)
         if tied:
@@ -106,7 +105,7 @@ class Grouping:
                 f"Cannot derive {self.name}: no cause of the source lies mostly in {listing(lost)}. "
                 "Use a finer cause list or wider groups."
             )
-        return members, notices
+        return members, [f"{fate}: {listing(labels, 4)}." for fate, labels in straddling.items()]
 
     def _claims(self, causes: Sequence[Cause]) -> tuple[dict[str, str], dict[str, str]]:
         """The group of each label that is named outright, and of each ICD-10 code."""
@@ -182,7 +181,7 @@ GROUPINGS = {
             },
             rest="other",
         ),
-        # Lyu, De Waegenaere and Melenberg, Table 1.
+        # Table 1 of Lyu et al. (2018), which omits blood diseases; they fall to the rest.
         Grouping(
             "lyu5",
             {

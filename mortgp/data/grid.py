@@ -13,6 +13,7 @@ from mortgp.data.ages import AgeGroups
 from mortgp.errors import MortgpError, listing, unknown
 
 DIMS = ("series", "age", "year")
+TOTALS = ("total", "all", "all causes", "all_causes", "all cause", "all_cause", "all-cause")
 MOST_CELLS = 50_000_000
 _RESERVED = {*DIMS, "age_width", "ages", "years", "draw", "group", "deaths", "exposure", "rate"}
 
@@ -97,7 +98,7 @@ class Grid:
         """Refuse a sum that would count deaths twice, or whose terms would differ between its series."""
         for factor in factors:
             levels = self.levels(factor)
-            totals = [level for level in levels if level.lower() in ("total", "all", "all causes")]
+            totals = [level for level in levels if level.lower() in TOTALS]
             if totals and len(levels) > 1:
                 raise MortgpError(
                     f"A sum over {factor} would count '{totals[0]}' beside its parts. Select first."

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import DIMS, Grid, factor_order
+from mortgp.data.joining import overlap, shared_starts, union
 from mortgp.data.selection import ages_within, years_within
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing, log, unknown
@@ -26,6 +27,20 @@ class Provenance:
     notices: tuple[str, ...] = ()
     simulated: bool = False
     all_causes: bool | None = None  # whether the series hold every death; None if unknown
+
+    @classmethod
+    def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
+        """The record of combined data. Different files of one name are told apart by their hashes."""
+        sources: dict[str, str] = {}
+        for name, digest in (item for record in records for item in record.sources.items()):
+            sources[name if sources.get(name, digest) == digest else f"{name} ({digest[:8]})"] = digest
+        coverage = {record.all_causes for record in records}
+        return cls(
+            sources=sources,
+            notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
+            simulated=any(record.simulated for record in records),
+            all_causes=False if False in coverage else None if None in coverage else True,
+        )
 
 
 class MortalityData:
@@ -76,17 +91,17 @@ class MortalityData:
 
     @property
     def deaths(self) -> xr.DataArray:
-        return self._dataset["deaths"]
+        return self._dataset["deaths"].copy(deep=False)
 
     @property
     def exposure(self) -> xr.DataArray:
         """Person-years at risk. The causes of one population each hold its whole exposure."""
-        return self._dataset["exposure"]
+        return self._dataset["exposure"].copy(deep=False)
 
     @property
     def rate(self) -> xr.DataArray:
         """The central death rate; missing where the exposure is zero."""
-        return self._dataset["rate"]
+        return self._dataset["rate"].copy(deep=False)
 
     @property
     def log_rate(self) -> xr.DataArray:
@@ -150,8 +165,7 @@ class MortalityData:
         """Select by position, with no trimming."""
         old = self.grid
         rows = np.arange(len(old.keys)) if series is None else series
-        groups = AgeGroups(old.ages.lower[ages], old.ages.width[ages])
-        grid = Grid(old.factors, tuple(old.keys[i] for i in rows), groups, old.years[years])
+        grid = Grid(old.factors, tuple(old.keys[i] for i in rows), old.ages[ages], old.years[years])
         return self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
 
     def regroup_ages(self, starts: Sequence[int]) -> "MortalityData":
@@ -203,7 +217,7 @@ class MortalityData:
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
             return self._rebuilt(grid, deaths, exposure, None)
-        parts = [self.exposure.to_numpy()[rows] for rows in members]
+        parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
         if differs.any():
@@ -213,27 +227,37 @@ class MortalityData:
 
     @classmethod
     def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
-        """Join data sets with the same factors and compatible age groups; years may differ.
+        """Join data sets with the same factors; years may differ, and ages are merged until they agree.
 
         Parts may continue one series over other ages or years, but no cell may be given twice.
         """
+        if not parts:
+            raise MortgpError("There are no data to combine.")
         if len(kinds := {part.grid.factors for part in parts}) > 1:
             described = " and ".join(f"({listing(factors)})" for factors in sorted(kinds))
             raise MortgpError(f"Cannot combine data with different factors: {described}.")
-        frames = [part.to_frame() for part in parts]
-        empty = [frame.filter(["deaths", "rate"]).isna().all(axis=1) for frame in frames]
-        frame, blank = pd.concat(frames, ignore_index=True), pd.concat(empty, ignore_index=True)
-        # A blank cell of one part gives way to another part's value, and otherwise keeps its place.
-        frame, blank = frame.iloc[order := np.argsort(blank.to_numpy(), kind="stable")], blank.iloc[order]
-        repeated = frame.duplicated([*parts[0].grid.factors, "age", "age_width", "year"])
-        records = [part.provenance for part in parts]
-        coverage = {record.all_causes for record in records}
-        return cls.from_frame(frame[~(blank & repeated)]).with_provenance(
-            sources={name: digest for record in records for name, digest in record.sources.items()},
-            notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
-            simulated=any(record.simulated for record in records),
-            all_causes=False if False in coverage else None if None in coverage else True,
-        )
+        groups = [part.grid.ages for part in parts]
+        parts = [part.regroup_ages(shared_starts(part.grid.ages, groups)) for part in parts]
+        grid = union([part.grid for part in parts])
+        joined = np.full((3, *grid.shape), np.nan)
+        for part in parts:
+            cells = (slice(None), *overlap(part.grid, grid)[1])
+            old, new = joined[cells], np.stack(part._arrays())
+            taken, given = (~np.isnan(x[[0, 2]]).all(axis=0) for x in (old, new))  # by deaths or a rate
+            if (twice := taken & given).any():
+                raise MortgpError(
+                    f"Duplicate rows: {part.grid.describe(np.argwhere(twice)[0])} is in "
+                    f"{listing(part.provenance.sources) or 'one source'} and in an earlier one "
+                    f"({twice.sum():,} repeated in all). Keep each cell in one source."
+                )
+            joined[cells] = np.where(taken, old, np.where(given, new, np.fmax(old, new)))
+        provenance = Provenance.joined([part.provenance for part in parts])
+        data = cls(grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance)
+        if any(part.grid.ages != before for part, before in zip(parts, groups, strict=True)):
+            return data.noting(
+                f"The sources' age groups differ, and were merged to {listing(grid.ages.labels, 25)}."
+            )
+        return data
 
     def with_factor(self, factor: str, level: str) -> "MortalityData":
         """Add a factor that has one level."""
@@ -263,7 +287,8 @@ class MortalityData:
             raise MortgpError(f"{purpose} needs deaths and exposures, and these data hold rates only.")
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.deaths.to_numpy(), self.exposure.to_numpy(), self.rate.to_numpy()
+        variables = self._dataset.variables
+        return variables["deaths"].data, variables["exposure"].data, variables["rate"].data
 
     def _rebuilt(
         self, grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None

@@ -46,13 +46,11 @@ def selected(
         data = data.take(data.grid.matching({"country": chosen_names("countries", countries)}))
     if "sex" not in data.grid.factors:
         return data.select(ages=ages, years=years)
-    before = data.grid
-    data = data.select(ages=ages, years=years, sex=chosen_sexes(before.levels("sex"), sexes))
-    if "country" in before.factors:
-        with_sex = before.matching({"sex": chosen_sexes(before.levels("sex"), sexes)})
-        if lost := set(before.column("country")) - {before.column("country")[i] for i in with_sex}:
-            return data.noting(f"Left out, lacking the selected sexes: {listing(sorted(lost))}.")
-    return data
+    kept = data.take(data.grid.matching({"sex": chosen_sexes(data.grid.levels("sex"), sexes)}))
+    populations = [set(each.grid.without("sex")[0].labels) for each in (data, kept)]
+    if lost := sorted(populations[0] - populations[1]):
+        kept = kept.noting(f"Left out, lacking the selected sexes: {listing(lost)}.")
+    return kept.select(ages=ages, years=years)
 
 
 def grouped(data: MortalityData, causes: Causes | None, known: Sequence[Cause]) -> MortalityData:

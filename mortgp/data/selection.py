@@ -27,7 +27,7 @@ def ages_within(ages: AgeGroups, bounds: Sequence[int] | None) -> tuple[slice, l
     if not inside.size:
         raise MortgpError(f"No whole age group lies in ages {first}-{last}. The data cover ages {ages.span}.")
     kept = slice(inside[0], inside[-1] + 1)
-    found = AgeGroups(ages.lower[kept], ages.width[kept]).span
+    found = ages[kept].span
     exact = lower[inside[0]] == first and last in (upper[inside[-1]] - 1, lower[inside[-1]])
     return kept, [] if exact else [f"Ages {first}-{last} were asked for; the data's age groups give {found}."]
 

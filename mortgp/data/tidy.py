@@ -1,5 +1,7 @@
 """From a tidy DataFrame to arrays on a grid."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -11,32 +13,34 @@ VALUES = ("deaths", "exposure", "rate")
 FIRST_YEAR, LAST_YEAR = 1500, 2500
 
 
-def arrays_from_frame(frame: pd.DataFrame) -> tuple[Grid, dict[str, np.ndarray]]:
+def arrays_from_frame(
+    frame: pd.DataFrame, values: Sequence[str] = VALUES
+) -> tuple[Grid, dict[str, np.ndarray]]:
     """Place each row in its cell. Errors name a row by its index label, which readers set to the line."""
     columns = set(frame.columns)
-    if not ({"age", "year"} <= columns and ({"deaths", "exposure"} <= columns or "rate" in columns)):
+    measured = {"deaths", "exposure"} <= columns or "rate" in columns or set(values) <= columns
+    if not ({"age", "year"} <= columns and measured):
         raise MortgpError(
             "The table needs the columns age, year, and deaths with exposure (or rate). "
             f"It has {listing(frame.columns)}."
         )
     if frame.empty:
         raise MortgpError("The table has no rows.")
-    factors = [name for name in frame.columns if name not in ("age", "age_width", "year", *VALUES)]
+    factors = [name for name in frame.columns if name not in ("age", "age_width", "year", *values)]
     for name in (*factors, "age", "year"):
-        _refuse(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
+        refuse_rows(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
     age, year = _whole(frame, "age"), _whole(frame, "year")
-    _refuse(frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}")
+    refuse_rows(
+        frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}"
+    )
     width = _whole(frame, "age_width") if "age_width" in columns else np.ones(len(frame))
 
     age_index, groups = pd.MultiIndex.from_arrays([age, np.nan_to_num(width, nan=np.inf)]).factorize(
         sort=True
     )
     ages = AgeGroups.of([g[0] for g in groups], [None if np.isinf(g[1]) else g[1] for g in groups])
-    if "age_width" not in columns and len(ages) > 1 and np.diff(ages.lower).min() > 1:
-        raise MortgpError(
-            f"The ages {listing(ages.lower, 4)} look like the starts of age groups. "
-            "Add an age_width column, empty for an open group."
-        )
+    if "age_width" not in columns:
+        require_single_ages(ages.lower)
     series_index, keys = np.zeros(len(frame), dtype=int), [()]
     if factors:
         series_index, keys = pd.MultiIndex.from_frame(frame[factors].astype(str)).factorize()
@@ -52,27 +56,37 @@ def arrays_from_frame(frame: pd.DataFrame) -> tuple[Grid, dict[str, np.ndarray]]
             f"({repeated.sum():,} repeated in all). "
             "Remove the repeats, or add the column that tells them apart."
         )
-    arrays = {name: np.full(grid.shape, np.nan) for name in VALUES if name in columns}
-    for name, values in arrays.items():
+    arrays = {name: np.full(grid.shape, np.nan) for name in values if name in columns}
+    for name, array in arrays.items():
         numbers = _numbers(frame, name)
-        _refuse(frame, numbers < 0, f"Negative {name}")
-        values.flat[cell] = numbers
+        refuse_rows(frame, numbers < 0, f"Negative {name if name in VALUES else 'value'}")
+        array.flat[cell] = numbers
     return grid, arrays
+
+
+def require_single_ages(ages: Sequence[int]) -> None:
+    """Refuse rising ages, given with no width, of which half or more are over a year apart."""
+    if len(ages) > 1 and np.median(np.diff(ages)) > 1:
+        raise MortgpError(
+            f"The ages {listing(ages, 4)} look like the starts of age groups. "
+            "Add an age_width column, empty for an open group."
+        )
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
     numbers = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    _refuse(frame, ~np.isfinite(numbers) & frame[name].notna().to_numpy(), f"The {name} is not a number")
+    refuse_rows(frame, ~np.isfinite(numbers) & frame[name].notna().to_numpy(), f"The {name} is not a number")
     return numbers
 
 
 def _whole(frame: pd.DataFrame, name: str) -> np.ndarray:
     numbers = _numbers(frame, name)
-    _refuse(frame, numbers % 1 > 0, f"The {name} is not a whole number")
+    refuse_rows(frame, numbers % 1 > 0, f"The {name} is not a whole number")
     return numbers
 
 
-def _refuse(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
+def refuse_rows(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
+    """Raise `problem` for the first bad row, named by its index label."""
     if bad.any():
         first = int(np.argmax(bad))
         row = ", ".join(f"{name}={frame[name].iloc[first]}" for name in frame.columns)

@@ -1,0 +1,8 @@
+"""Readers: one module a file format, each giving `MortalityData`."""
+
+from mortgp.readers.hcd import read_hcd
+from mortgp.readers.hmd import read_hmd
+from mortgp.readers.locate import MissingFiles
+from mortgp.readers.table import read_table
+
+__all__ = ["MissingFiles", "read_hcd", "read_hmd", "read_table"]

@@ -1,0 +1,106 @@
+"""The Human Mortality Database: deaths and exposures from all causes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.grid import Grid
+from mortgp.data.joining import realigned
+from mortgp.data.mortality import MortalityData
+from mortgp.data.request import SEXES, Names, selected
+from mortgp.data.tidy import arrays_from_frame
+from mortgp.errors import MortgpError
+from mortgp.files import PathLike
+from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
+from mortgp.readers.text import Document, age_groups, cell_table, credited, numbers
+
+_FILE = re.compile(r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)\.txt", re.IGNORECASE)
+_WANTED = (
+    "XXX/Deaths_1x1.txt and XXX/Exposures_1x1.txt (or 5x1; also under XXX/STATS/, "
+    "as XXX.Deaths_1x1.txt or XXX_Deaths_1x1.txt, or in a zip)"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One file's values on (sex, age, year)."""
+
+    grid: Grid
+    values: np.ndarray
+    document: Document
+
+
+def read_hmd(
+    path: PathLike,
+    *,
+    countries: Names | None = None,
+    sexes: Names | None = None,
+    ages: Sequence[int] | None = None,
+    years: Sequence[int] | None = None,
+) -> MortalityData:
+    """Read HMD deaths and exposures from a folder or a zip: the 1x1 files, else the 5x1 files."""
+    found = _catalogue(path, ("Deaths", "Exposures"))
+    parts = []
+    for country in chosen_countries(countries, found, source="HMD", path=path, files=_WANTED):
+        deaths, exposure = (_table(country, copies) for copies in found[country])
+        if deaths.grid.ages != exposure.grid.ages:
+            raise MortgpError(
+                f"{deaths.document.location.path} and {exposure.document.location.path} "
+                "have different age groups. Download both again."
+            )
+        data = MortalityData(
+            deaths.grid, deaths=deaths.values, exposure=realigned(exposure.values, exposure.grid, deaths.grid)
+        )
+        if deaths.grid.years != exposure.grid.years:
+            data = data.noting(
+                f"{country}'s deaths and exposures cover different years; only the common ones have rates."
+            )
+        parts.append(credited(data.with_factor("country", country), deaths.document, exposure.document))
+    data = MortalityData.combine(parts).with_provenance(all_causes=True)
+    return selected(data, sexes=sexes, ages=ages, years=years)
+
+
+def available(path: PathLike) -> list[str]:
+    """The countries that have both deaths and exposures; none if there is no such folder."""
+    return sorted(_catalogue(path, ("Deaths", "Exposures")))
+
+
+def read_exposures(path: PathLike, country: str) -> Table:
+    """A country's exposures, for a source of deaths that has none of its own."""
+    found = _catalogue(path, ("Exposures",))
+    wanted = "XXX/Exposures_1x1.txt or XXX/Exposures_5x1.txt"
+    chosen_countries([country], found, source="HMD exposure", path=path, files=wanted)
+    return _table(country, found[country][0])
+
+
+def _catalogue(path: PathLike, kinds: Sequence[str]) -> dict[str, list[list[Location]]]:
+    """For each country that has every kind of file, the copies of each kind at the finest common ages."""
+    copies: dict[tuple[str, str, str], list[Location]] = {}
+    for location in files_under(path):
+        if match := _FILE.fullmatch(location.path.name):
+            folder = next(parent for parent in location.path.parents if parent.name.upper() != "STATS")
+            key = (match[1] or folder.stem).upper(), match[2].title(), match[3].lower()
+            copies.setdefault(key, []).append(location)
+    return {
+        country: [copies[country, kind, size] for kind in kinds]
+        for size in ("5x1", "1x1")
+        for country, _, _ in copies
+        if all((country, kind, size) in copies for kind in kinds)
+    }
+
+
+def _table(country: str, copies: Sequence[Location]) -> Table:
+    location = the_one(copies)
+    name = re.sub(r"(?i)^.*(?=deaths_|exposures_)", "", location.path.name)
+    document = Document.read(location, f"{country}/{name}")
+    rows = list(enumerate(map(str.split, document.text.split("\n")), start=1))
+    header = next((i for i, (_, row) in enumerate(rows) if row and row[0].lower() == "year"), 0)
+    with document.blamed():
+        cells = cell_table(rows[header:], ("year", "age", *SEXES))
+        columns = {name: numbers(cells, name) for name in ("year", *SEXES)}
+        grid, arrays = arrays_from_frame(pd.DataFrame(columns | age_groups(cells), cells.index), SEXES)
+    grid = replace(grid, factors=("sex",), keys=tuple((sex,) for sex in SEXES))
+    return Table(grid, np.concatenate([arrays[sex] for sex in SEXES]), document)

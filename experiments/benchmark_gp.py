@@ -1,0 +1,112 @@
+"""Time the Gaussian-process solvers beside stock GPyTorch, in one run.
+
+MORTGP_DATA=data python experiments/benchmark_gp.py
+
+One likelihood and gradient is not a public operation, so this script alone builds a model's process itself.
+"""
+
+import os
+import resource
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import torch
+
+import mortgp as mg
+from mortgp.models.gp.start import Start
+
+ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
+EIGHT = ["AUT", "DNK", "EST", "DEUTNP", "HUN", "LTU", "CZE", "POL"]
+SIXTEEN = [*EIGHT, "BEL", "CHE", "ESP", "FRATNP", "GBR_NP", "LVA", "NLD", "SWE"]
+PAPER = {"kernel": "rbf", "mean": "offsets"}
+
+
+def seconds(work: Callable[[], object], repeats: int) -> float:
+    """The median time, after one run to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times[1:])
+
+
+def our_step(model: mg.Model, data: mg.MortalityData) -> Callable[[], None]:
+    problem = model._problem(data, torch.device("cpu"))
+    process = model._process(problem, Start.of(data, problem.mean, seed=0))
+    return lambda: process.log_likelihood().backward()
+
+
+class Stock(gpytorch.models.ExactGP):
+    """The same ICM as GPyTorch's multitask tutorial builds it, with noise by series."""
+
+    def __init__(self, x: torch.Tensor, y: torch.Tensor, rank: int) -> None:
+        tasks = y.shape[1]
+        super().__init__(
+            x, y, gpytorch.likelihoods.MultitaskGaussianLikelihood(tasks, has_global_noise=False)
+        )
+        self.mean = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), tasks)
+        self.kernel = gpytorch.kernels.MultitaskKernel(
+            gpytorch.kernels.RBFKernel(ard_num_dims=2), tasks, rank
+        )
+
+    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultitaskMultivariateNormal:
+        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean(x), self.kernel(x))
+
+
+def stock_step(data: mg.MortalityData, rank: int) -> Callable[[], None]:
+    x = torch.cartesian_prod(torch.tensor(data.grid.ages.centres), torch.tensor(data.grid.years).double())
+    x, y = (x - x.mean(0)) / x.std(0), torch.tensor(data.log_rate.to_numpy()).flatten(1).T.contiguous()
+    model = Stock(x, y, rank).double()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    return lambda: likelihood(model(x), y).backward()
+
+
+def simulated(levels: dict[str, int], ages: int, years: int) -> mg.MortalityData:
+    """Gompertz rates with smooth departures that are correlated along each factor, and noise."""
+    rng = np.random.default_rng(0)
+    age, year = np.arange(ages)[:, None], np.arange(years)
+    roots = [np.linalg.cholesky(0.6 + 0.4 * np.eye(count)) for count in levels.values()]
+    for x in (age[:, 0], year):
+        roots.append(np.linalg.cholesky(np.exp(-0.5 * ((x[:, None] - x) / 8) ** 2) + 1e-8 * np.eye(len(x))))
+    field = rng.standard_normal([len(root) for root in roots])
+    for root in roots:
+        field = np.tensordot(field, root, axes=(0, 1))
+    log_rate = -8 + 6 * age / ages - 0.015 * year + 0.1 * field + rng.normal(0, 0.03, field.shape)
+    axes = [*(range(count) for count in levels.values()), range(ages), range(1950, 1950 + years)]
+    index = pd.MultiIndex.from_product(axes, names=[*levels, "age", "year"])
+    return mg.MortalityData.from_frame(pd.DataFrame({"rate": np.exp(log_rate).ravel()}, index).reset_index())
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def main() -> None:
+    print(
+        f"Threads: {torch.get_num_threads()}\n\n| Case | mortgp | Stock GPyTorch | Ratio |\n|---|---|---|---|"
+    )
+    large = seconds(our_step(mg.models.ICM(rank=4), simulated({"country": 80}, 101, 70)), 10)
+    print(f"| One step, 80 x 101 x 70, simulated | {1e3 * large:.0f} ms, {peak_gigabytes():.2f} GB | | |")
+
+    eight = mg.read_hmd(ROOT / "hmd", countries=EIGHT, sexes=["male"], ages=(70, 84), years=(1990, 2013))
+    many = mg.read_hmd(ROOT / "hmd", countries=SIXTEEN, ages=(50, 84), years=(1990, 2016))
+    for data, rank, repeats in ((many, 4, 5), (eight, 2, 30)):
+        model = mg.models.ICM(rank=rank, **PAPER)
+        ours, stock = seconds(our_step(model, data), 50), seconds(stock_step(data, rank), repeats)
+        shape = " x ".join(map(str, data.grid.shape))
+        print(
+            f"| One step, {shape} | {1e3 * ours:.1f} ms | {1e3 * stock:.0f} ms | {stock / ours:.0f} times faster |"
+        )
+    for rank in (2, 3, 4):
+        whole = seconds(lambda rank=rank: mg.models.ICM(rank=rank, **PAPER).fit(eight), 3)
+        print(f"| Whole fit, 8 x 15 x 24, rank {rank} | {whole:.2f} s | | {whole / stock:.0f} stock steps |")
+
+
+if __name__ == "__main__":
+    main()

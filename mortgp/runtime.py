@@ -1,0 +1,43 @@
+"""Where long computations run, and how they show their progress."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from mortgp.errors import MortgpError
+
+if TYPE_CHECKING:
+    import torch
+
+
+def torch_device(name: str) -> "torch.device":
+    """Resolve `auto`, `cpu` or `cuda`. Apple's MPS is never chosen, since it has no float64."""
+    import torch
+
+    available = torch.cuda.is_available()
+    if name == "cuda" and not available:
+        raise MortgpError(
+            "A CUDA GPU was asked for, and PyTorch finds none. Use trainer=cpu, or device='cpu'."
+        )
+    return torch.device("cuda" if available and name != "cpu" else "cpu")
+
+
+@contextmanager
+def progress_bar(title: str, total: float, shown: bool) -> Iterator[Callable[[float, str], None]]:
+    """Yield `update(completed, status)`. The bar is drawn on a terminal only, and removed at the end."""
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[status]}", markup=False),
+    )
+    if not (shown and console.is_terminal):
+        yield lambda completed, status: None
+        return
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task(title, total=total, status="")
+        yield lambda completed, status: bar.update(task, completed=completed, status=status)

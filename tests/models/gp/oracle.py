@@ -1,0 +1,98 @@
+"""Random covariances, and the comparison of a solver with the dense one."""
+
+import numpy as np
+import torch
+
+from mortgp.models.gp.covariance import Separable
+from mortgp.models.gp.inputs import Inputs
+from mortgp.models.gp.means import Mean
+from mortgp.models.gp.posterior import Posterior
+from mortgp.models.gp.solvers.dense import DenseSolver
+from mortgp.models.gp.solvers.gaps import Gaps
+
+MEANS = {
+    "offsets": Mean(("intercept",), ("age_slope",)),
+    "offsets_trend": Mean(("intercept",), ("age_slope", "year_slope")),
+    "quadratic": Mean(("intercept", "age_slope", "age_curvature", "year_slope"), ()),
+}
+
+
+def leaf(values):
+    return torch.tensor(np.asarray(values, dtype=float), requires_grad=True)
+
+
+def inputs(ages, years, horizon=0):
+    age, year = (torch.arange(n, dtype=torch.float64)[:, None] / 10 - 0.4 for n in (ages, years + horizon))
+    return Inputs(age, year, 0.0, 0.0)
+
+
+def rbf(x, lengthscale):
+    return torch.exp(-0.5 * ((x - x.T) / lengthscale) ** 2)
+
+
+def separable(grid, lengthscales):
+    return Separable(rbf(grid.age, lengthscales[0]), rbf(grid.year, lengthscales[1]))
+
+
+def mask(kind, shape, rng):
+    observed = np.ones(shape, dtype=bool)
+    if kind in ("holes", "mixed"):
+        observed.flat[rng.choice(observed.size, 7, replace=False)] = False
+    if kind in ("notch", "mixed"):
+        observed[0, :, -2:] = observed[-1, :, 0] = False
+    if kind == "old ages":
+        observed[:2, -1, :-2] = False
+    if kind == "everywhere":
+        observed[:, 2, 3] = observed[1:, 0, 5] = False
+    return torch.tensor(observed)
+
+
+def assert_equals_dense(solver_class, make_terms, leaves, noise, mean, observed, rng):
+    """Likelihood, gradient, mean, variance and the covariance of the draws, each to 1e-8."""
+    _, ages, years = observed.shape
+    train, test, gaps = inputs(ages, years), inputs(ages, years, 2), Gaps(observed)
+    y = leaf(rng.normal(-4, 0.2, observed.shape) * observed.numpy())
+    results = []
+    for kind in (solver_class, DenseSolver):
+        solver = kind(make_terms(train), noise, mean.basis(train), gaps)
+        likelihood = solver.log_likelihood(y)
+        gradients = torch.autograd.grad(likelihood, [y, noise, *leaves])
+        with torch.no_grad():
+            posterior = Posterior(solver, y, make_terms(test), mean.basis(test))
+            variance = solver.variance(posterior.terms, posterior.basis)
+            coefficients = solver.solve(y)[1]
+            results.append(
+                [likelihood, *gradients, posterior.krige(y), variance, coefficients.own, coefficients.common]
+            )
+        if kind is solver_class:
+            covariance = covariance_of_draws(posterior)
+    for found, expected in zip(*results, strict=True):
+        scale = max(1.0, float(expected.detach().abs().max())) if expected.numel() else 1.0
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-8 * scale)
+    torch.testing.assert_close(
+        covariance, solver.covariance(posterior.terms, posterior.basis), rtol=0, atol=1e-8
+    )
+
+
+class UnitVectors:
+    """Stands in for a generator: draw i gets the i-th unit vector of all the normals that one draw uses."""
+
+    def __init__(self):
+        self.used = 0
+
+    def standard_normal(self, shape):
+        size = int(np.prod(shape[1:]))
+        self.used += size
+        return np.eye(shape[0], size, size - self.used).reshape(shape)
+
+
+def covariance_of_draws(posterior):
+    """A draw is linear in its normals, so feeding unit vectors gives its covariance free of sampling error."""
+    counter = UnitVectors()
+    posterior.sample_at_once(1, counter)
+    columns = (
+        (posterior.sample_at_once(counter.used, UnitVectors()) - posterior.krige(posterior.y))
+        .detach()
+        .flatten(1)
+    )
+    return columns.T @ columns

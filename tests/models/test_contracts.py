@@ -1,0 +1,31 @@
+"""One line a model."""
+
+from pathlib import Path
+
+import pytest
+import yaml
+
+import mortgp as mg
+from tests.models.contract import ModelContract
+
+CASES = {
+    "sogp": {"restarts": 0},
+    "full_rank": {"restarts": 0},
+    "icm": {"rank": 2, "restarts": 1},
+}
+
+for case, options in CASES.items():
+    model = mg.models.create(case.split("-")[0], **options)
+    globals()[f"Test_{case}"] = pytest.mark.xdist_group(case)(
+        type(f"Test_{case}", (ModelContract,), {"model": model})
+    )
+
+
+def test_every_model_is_under_contract():
+    assert {case.split("-")[0] for case in CASES} == set(mg.models.names())
+
+
+@pytest.mark.parametrize("name", mg.models.names())
+def test_the_config_lists_every_option_with_its_default(name):
+    config = yaml.safe_load((Path(__file__).parents[2] / "conf" / "model" / f"{name}.yaml").read_text())
+    assert config == {"name": name, **mg.models.create(name).options()}

@@ -97,7 +97,7 @@ def quiet_lightning() -> Iterator[None]:
 
 def train(module: LightningModule, device: torch.device, **options: Any) -> None:
     """Run a module that holds its own data, on one device, and leave it there."""
-    defaults = {"logger": False, "enable_checkpointing": False, "max_epochs": -1}
+    defaults: dict[str, Any] = {"logger": False, "enable_checkpointing": False, "max_epochs": -1}
     with quiet_lightning():
         trainer = Trainer(
             accelerator=device.type,

@@ -129,7 +129,7 @@ _INTERMEDIATE = {
 }
 _LETTERED_SITES = {"I009": "C16", "I010": "C18-C21", "I011": "C25", "I013": "C32-C34"}
 _UNOFFICIAL = (
-    "HCD's codes I001-I058 come without titles. They are taken as I009 stomach, I010 colon, rectum and anus, "
+    "HCD's codes I001-I058 come without titles. They are taken as I009 stomach, I010 colorectal, "
     "I011 pancreas, I013 larynx and lung, and I007-I023 all neoplasms. Check that against HCD's documentation."
 )
 

@@ -241,7 +241,7 @@ class MortalityData:
         grid = union([part.grid for part in parts])
         joined = np.full((3, *grid.shape), np.nan)
         for part in parts:
-            cells = (slice(None), *overlap(part.grid, grid)[1])
+            cells: Any = (slice(None), *overlap(part.grid, grid)[1])
             old, new = joined[cells], np.stack(part._arrays())
             taken, given = (~np.isnan(x[[0, 2]]).all(axis=0) for x in (old, new))  # by deaths or a rate
             if (twice := taken & given).any():
@@ -316,9 +316,8 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     ages = AgeGroups.of(dataset["age"].data, dataset["age_width"].data)
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
-    return MortalityData(
-        grid, **arrays, provenance=Provenance(**record | {"notices": tuple(record["notices"])})
-    )
+    record["notices"] = tuple(record["notices"])
+    return MortalityData(grid, **arrays, provenance=Provenance(**record))
 
 
 def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:

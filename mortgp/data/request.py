@@ -64,4 +64,6 @@ def grouped(data: MortalityData, causes: Causes | None, known: Sequence[Cause]) 
         data = data.with_provenance(all_causes=bool(grouping.rest) and not lacking)
         return data.noting(f"Of {grouping.name}, the data lack {listing(lacking)}.") if lacking else data
     members, notices = grouping.derive(known)
+    if grouping.name in GROUPINGS and not grouping.rest:
+        data = data.with_provenance(all_causes=False)
     return data.noting(*notices).regroup_causes(members)

@@ -52,9 +52,11 @@ def simulate(
     shared = {name: surface(0.05) for name in (*COUNTRIES, *_CAUSES)}
     log_rate, exposure = np.empty(grid.shape), np.empty(grid.shape)
     for i, (country, sex, cause) in enumerate(keys):
-        level, ratio, slope, curvature, male_trend, female_trend = _CAUSES[cause]
+        male_level, ratio, slope, curvature, male_trend, female_trend = _CAUSES[cause]
         level, trend, thinning = (
-            (level, male_trend, 0.12) if sex == "male" else (level * ratio, female_trend, 0.07)
+            (float(male_level), male_trend, 0.12)
+            if sex == "male"
+            else (male_level * ratio, female_trend, 0.07)
         )
         log_rate[i] = (
             np.log(level / 1e5) + rng.normal(0, 0.1) + slope * age + curvature * age**2 + trend * year

@@ -24,7 +24,7 @@ def age_format(agf: int) -> AgeGroups:
 
 @dataclass(frozen=True)
 class HcdFile:
-    """`kind` is `d` (deaths), `m` (rates per million) or `e` (exposures); `keys` labels the rows of `cells`."""
+    """`kind` is `d` (deaths), `m` (rates per million) or `e` (exposures); `keys` labels the rows."""
 
     document: Document
     kind: str
@@ -70,7 +70,7 @@ class HcdFile:
             groups = zip(grid.ages.lower, grid.ages.width, strict=True)
             rows = np.column_stack([self._closed(age) if width else self._open(age) for age, width in groups])
             if self.kind == "e":
-                refuse_rows(self.keys, (rows < 0).any(axis=1), "Negative exposure")
+                refuse_rows(self.keys, np.asarray((rows < 0).any(axis=1)), "Negative exposure")
         values = np.full((len(codes) or 1, *grid.shape), np.nan)
         cause = pd.Index(codes).get_indexer(self.keys["cause"]) if codes else 0
         sex = pd.Index(grid.column("sex")).get_indexer(self.keys["sex"])

@@ -96,10 +96,11 @@ def _table(country: str, copies: Sequence[Location]) -> Table:
     location = the_one(copies)
     name = re.sub(r"(?i)^.*(?=deaths_|exposures_)", "", location.path.name)
     document = Document.read(location, f"{country}/{name}")
-    rows = list(enumerate(map(str.split, document.text.split("\n")), start=1))
-    header = next((i for i, (_, row) in enumerate(rows) if row and row[0].lower() == "year"), 0)
+    start = re.search(r"(?im)^[ \t]*year\s", document.text)
+    title = document.text.count("\n", 0, start.start() if start else 0)
+    rows = enumerate(map(str.split, document.text.split("\n")[title:]), start=title + 1)
     with document.blamed():
-        cells = cell_table(rows[header:], ("year", "age", *SEXES))
+        cells = cell_table(rows, ("year", "age", *SEXES))
         columns = {name: numbers(cells, name) for name in ("year", *SEXES)}
         grid, arrays = arrays_from_frame(pd.DataFrame(columns | age_groups(cells), cells.index), SEXES)
     grid = replace(grid, factors=("sex",), keys=tuple((sex,) for sex in SEXES))

@@ -72,10 +72,11 @@ def chosen_countries(
     if countries and not absent:
         return countries
     root = Path(path).expanduser().absolute()
+    wanted = files.replace("XXX", absent[0]) if len(absent) == 1 else f"{files}, XXX being the country"
     raise MissingFiles(
         f"No {source} files{f' for {listing(absent)}' if absent else ''} in {root}"
         f"{'' if root.exists() else ', which does not exist'}.\n"
-        f"Looked for {files.replace('XXX', absent[0]) if len(absent) == 1 else files + ', XXX being the country'}.\n"
+        f"Looked for {wanted}.\n"
         "Download them from https://www.mortality.org (free registration) into that folder.\n"
         f"Countries there: {listing(sorted(present), 60) or 'none'}."
     )

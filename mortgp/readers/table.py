@@ -53,6 +53,7 @@ def read_table(
         Cause(label, label, icd_codes(label if ICD_RANGE.fullmatch(label) else ""))
         for label in parts or labels
     ]
+    _require_disjoint(known)
     return grouped(data, causes, known)
 
 
@@ -90,6 +91,14 @@ def _read(file: Path) -> MortalityData:
         for factor in frame.columns.difference([*numeric, "age", "age_width"]):
             _require_one_spelling(frame[factor].dropna())
         return credited(MortalityData.from_frame(frame), document)
+
+
+def _require_disjoint(causes: Sequence[Cause]) -> None:
+    seen: dict[str, str] = {}
+    for cause in causes:
+        for code in sorted(cause.icd):
+            if (other := seen.setdefault(code, cause.label)) != cause.label:
+                raise MortgpError(f"The causes {other} and {cause.label} both hold {code}. Keep one of them.")
 
 
 def _require_one_spelling(labels: pd.Series) -> None:

@@ -73,11 +73,11 @@ class Document:
 
 def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -> pd.DataFrame:
     """Trimmed text cells under a lower-case header, indexed by line. Blank rows are skipped."""
-    filled = {line: cells for line, row in rows if any(cells := list(map(str.strip, row)))}
-    if not filled:
+    filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
+    first, header = next(filled, (0, []))
+    if not header:
         raise MortgpError("The file is empty.")
-    first = next(iter(filled))
-    header = [name.lower() for name in filled.pop(first)]
+    header = [name.lower() for name in header]
     if absent := [name for name in required if name not in header]:
         raise MortgpError(
             f"The header in line {first} lacks the columns {listing(absent)}. "
@@ -85,19 +85,24 @@ def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -
         )
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise MortgpError(f"The header in line {first} has the column {twice[0]} twice.")
-    if not filled:
-        raise MortgpError("There are no rows under the header.")
-    for line, cells in filled.items():
-        if len(cells) < len(header) - header.count("") or any(cells[len(header) :]):
-            raise MortgpError(f"Line {line} has {len(cells)} fields, and the header has {len(header)}.")
-        cells[len(header) :] = [""] * (len(header) - len(cells))
-    values = np.array(list(filled.values()), dtype=object)
     named = np.array(header) != ""
+    width, least = len(header), int(np.flatnonzero(named)[-1]) + 1
+    lines, flat = [], []  # flat, since a list kept for each row sets off the garbage collector
+    for line, cells in filled:
+        if len(cells) != width:
+            if len(cells) < least or any(cells[width:]):
+                raise MortgpError(f"Line {line} has {len(cells)} fields, and the header has {width}.")
+            cells = (cells + [""] * width)[:width]
+        lines.append(line)
+        flat += cells
+    if not lines:
+        raise MortgpError("There are no rows under the header.")
+    values = np.array(flat, dtype=object).reshape(-1, width)
     if (stray := (values[:, ~named] != "").any(axis=1)).any():
         raise MortgpError(
-            f"Line {list(filled)[stray.argmax()]} has a value in a column with no name. Name or remove it."
+            f"Line {lines[stray.argmax()]} has a value in a column with no name. Name or remove it."
         )
-    index = pd.Index(list(filled), name="line")
+    index = pd.Index(np.array(lines), name="line")
     return pd.DataFrame(values[:, named], index, [name for name in header if name], dtype=object)
 
 

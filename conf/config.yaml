@@ -1,0 +1,39 @@
+defaults:
+  - _self_
+  - task: forecast
+  - model: icm
+  - data: demo
+  - trainer: auto
+  - experiment: null
+
+horizon: 10 # years past the last observed one
+seed: 0
+draws: null # 1000, or as many as fit in 0.5 GB
+out: null # a new folder under outputs/
+overwrite: false
+
+data:
+  root: ${oc.env:MORTGP_DATA,data}
+  countries: null
+  sexes: null
+  ages: null
+  years: null
+  causes: null
+
+hydra:
+  help:
+    template: |
+      mortgp: probabilistic mortality forecasts by age, year, country, sex and cause of death.
+
+      Examples:
+        mortgp model=icm data=demo                  simulated data; needs no files
+        mortgp model=icm data=hcd_cancer            HCD files in data/hcd, HMD exposures in data/hmd
+        mortgp data=hmd 'data.countries=[DNK,SWE]' 'data.ages=[70,84]' 'data.years=[1990,2012]'
+        mortgp task=inspect data=table data.path=deaths.csv
+        mortgp -m model.rank=2,3,4 out=ranks        a sweep, with a subfolder a job
+
+      Choices, as group=choice; data= also takes a YAML file of your own:
+      $APP_CONFIG_GROUPS
+      Settings, as key=value:
+      $CONFIG
+      --cfg job prints the settings without running; --hydra-help lists Hydra's own flags.

@@ -1,0 +1,3 @@
+# Human Mortality Database: all causes together.
+source: hmd
+path: null # <root>/hmd

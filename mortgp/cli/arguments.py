@@ -1,0 +1,127 @@
+"""From what a user types to what Hydra's override grammar takes."""
+
+import hashlib
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from mortgp.errors import MortgpError
+
+GROUPS = ("task", "model", "data", "trainer", "experiment")
+PATH_KEYS = ("out", "data.root", "data.path", "data.exposures")
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")
+_WORD = re.compile(rf"{_QUOTED}|[^\[\]{{}},:]+")
+
+
+class CommandLine:
+    """The arguments as typed, split into Hydra's flags and `key=value` settings."""
+
+    def __init__(self, arguments: Sequence[str]) -> None:
+        self.flags: list[str] = []
+        self.settings: list[str] = []
+        for previous, text in zip(["", *arguments], arguments, strict=False):
+            takes_value = previous.startswith("-") and previous not in ("-m", "--multirun")
+            is_flag = text.startswith("-") or (takes_value and "=" not in text)
+            (self.flags if is_flag else self.settings).append(text)
+        self.sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+
+    def overrides(self) -> list[str]:
+        """The settings in Hydra's grammar."""
+        return [str(self._override(text).input_line) for text in self.settings]
+
+    def value(self, key: str) -> Any:
+        """The one value typed for a key; None if there is none."""
+        typed = [found for found in map(self._override, self.settings) if found.key_or_group == key]
+        if any(found.is_sweep_override() for found in typed):
+            raise MortgpError(f"{key}= takes one value for the whole sweep.")
+        return typed[-1].value() if typed else None
+
+    def on_demo_data(self) -> str:
+        """The same command with `data=demo` in place of everything said about the data."""
+        script = sys.argv[0]
+        program = ["python", script] if Path(script).name == "run.py" else ["mortgp"]
+        kept = [text for text in self.settings if not re.match(r"[+~]*data\b", text)]
+        return shlex.join([*program, *self.flags, *kept, "data=demo"])
+
+    def _override(self, text: str) -> Override:
+        key, equals, value = text.partition("=")
+        name = key.lstrip("+~")
+        if not equals and not key.startswith("~"):
+            raise MortgpError(
+                f"'{text}' is not key=value. Put quotes around a setting that holds spaces; see --help."
+            )
+        if name == "data" and value.endswith((".yaml", ".yml")):
+            value = ",".join(_register_data(path) for path in self._alternatives(value))
+        elif name in PATH_KEYS:
+            value = ",".join(_quote_paths(path) for path in self._alternatives(value))
+        else:
+            value = _WORD.sub(_quote_if_not_ascii, _NESTED_PATH.sub(_quote_nested_path, value))
+        if key == name and name not in GROUPS and not re.match(r"hydra\b", name):
+            key = f"++{key}"  # whatever owns the key validates it, and knows better than Hydra what it takes
+        try:
+            (override,) = OverridesParser.create().parse_overrides([f"{key}{equals}{value}"])
+        except HydraException as error:
+            raise MortgpError(
+                f"Cannot read the setting {text}\nWrite key=value, key=[a,b] or key={{a:1}}, "
+                "and put quotes around text that holds brackets, commas or equals signs."
+            ) from error
+        if override.is_sweep_override() and not self.sweeps:
+            raise MortgpError(
+                f"{text} gives several values. Write a list as {name}=[{value}], or add -m for a run of each."
+            )
+        return override
+
+    def _alternatives(self, paths: str) -> list[str]:
+        """In a sweep, commas separate paths, unless the whole is the name of one."""
+        whole = not self.sweeps or paths.startswith(("[", "'", '"')) or Path(paths).exists()
+        return [paths] if whole else paths.split(",")
+
+
+def quoted(text: str) -> str:
+    """Text as one string of Hydra's grammar."""
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _quote_paths(value: str) -> str:
+    if value == "null" or re.fullmatch(_QUOTED, value):
+        return value
+    if value.startswith("[") and value.endswith("]"):
+        paths = re.findall(rf"{_QUOTED}|[^,\s][^,]*", value[1:-1])
+        return f"[{','.join(_quote_paths(path.strip()) for path in paths)}]"
+    return quoted(value)
+
+
+def _quote_nested_path(match: re.Match[str]) -> str:
+    return f"{match[1]}:{_quote_paths(match[2].strip())}" if match[1] else match[0]
+
+
+def _quote_if_not_ascii(match: re.Match[str]) -> str:
+    word = match[0].strip()
+    return match[0] if word.isascii() or re.fullmatch(_QUOTED, word) else quoted(word)
+
+
+def _register_data(path: str) -> str:
+    """Make a user's YAML file a choice of the data group, and give its name."""
+    try:
+        node = OmegaConf.load(Path(path).expanduser())
+    except OSError as error:
+        raise MortgpError(f"Cannot read the data config {path}: {error.strerror or error}.") from error
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        raise MortgpError(f"{path} is not valid YAML in UTF-8: {error}") from error
+    if not isinstance(node, DictConfig):
+        raise MortgpError(f"{path} must hold keys such as source, sources, countries and ages.")
+    stem = re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII)
+    name = f"{stem}_{hashlib.sha256(path.encode()).hexdigest()[:6]}"
+    ConfigStore.instance().store(name, node, group="data")
+    return name

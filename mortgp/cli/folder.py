@@ -1,0 +1,116 @@
+"""The run folder: written whole or not at all, and never over another run unasked."""
+
+import json
+import math
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortgp.errors import MortgpError, listing
+from mortgp.files import PathLike, write_whole
+
+RUN_FILES = ("config.yaml", "data.csv", "forecast.csv", "fit.json", "report.html", "model.nc", "draws.nc")
+SWEEP_FILE = "multirun.yaml"  # Hydra's record of a sweep
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
+    """Write a table in UTF-8 at full precision; a missing value is an empty cell."""
+    write_whole(path, frame.to_csv(index=False, lineterminator="\n"))
+
+
+def write_json(path: Path, record: Mapping[str, Any]) -> None:
+    """Write strict JSON: a number that is not finite becomes null."""
+    write_whole(path, json.dumps(_plain(record), indent=2, allow_nan=False, ensure_ascii=False) + "\n")
+
+
+class RunFolder:
+    """Where a task's files go. Creating one checks the place, and writes nothing."""
+
+    def __init__(self, out: PathLike | None, overwrite: bool) -> None:
+        if out is None:
+            out = Path("outputs", f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}")
+        self.path, self.overwrite = Path(out).expanduser(), overwrite
+        self._check()
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """A scratch folder whose files become the run's if the block ends well, and vanish if not."""
+        scratch = self._nearest_existing() / f".mortgp-{uuid.uuid4().hex[:8]}.part"
+        try:
+            scratch.mkdir()
+            yield scratch
+            self._check()  # another run may have finished here meanwhile
+            if self.path.exists():
+                self._move_in(scratch)
+            else:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                scratch.rename(self.path)
+        except OSError as error:
+            raise MortgpError(f"Cannot write {self.path}: {error.strerror}.") from error
+        except MortgpError as error:
+            raise MortgpError(str(error).replace(str(scratch), str(self.path))) from error
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _nearest_existing(self) -> Path:
+        return next(path for path in (self.path, *self.path.parents) if path.exists())
+
+    def _check(self) -> None:
+        existing = self._nearest_existing()
+        if not existing.is_dir():
+            raise MortgpError(f"Cannot write into {self.path}: {existing} is a file. Choose another out=.")
+        if not os.access(existing, os.W_OK):
+            raise MortgpError(f"Cannot write into {self.path}: permission denied. Choose another out=.")
+        held = [name for name in (*RUN_FILES, SWEEP_FILE) if (self.path / name).exists()]
+        if folders := [name for name in held if (self.path / name).is_dir()]:
+            raise MortgpError(f"{self.path / folders[0]} is a folder, not a run's file. Choose another out=.")
+        if held and not self.overwrite:
+            raise MortgpError(
+                f"{self.path} already holds {listing(held)}.\n"
+                "Choose another out=, or add overwrite=true to replace them."
+            )
+
+    def _move_in(self, scratch: Path) -> None:
+        """Swap the files of an earlier run for the new ones, undoing every move if one fails."""
+        earlier = [self.path / name for name in RUN_FILES if (self.path / name).exists()]
+        moves = [(file, scratch / f"{file.name}.old") for file in earlier]
+        moves += [(file, self.path / file.name) for file in scratch.iterdir()]
+        with ExitStack() as undo:
+            for source, target in moves:
+                source.replace(target)
+                undo.callback(target.replace, source)
+            undo.pop_all()
+
+
+class SweepFolder(RunFolder):
+    """The parent of a sweep's run folders. If no job finishes, what Hydra made for it is removed."""
+
+    def __enter__(self) -> Path:
+        places = (self.path / SWEEP_FILE, self.path, *self.path.parents)
+        self._new = [path for path in places if not path.exists()]
+        return self.path
+
+    def __exit__(self, *_: object) -> None:
+        if any(self.path.glob("*/config.yaml")):
+            return
+        for path in self._new:
+            with suppress(OSError):
+                path.rmdir() if path.is_dir() else path.unlink()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

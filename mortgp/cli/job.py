@@ -1,0 +1,106 @@
+"""What every task is given: the settings as plain values, the data, the notices and the run folder."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import yaml
+from pydantic import Field
+
+from mortgp import models
+from mortgp.cli.folder import RunFolder, write_csv
+from mortgp.cli.sources import DataConfig
+from mortgp.data import MortalityData
+from mortgp.errors import log
+from mortgp.files import write_whole
+from mortgp.forecast import Model
+from mortgp.forecast.forecast import MOST_HORIZON
+from mortgp.forecast.model import MOST_SEED
+from mortgp.forecast.options import Options
+
+
+class Trainer(Options):
+    """The keys under `trainer`."""
+
+    name: ClassVar[str] = "trainer"
+    device: str
+
+
+class Settings(Options):
+    """The command's top-level keys. A task, a model and a data config each validate their own."""
+
+    name: ClassVar[str] = "mortgp"
+    task: dict[str, Any]
+    model: dict[str, Any]
+    data: dict[str, Any]
+    trainer: dict[str, Any]
+    horizon: int = Field(strict=True, ge=0, le=MOST_HORIZON)
+    seed: int = Field(strict=True, ge=0, le=MOST_SEED)
+    draws: int | None = Field(strict=True, ge=2, le=1_000_000)
+    out: str | None = Field(min_length=1)
+    overwrite: bool = Field(strict=True)
+
+
+class Notices(logging.Handler):
+    """Prints each warning of the `mortgp` logger once, as it comes, and keeps it for the run's files."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.seen: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.add(record.getMessage())
+
+    def add(self, *notices: str) -> None:
+        for notice in notices:
+            if notice not in self.seen:
+                self.seen.append(notice)
+                print(f"Note: {notice}", flush=True)
+
+
+class Job:
+    """One run of one task. It collects notices while it is open as a context."""
+
+    def __init__(self, settings: Settings, folder: RunFolder) -> None:
+        self.settings, self.folder = settings, folder
+        self.trainer = Trainer(**settings.trainer)
+        self.notices = Notices()
+
+    def __enter__(self) -> Self:
+        log.addHandler(self.notices)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        log.removeHandler(self.notices)
+
+    def read_data(self) -> MortalityData:
+        data = DataConfig(**self.settings.data).read(self.settings.seed)
+        self.notices.add(*data.provenance.notices)
+        return data
+
+    def create_model(self) -> Model:
+        """Call this after `read_data`, so that a data error does not wait for the model's libraries."""
+        options = dict(self.settings.model)
+        return models.create(str(options.pop("name", None)), **options)
+
+    @contextmanager
+    def writing(self, data: MortalityData) -> Iterator[Path]:
+        """`RunFolder.writing`, with the two files that every run has."""
+        with self.folder.writing() as folder:
+            config = yaml.safe_dump(self.settings.options(), sort_keys=False, allow_unicode=True)
+            write_whole(folder / "config.yaml", config)
+            write_csv(folder / "data.csv", data.to_frame())
+            yield folder
+
+
+class Task(Options):
+    """Something that the command does. Its fields are the keys under `task`."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def run(self, job: Job) -> None:
+        """Do the work, write the run folder, and print a summary."""

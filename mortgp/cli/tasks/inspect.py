@@ -1,0 +1,37 @@
+"""`task=inspect`: write what was read, and say what it covers."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from mortgp.cli.job import Job, Task
+from mortgp.errors import listing
+from mortgp.report import summary
+
+SHOWN_SERIES = 40
+
+
+class InspectTask(Task):
+    """Read `data` and print its coverage, gaps and zeros."""
+
+    name: ClassVar[str] = "inspect"
+
+    def run(self, job: Job) -> None:
+        data = job.read_data()
+        with job.writing(data):
+            table = summary.coverage(data)
+        print(f"Data: {summary.describe_data(data)}")
+        for factor in data.grid.factors:
+            print(f"  {factor}: {listing(data.grid.levels(factor))}")
+        print(f"  age groups: {listing(data.grid.ages.labels, 25)}\n\nCoverage:")
+        if len(table) > SHOWN_SERIES:  # the series that need a look must not be the ones cut off
+            table = table.sort_values(["missing", "zeros"], ascending=False, kind="stable")
+        print(summary.as_text(table, SHOWN_SERIES))
+        missing = np.argwhere(~data.observed)
+        first = f"; the first is {data.grid.describe(missing[0])}" if len(missing) else ""
+        print(f"\nGaps: {len(missing):,} of {data.observed.size:,} cells are missing{first}.")
+        print(
+            f"Zeros: {table['zeros'].sum():,} cells have no deaths. "
+            f"For a model of log rates, the zero rule would raise {data.zero_cells:,}."
+        )
+        print(f"\nResults: {job.folder.path / 'data.csv'}")

@@ -1,0 +1,53 @@
+"""`report.html`: one page that needs no other file and no network."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import jinja2
+from matplotlib.figure import Figure
+
+from mortgp import __version__
+from mortgp.forecast import FittedModel, Forecast
+from mortgp.report import plots, summary
+
+MOST_ROWS = 200
+
+
+def forecast_page(fitted: FittedModel, forecast: Forecast, notices: Sequence[str] | None = None) -> str:
+    """The report of one forecast, as HTML. The notices default to those of the data and the fit."""
+    data = fitted.data
+    if notices is None:
+        notices = [*data.provenance.notices, *summary.fit_notices(fitted)]
+    caption, table = summary.headline(forecast)
+    correlated = "correlation" in fitted.parameters and len(data.grid.keys) > 1
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mortgp.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template("forecast.html").render(
+        fitted=fitted,
+        forecast=forecast,
+        provenance=data.provenance,
+        data_line=summary.describe_data(data),
+        fit_line=summary.describe_fit(fitted),
+        notices=notices,
+        caption=caption,
+        table=table,
+        parameters=list(summary.scalar_parameters(fitted).items()),
+        fans=_embedded(plots.fan_chart(forecast)),
+        correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
+        most_rows=MOST_ROWS,
+        version=__version__,
+    )
+
+
+def _embedded(figure: Figure) -> dict[str, str | int]:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    return {
+        "source": f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}",
+        "width": round(96 * figure.get_figwidth()),
+    }

@@ -1,8 +1,17 @@
 name: icm
-rank: 3  # latent surfaces shared by the series
-kernel: matern52  # rbf, matern52 or matern32
-mean: quadratic  # offsets, offsets_trend or quadratic
-noise: series  # series or common
+rank: 3 # latent surfaces shared by the series
+kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
+cohort: null # true, or a kernel on year of birth
+cohort_rank: 1
+mean: quadratic # offsets, offsets_trend or quadratic
+noise: series # series, common or counts
+likelihood: gaussian # gaussian, poisson or negative_binomial
+long_run: null # none, historical, or a yearly improvement such as 0.01
+trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
+inference: auto # or nuts, which the next three keys control
 restarts: 2
 max_iterations: 2000
-solver: auto
+solver: auto # auto, kronecker, latent or dense
+chains: 4
+warmup: 200
+samples: 500

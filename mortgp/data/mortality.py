@@ -11,7 +11,7 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import DIMS, Grid, factor_order
 from mortgp.data.joining import overlap, shared_starts, union
-from mortgp.data.selection import ages_within, years_within
+from mortgp.data.selection import ages_within, latest_known, years_within
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import record_of, with_record
@@ -280,6 +280,16 @@ class MortalityData:
         for notice in new:
             log.warning(notice)
         return self.with_provenance(notices=(*self.provenance.notices, *new))
+
+    def carried_exposure(self, horizon: int = 0) -> np.ndarray:
+        """Exposures for the noise of cells yet to be seen, `horizon` years on and in gaps.
+
+        A cell without a positive one takes the latest before it, else the first after it, else its series' least.
+        """
+        exposure = np.pad(self._arrays()[1], ((0, 0), (0, 0), (0, horizon)))
+        exposure[~(exposure > 0)] = np.nan
+        carried = np.take_along_axis(exposure, latest_known(~np.isnan(exposure)), axis=2)
+        return np.where(np.isnan(carried), np.fmin.reduce(exposure, axis=(1, 2), keepdims=True), carried)
 
     def require_counts(self, purpose: str) -> None:
         """Refuse rates-only data on behalf of `purpose`."""

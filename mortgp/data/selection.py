@@ -48,3 +48,9 @@ def years_within(years: range, observed: np.ndarray, bounds: Sequence[int] | Non
     return kept, [] if exact else [
         f"Years {first}-{last} were asked for; the data cover {inside[0]}-{inside[-1]}."
     ]
+
+
+def latest_known(known: np.ndarray) -> np.ndarray:
+    """Along the last axis, the position of the latest known cell so far; before any, that of the first."""
+    first = known.argmax(axis=-1)[..., None]
+    return np.maximum.accumulate(np.where(known, np.arange(known.shape[-1]), first), axis=-1)

@@ -55,16 +55,17 @@ class LowRank(SeriesKernel):
 
     The data fix the span of the loadings far more sharply than their size. So the optimiser works on
     `raw`, with `W = C raw` and `C C' = W0 W0' + noise`, in which the two are about equally curved.
+    W0 is the starting loadings, or `span` where these are some of several terms' columns.
     """
 
     conditioner: Tensor
 
-    def __init__(self, loadings: np.ndarray, noise: np.ndarray) -> None:
+    def __init__(self, loadings: np.ndarray, noise: np.ndarray, span: np.ndarray | None = None) -> None:
         super().__init__()
         sd = torch.tensor(noise).sqrt()[:, None]
-        white = torch.tensor(loadings) / sd
+        white = torch.tensor(loadings if span is None else span) / sd
         self.register_buffer("conditioner", sd * root(white @ white.T + torch.eye(len(sd)).to(sd)))
-        self.raw = nn.Parameter(torch.linalg.solve(self.conditioner, sd * white).contiguous())
+        self.raw = nn.Parameter(torch.linalg.solve(self.conditioner, torch.tensor(loadings)).contiguous())
 
     def loadings(self) -> Tensor:
         return self.conditioner @ self.raw
@@ -95,10 +96,23 @@ class Correlation(LowRank):
         return len(self.raw) * (len(self.raw) - 1) // 2 + 1
 
     def describe(self, grid: Grid) -> xr.Dataset:
-        unit = nn.functional.normalize(self.loadings(), dim=1).cpu().numpy()
-        correlation = np.minimum(unit @ unit.T, 1)
+        loadings = self.loadings().cpu().numpy()
+        correlation = correlation_of(loadings @ loadings.T)
         theta = -np.log(np.where(correlation > 0, correlation, np.nan))
         return xr.Dataset({"theta": (("series", "other_series"), theta)})
+
+
+def split_loadings(start: Start, ranks: list[int]) -> list[LowRank]:
+    """Deal the leading components out to several terms, reusing them if the series are fewer."""
+    components = start.loadings(min(sum(ranks), len(start.noise)))
+    columns = np.arange(sum(ranks)) % components.shape[1]
+    dealt = components[:, columns] / np.sqrt(np.bincount(columns)[columns])
+    return [LowRank(part, start.noise, dealt) for part in np.split(dealt, np.cumsum(ranks)[:-1], axis=1)]
+
+
+def correlation_of(covariance: np.ndarray) -> np.ndarray:
+    sd = np.sqrt(covariance.diagonal())
+    return np.clip(covariance / np.outer(sd, sd), -1, 1)
 
 
 def principal_axes(loadings: np.ndarray) -> np.ndarray:

@@ -3,17 +3,29 @@
 Arrays are (..., series, age, year). Symbols: L series, A ages, T years, n = A x T cells, Q latent fields.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 
+def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Roots of the eigenvalues, and the eigenvectors. Eigenvalues lost in rounding are raised to its level."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.clamp_min(1e-16 * values[..., -1:] + 1e-300).sqrt(), vectors
+
+
 def root(matrix: Tensor) -> Tensor:
     """R with R R' = matrix. The symmetric root exists for singular matrices, and has no arbitrary signs."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(0).sqrt()) @ vectors.mT
+    roots, vectors = _spectrum(matrix)
+    return (vectors * roots) @ vectors.mT
+
+
+def _times_inverse_root(cross: Tensor, matrix: Tensor) -> Tensor:
+    # In this order, the large rounding errors stay in the directions that the root shrinks again.
+    roots, vectors = _spectrum(matrix)
+    return (cross @ vectors / roots) @ vectors.mT
 
 
 def standard_normal(shape: tuple[int, ...], rng: np.random.Generator, like: Tensor) -> Tensor:
@@ -39,13 +51,23 @@ class Separable:
         return torch.outer(self.age.diagonal(), self.year.diagonal())
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.age @ (x @ self.year)
+        return self.age @ (x.contiguous() @ self.year.T)
+
+    def times_columns(self, x: Tensor) -> Tensor:
+        """K x, for x (n, m)."""
+        by_year = self.year @ x.reshape(*self.shape, -1)
+        return (self.age @ by_year.flatten(1)).reshape(x.shape)
 
     def root(self) -> "Separable":
         return Separable(root(self.age), root(self.year))
 
-    def first_years(self, count: int) -> "Separable":
-        return Separable(self.age, self.year[:count, :count])
+    def continued_root(self, years: int) -> "Separable":
+        """Maps z to the mean of the field in all years, given that it is `root z` in the first `years`."""
+        return Separable(root(self.age), _times_inverse_root(self.year[:, :years], self.year[:years, :years]))
+
+    def squared_norms(self) -> Tensor:
+        """Of the rows, (A, T)."""
+        return torch.outer(self.age.square().sum(dim=1), self.year.square().sum(dim=1))
 
 
 @dataclass(frozen=True)
@@ -65,13 +87,21 @@ class Joint:
         return self.matrix().diagonal().reshape(self.shape)
 
     def apply(self, x: Tensor) -> Tensor:
-        return (x.flatten(-2) @ self.matrix()).reshape(x.shape)
+        return (x.flatten(-2) @ self.matrix().T).unflatten(-1, self.shape)
+
+    def times_columns(self, x: Tensor) -> Tensor:
+        return self.matrix() @ x
 
     def root(self) -> "Joint":
         return Joint(root(self.matrix()).reshape(self.values.shape))
 
-    def first_years(self, count: int) -> "Joint":
-        return Joint(self.values[:, :count, :, :count])
+    def continued_root(self, years: int) -> "Joint":
+        cross = Joint(self.values[..., :years])
+        reach = _times_inverse_root(cross.matrix(), Joint(cross.values[:, :years]).matrix())
+        return Joint(reach.reshape(cross.values.shape))
+
+    def squared_norms(self) -> Tensor:
+        return self.values.square().sum(dim=(2, 3))
 
 
 @dataclass(frozen=True)
@@ -95,9 +125,6 @@ class Term:
         """The covariance times x."""
         shared = across_series(self.loadings, self.cells.apply(across_series(self.loadings.T, x)))
         return shared if self.own is None else shared + self.own[:, None, None] * self.cells.apply(x)
-
-    def first_years(self, count: int) -> "Term":
-        return replace(self, cells=self.cells.first_years(count))
 
 
 def across_series(matrix: Tensor, x: Tensor) -> Tensor:

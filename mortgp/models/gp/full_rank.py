@@ -1,13 +1,13 @@
 """Model full_rank: one correlation for each pair of series (Huynh and Ludkovski, 2021, eq. 7)."""
 
 from mortgp.data import MortalityData
-from mortgp.models.gp.base import GaussianProcess
+from mortgp.models.gp.bayes import Bayesian
 from mortgp.models.gp.coregion import Correlation
 from mortgp.models.gp.kernels import TermKernel
 from mortgp.models.gp.start import Start
 
 
-class FullRank(GaussianProcess):
+class FullRank(Bayesian):
     """`Cov = eta^2 r[l, l'] k(age) k(year)`.
 
     The paper's `r = exp(-theta)` need not be positive definite beyond two series. Here r is any valid

@@ -52,8 +52,9 @@ class Observations:
     observed: Tensor
 
     @classmethod
-    def of(cls, data: MortalityData, device: torch.device) -> "Observations":
-        arrays = (data.log_rate, data.deaths, data.exposure)
+    def of(cls, data: MortalityData, offset: np.ndarray, device: torch.device) -> "Observations":
+        """With a known part of the log rate moved into the exposure."""
+        arrays = (data.log_rate - offset, data.deaths, data.exposure * np.exp(offset))
         filled = (torch.tensor(np.where(data.observed, x.to_numpy(), 0.0), device=device) for x in arrays)
         return cls(*filled, observed=torch.tensor(data.observed, device=device))  # type: ignore[misc]
 

@@ -57,6 +57,7 @@ class Mean:
 
     own: tuple[str, ...]
     common: tuple[str, ...]
+    year_slope: float | None = None  # if it is fixed, not fitted
 
     @classmethod
     def named(cls, name: MeanName, data: MortalityData) -> "Mean":
@@ -64,6 +65,21 @@ class Mean:
         ages = len(data.grid.ages)
         own, common = (tuple(f for f in part if _POWERS[f][0] < ages) for part in _MEANS[name])
         return cls(own, common)
+
+    def with_year_slope(self, fixed: float | None) -> "Mean":
+        """With the slope a year fixed at a value; or, under None, fitted: a common one if it has none."""
+        if fixed is None:
+            return (
+                self
+                if "year_slope" in self.own + self.common
+                else Mean(self.own, (*self.common, "year_slope"))
+            )
+        own, common = (tuple(f for f in part if f != "year_slope") for part in (self.own, self.common))
+        return Mean(own, common, fixed)
+
+    def offset(self, inputs: Inputs) -> Tensor:
+        """The part of the mean that is known, (T,)."""
+        return (self.year_slope or 0.0) * DECADE * inputs.year[:, 0]
 
     def size(self, series: int) -> int:
         return series * len(self.own) + len(self.common)
@@ -96,6 +112,7 @@ class Mean:
         """Coefficients of 1, age, age squared and calendar year, all in years."""
         fitted = dict(zip(self.own, coefficients.own.T.cpu().numpy(), strict=True))
         fitted |= dict(zip(self.common, coefficients.common.cpu().numpy(), strict=True))
+        fitted |= {} if self.year_slope is None else {"year_slope": self.year_slope * DECADE}
         b = {name: fitted.get(name, 0.0) / DECADE ** sum(powers) for name, powers in _POWERS.items()}
         age, year = inputs.age_origin, inputs.year_origin
         b["intercept"] += b["age_curvature"] * age**2 - b["age_slope"] * age - b["year_slope"] * year

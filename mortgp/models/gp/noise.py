@@ -1,15 +1,37 @@
-"""Observation noise: how far an observed log rate lies from the true one."""
+"""Gaussian observation noise: how far an observed log rate lies from the true one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor, nn
 
+from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.models.gp.inputs import Observations
+from mortgp.models.gp.solvers.base import Solver
 from mortgp.models.gp.start import LEAST_VARIANCE
+
+Factorise = Callable[[Tensor], Solver]  # from the noise variance
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """A Gaussian regression on y whose posterior is the model's, and what its log-likelihood lacks."""
+
+    solver: Solver
+    y: Tensor
+    correction: Tensor | float = 0.0
+
+    def log_likelihood(self) -> Tensor:
+        return self.solver.log_likelihood(self.y) + self.correction
 
 
 class Noise(nn.Module):
     """A constant variance for each series, or one common to all."""
+
+    label = "noise_variance"
 
     def __init__(self, variance: np.ndarray, common: bool) -> None:
         super().__init__()
@@ -18,8 +40,24 @@ class Noise(nn.Module):
         self.log_variance = nn.Parameter(logs.mean(dim=0, keepdim=True) if common else logs)
 
     def forward(self) -> Tensor:
-        """The variance, (L, 1, 1)."""
+        """The parameter of each series, (L, 1, 1)."""
         return (self.log_variance.exp() + LEAST_VARIANCE).expand(self.series)[:, None, None]
 
+    def variance(self, deaths: Tensor) -> Tensor:
+        """Of the observed log rate, in cells with that many deaths."""
+        return self()
+
+    def condition(self, factorise: Factorise, observations: Observations) -> Conditioned:
+        return Conditioned(factorise(self.variance(observations.deaths)), observations.log_rate)
+
     def describe(self) -> xr.Dataset:
-        return xr.Dataset({"noise_variance": ("series", self().flatten().cpu().numpy().copy())})
+        return xr.Dataset({self.label: ("series", self().flatten().cpu().numpy().copy())})
+
+
+class CountNoise(Noise):
+    """`dispersion / deaths`, with a dispersion a series; it is 1 for Poisson counts."""
+
+    label = "dispersion"
+
+    def variance(self, deaths: Tensor) -> Tensor:
+        return self() / deaths.clamp_min(FEWEST_DEATHS)

@@ -1,5 +1,6 @@
 """The posterior of the true log rates: exact moments and joint draws, whichever solver is used."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -48,8 +49,8 @@ class Posterior:
         return draws
 
     @torch.no_grad()
-    def prediction(self, noise: Tensor) -> Prediction:
-        """With `noise` the variance of observing each cell of the grid."""
+    def prediction(self, noise: Callable[[Tensor], Tensor]) -> Prediction:
+        """With `noise` the variance of observing each cell of the grid, given its mean log rate."""
         mean, variance = self.krige(self.y), self.solver.variance(self.terms, self.basis)
-        noise_sd, mean_array, sd = (x.cpu().numpy() for x in (noise.sqrt(), mean, variance.sqrt()))
+        noise_sd, mean_array, sd = (x.cpu().numpy() for x in (noise(mean).sqrt(), mean, variance.sqrt()))
         return Prediction(self.sample, noise_sd, mean_array, sd, gaussian=True)

@@ -9,11 +9,12 @@ import xarray as xr
 from torch import Tensor, nn
 
 from mortgp.data import MortalityData
+from mortgp.models.gp.coregion import correlation_of
 from mortgp.models.gp.covariance import Term
 from mortgp.models.gp.inputs import Inputs, Observations
 from mortgp.models.gp.kernels import TermKernel
 from mortgp.models.gp.means import Basis, Mean
-from mortgp.models.gp.noise import Noise
+from mortgp.models.gp.noise import Conditioned, Noise
 from mortgp.models.gp.solvers.base import Solver
 from mortgp.models.gp.solvers.choice import SolverName, choose_solver
 
@@ -32,7 +33,7 @@ class Problem:
 
     @cached_property
     def observations(self) -> Observations:
-        return Observations.of(self.data, self.device)
+        return Observations.of(self.data, self.mean.offset(self.inputs).cpu().numpy(), self.device)
 
     @cached_property
     def basis(self) -> Basis:
@@ -46,17 +47,30 @@ class Process(nn.Module):
         super().__init__()
         self.problem, self.noise, self._solver = problem, noise, solver
         self.kernels: list[TermKernel] = nn.ModuleList(kernels)  # type: ignore[assignment]
+        self._free = [name for name, parameter in self.named_parameters() if parameter.requires_grad]
+
+    def free(self) -> list[Tensor]:
+        """The hyperparameters that a fit moves."""
+        return [self.get_parameter(name) for name in self._free]
 
     def terms(self, inputs: Inputs) -> list[Term]:
         return [kernel.term(inputs) for kernel in self.kernels]
 
-    def solver(self) -> Solver:
+    def conditioned(self) -> Conditioned:
         """Factorise the covariance of the training data at the present hyperparameters."""
-        terms, noise, gaps = self.terms(self.problem.inputs), self.noise(), self.problem.observations.gaps
-        return choose_solver(self._solver, terms, noise, gaps)(terms, noise, self.problem.basis, gaps)
+        problem = self.problem
+        terms, gaps = self.terms(problem.inputs), problem.observations.gaps
+
+        def factorise(noise: Tensor) -> Solver:
+            return choose_solver(self._solver, terms, noise, gaps)(terms, noise, problem.basis, gaps)
+
+        return self.noise.condition(factorise, problem.observations)
+
+    def solver(self) -> Solver:
+        return self.conditioned().solver
 
     def log_likelihood(self) -> Tensor:
-        return self.solver().log_likelihood(self.problem.observations.log_rate)
+        return self.conditioned().log_likelihood()
 
     def free_parameters(self) -> int:
         """Of kernels, noise and mean."""
@@ -67,19 +81,33 @@ class Process(nn.Module):
     @torch.no_grad()
     def describe(self) -> xr.Dataset:
         """Every parameter, labelled and in the user's units."""
-        problem, solver = self.problem, self.solver()
+        problem, fit = self.problem, self.conditioned()
         grid = problem.data.grid
-        covariance = sum(term.series() * term.cells.diagonal().mean() for term in solver.terms).cpu().numpy()  # type: ignore[union-attr]
-        variance = covariance.diagonal().copy()
-        between = xr.Dataset({"process_variance": ("series", variance)}, {"series": grid.labels})
-        if len(variance) > 1:
-            correlation = np.clip(covariance / np.sqrt(np.outer(variance, variance)), -1, 1)
+        parts, plain, covariance = [], [], np.zeros((len(grid.keys),) * 2)
+        for kernel, term in zip(self.kernels, fit.solver.terms, strict=True):
+            found = kernel.describe(grid)
+            if prefix := getattr(kernel, "prefix", None):
+                parts.append(found.rename({name: f"{prefix}_{name}" for name in found.data_vars}))
+            else:
+                plain.append(found)
+                covariance += (term.series() * term.cells.diagonal().mean()).cpu().numpy()
+        between = xr.Dataset({"process_variance": ("series", covariance.diagonal())}, {"series": grid.labels})
+        if len(covariance) > 1:
             between["correlation"] = xr.DataArray(
-                correlation, {"series": grid.labels, "other_series": grid.labels}
+                correlation_of(covariance), {"series": grid.labels, "other_series": grid.labels}
             )
-        _, coefficients = solver.solve(problem.observations.log_rate)
-        (kernel,) = self.kernels
-        mean = problem.mean.describe(coefficients, problem.inputs, grid.labels)
-        return xr.merge(
-            [kernel.describe(grid), between, self.noise.describe(), mean], compat="equals", join="exact"
-        )
+        mean = problem.mean.describe(fit.solver.solve(fit.y)[1], problem.inputs, grid.labels)
+        parts = [_stacked(plain), *parts, between, self.noise.describe(), mean]
+        return xr.merge(parts, compat="equals", join="exact")
+
+
+def _stacked(terms: list[xr.Dataset]) -> xr.Dataset:
+    """Several terms' parameters along `term`, and their loadings side by side along `latent`."""
+    if len(terms) == 1:
+        return terms[0]
+    numbers = np.arange(len(terms)) + 1
+    stacked = xr.concat([term.drop_dims("latent") for term in terms], "term").assign_coords(term=numbers)
+    loading = xr.concat([term["loading"] for term in terms], "latent")
+    owner = np.repeat(numbers, [term.sizes["latent"] for term in terms])
+    coords = {"latent": np.arange(len(owner)) + 1, "latent_term": ("latent", owner)}
+    return stacked.assign(loading=loading.assign_coords(coords))

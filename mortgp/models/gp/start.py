@@ -27,7 +27,8 @@ class Start:
         inputs = Inputs.of(data, torch.device("cpu"))
         functions = mean.basis(inputs).functions.numpy()
         residuals = np.zeros(data.grid.shape)
-        for residual, y, cells in zip(residuals, data.log_rate.to_numpy(), data.observed, strict=True):
+        log_rate = data.log_rate.to_numpy() - mean.offset(inputs).numpy()
+        for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
             design = functions[:, cells].T
             residual[cells] = y[cells] - design @ np.linalg.lstsq(design, y[cells])[0]
         noise = [_roughness(r, cells) for r, cells in zip(residuals, data.observed, strict=True)]
@@ -38,6 +39,10 @@ class Start:
     def restart(self, number: int) -> "Start":
         """Start 0 is the best guess; later ones are scattered around it."""
         return replace(self, spread=float(number > 0))
+
+    def rougher(self, factor: float) -> "Start":
+        """With lengthscales shorter by a factor."""
+        return replace(self, spans=(max(self.spans[0] / factor, 0.25), max(self.spans[1] / factor, 0.25)))
 
     def scatter(self, *shape: int) -> np.ndarray:
         """Standard normal values, or zeros for the first start."""

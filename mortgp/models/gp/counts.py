@@ -1,0 +1,101 @@
+"""Poisson and negative-binomial deaths, by Laplace's approximation (Rasmussen and Williams, 2006, section 3.4).
+
+With g the slope and W the curvature of the log-likelihood at log rates f, a Newton step is a Gaussian
+regression on `z = f + g / W` with noise `1 / W`. So any solver that takes noise by cell serves.
+"""
+
+from typing import Any
+
+import torch
+import xarray as xr
+from torch import Tensor
+
+from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.models.gp.covariance import times
+from mortgp.models.gp.inputs import Observations
+from mortgp.models.gp.noise import Conditioned, Factorise, Noise
+from mortgp.models.gp.solvers.base import LOG_TWO_PI, Solver
+
+MOST_STEPS = 60
+TOLERANCE = 1e-6  # on the last Newton step, which leaves an error of about its square
+
+
+class NegativeBinomial(Noise):
+    """Deaths with mean m and variance `m + overdispersion m^2`."""
+
+    label = "overdispersion"
+    _mode: Tensor | None = None  # where the next search starts
+
+    def variance(self, deaths: Tensor) -> Tensor:
+        return 1 / deaths.clamp_min(FEWEST_DEATHS) + self()
+
+    def log_density(self, deaths: Tensor, mean: Tensor) -> Tensor:
+        size = 1 / self()
+        ways = torch.lgamma(deaths + size) - torch.lgamma(size) - torch.lgamma(deaths + 1)
+        return ways + deaths * (mean / size).log() - (deaths + size) * (mean / size).log1p()
+
+    def derivatives(self, deaths: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """g and W."""
+        excess = 1 + self() * mean
+        return (deaths - mean) / excess, mean * (1 + self() * deaths) / excess**2
+
+    def condition(self, factorise: Factorise, observations: Observations) -> Conditioned:
+        deaths, observed = observations.deaths, observations.observed
+
+        def expand(f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean = torch.where(observed, observations.exposure * f.exp(), 1.0)
+            slope, curvature = self.derivatives(deaths, mean)
+            return mean, slope * observed, curvature
+
+        with torch.no_grad():
+            f = observations.log_rate if self._mode is None else self._mode
+            for _ in range(MOST_STEPS):
+                _, slope, curvature = expand(f)
+                solver = factorise(1 / curvature)
+                alpha, _ = solver.solve(f + slope / curvature)
+                step = (slope - alpha) / curvature
+                f = f + step.clamp(-1, 1)  # far from the mode, a whole step can overshoot
+                if step.abs().max() < TOLERANCE:
+                    break
+            else:
+                raise torch.linalg.LinAlgError("Newton's method did not find the mode.")
+            self._mode = f
+
+        if torch.is_grad_enabled():
+            # The mode moves with the hyperparameters: df = (dg - d alpha) / W, d alpha = K^-1 (dg / W - dC alpha).
+            pull, smooth = expand(f)[1] / curvature, times(solver.terms, alpha)
+            move = pull - _Solve.apply(solver, pull - smooth) / curvature
+            f = f + (move - move.detach())
+        mean, slope, curvature = expand(f)
+        gaussian = 0.5 * (curvature.log() - LOG_TWO_PI - slope**2 / curvature)
+        correction = ((self.log_density(deaths, mean) - gaussian) * observed).sum()
+        return Conditioned(factorise(1 / curvature), f + slope / curvature, correction)
+
+
+class Poisson(NegativeBinomial):
+    """The limit of no overdispersion."""
+
+    def __init__(self) -> None:
+        torch.nn.Module.__init__(self)
+
+    def forward(self) -> Any:
+        return 0.0
+
+    def log_density(self, deaths: Tensor, mean: Tensor) -> Tensor:
+        return deaths * mean.log() - mean - torch.lgamma(deaths + 1)
+
+    def describe(self) -> xr.Dataset:
+        return xr.Dataset()
+
+
+class _Solve(torch.autograd.Function):
+    """A solver's `solve` as a fixed linear map, which is its own transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, solver: Solver, x: Tensor) -> Tensor:
+        ctx.solver = solver
+        return solver.solve(x)[0]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.solver.solve(upstream)[0]

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+
+from mortgp.models.gp.covariance import Joint, Term
+from mortgp.models.gp.solvers.latent import LatentSolver
+from tests.models.gp.oracle import MEANS, assert_equals_dense, leaf, mask, rbf, separable
+
+SHAPE = (4, 5, 6)
+
+
+def cohort(grid, lengthscale):
+    born = (grid.year.T - grid.age).reshape(-1, 1)
+    return Joint(rbf(born, lengthscale).reshape(2 * (len(grid.age), len(grid.year))))
+
+
+def structure(kind, rng):
+    """The terms as a function of the grid, and the tensors that they depend on."""
+    first, second = leaf(rng.normal(0, 0.2, (4, 2))), leaf(rng.normal(0, 0.1, (4, 1)))
+    own, scales = leaf(rng.uniform(0.005, 0.02, 4)), leaf([[0.4, 0.9], [0.2, 0.15]])
+    none = torch.zeros(4, 0, dtype=torch.float64)
+    return {
+        "two kernels": (
+            lambda g: [Term(separable(g, scales[0]), first), Term(separable(g, scales[1]), second)],
+            [first, second, scales],
+        ),
+        "cohort": (
+            lambda g: [Term(separable(g, scales[0]), first), Term(cohort(g, scales[1, 0]), second)],
+            [first, second, scales],
+        ),
+        "own fields": (
+            lambda g: [
+                Term(separable(g, scales[0]), first, own),
+                Term(cohort(g, scales[1, 0]), none, own / 2),
+            ],
+            [first, own, scales],
+        ),
+        "nothing shared": (lambda g: [Term(separable(g, scales[0]), none, own)], [own, scales]),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["two kernels", "cohort", "own fields", "nothing shared"])
+@pytest.mark.parametrize(
+    ("mean", "gaps", "noise_shape"),
+    [("quadratic", "full", (4, 1, 1)), ("offsets", "mixed", SHAPE), ("offsets_trend", "everywhere", SHAPE)],
+)
+def test_equals_dense(kind, mean, gaps, noise_shape):
+    rng = np.random.default_rng(0)
+    terms, leaves = structure(kind, rng)
+    noise = leaf(rng.uniform(0.002, 0.02, noise_shape))
+    assert_equals_dense(LatentSolver, terms, leaves, noise, MEANS[mean], mask(gaps, SHAPE, rng), rng)

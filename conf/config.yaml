@@ -32,7 +32,7 @@ hydra:
         mortgp task=inspect data=table data.path=deaths.csv
         mortgp -m model.rank=2,3,4 out=ranks        a sweep, with a subfolder a job
 
-      Choices, as group=choice; data= also takes a YAML file of your own:
+      Choices, as group=choice; data= and model= also take a YAML file of your own:
       $APP_CONFIG_GROUPS
       Settings, as key=value:
       $CONFIG

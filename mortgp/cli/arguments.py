@@ -19,6 +19,7 @@ from mortgp.errors import MortgpError
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
 PATH_KEYS = ("out", "data.root", "data.path", "data.exposures")
+_FROM_FILES = {"data": "source, sources, countries and ages", "model": "name, rank and kernel"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")
 _WORD = re.compile(rf"{_QUOTED}|[^\[\]{{}},:]+")
@@ -61,8 +62,8 @@ class CommandLine:
             raise MortgpError(
                 f"'{text}' is not key=value. Put quotes around a setting that holds spaces; see --help."
             )
-        if name == "data" and value.endswith((".yaml", ".yml")):
-            value = ",".join(_register_data(path) for path in self._alternatives(value))
+        if name in _FROM_FILES and value.endswith((".yaml", ".yml")):
+            value = ",".join(_register(name, path) for path in self._alternatives(value))
         elif name in PATH_KEYS:
             value = ",".join(_quote_paths(path) for path in self._alternatives(value))
         else:
@@ -111,17 +112,17 @@ def _quote_if_not_ascii(match: re.Match[str]) -> str:
     return match[0] if word.isascii() or re.fullmatch(_QUOTED, word) else quoted(word)
 
 
-def _register_data(path: str) -> str:
-    """Make a user's YAML file a choice of the data group, and give its name."""
+def _register(group: str, path: str) -> str:
+    """Make a user's YAML file a choice of a group, and give its name."""
     try:
         node = OmegaConf.load(Path(path).expanduser())
     except OSError as error:
-        raise MortgpError(f"Cannot read the data config {path}: {error.strerror or error}.") from error
+        raise MortgpError(f"Cannot read the {group} config {path}: {error.strerror or error}.") from error
     except (yaml.YAMLError, UnicodeDecodeError) as error:
         raise MortgpError(f"{path} is not valid YAML in UTF-8: {error}") from error
     if not isinstance(node, DictConfig):
-        raise MortgpError(f"{path} must hold keys such as source, sources, countries and ages.")
+        raise MortgpError(f"{path} must hold keys such as {_FROM_FILES[group]}.")
     stem = re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII)
     name = f"{stem}_{hashlib.sha256(path.encode()).hexdigest()[:6]}"
-    ConfigStore.instance().store(name, node, group="data")
+    ConfigStore.instance().store(name, node, group=group)
     return name

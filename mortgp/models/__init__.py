@@ -9,10 +9,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mortgp.errors import unknown
+from mortgp.errors import MortgpError, listing, unknown
 from mortgp.files import PathLike
 from mortgp.forecast import FittedModel, Model
 from mortgp.forecast.model import load_fitted
+from mortgp.forecast.plugins import foreign_code
 
 
 @cache
@@ -44,9 +45,33 @@ def create(name: str, **options: Any) -> Model:
     return _model_class(name)(**options)
 
 
-def load_model(path: PathLike) -> FittedModel:
-    """Open a fitted model that `FittedModel.save` stored."""
-    return load_fitted(path, lambda name, options: create(name, **options))
+def load_model(path: PathLike, model: Model | None = None) -> FittedModel:
+    """Open a fitted model that `FittedModel.save` stored.
+
+    A file never runs code that it names. If the fit used a kernel or a network of your own, pass the same
+    `model` again, unfitted; the file supplies what was learned.
+    """
+
+    def build(name: str, options: dict[str, Any]) -> Model:
+        if model is not None:
+            return _matching(model, name, options)
+        if foreign := foreign_code(options):
+            raise MortgpError(
+                f"{path} was fitted with {listing(foreign)}, which a file may not rebuild by itself. "
+                f"Make the same {name} model again, and call load_model(path, model=that_model)."
+            )
+        return create(name, **options)
+
+    return load_fitted(path, build)
+
+
+def _matching(model: Model, name: str, options: dict[str, Any]) -> Model:
+    if not isinstance(model, Model) or model.name != name:
+        raise MortgpError(f"The file holds a fit of {name}; model= takes that model, unfitted.")
+    given = model.options()
+    if differing := [f"{key}={value!r}" for key, value in options.items() if given.get(key) != value]:
+        raise MortgpError(f"The model given is not the one that was fitted, which had {listing(differing)}.")
+    return model
 
 
 def __getattr__(attribute: str) -> Any:

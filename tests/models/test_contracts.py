@@ -12,6 +12,12 @@ CASES = {
     "sogp": {"restarts": 0},
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
+    "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
+    "slfm": {"rank": 2, "restarts": 0},
+    "lmc": {"rank": 1, "restarts": 0, "noise": "counts"},
+    "multilevel_icm": {"rank": "bic", "restarts": 0},
+    "icm-cohort": {"rank": 1, "restarts": 0, "cohort": True, "max_iterations": 25},
+    "deep_icm": {"rank": 2, "restarts": 0, "max_steps": 15, "patience": 5},
 }
 
 for case, options in CASES.items():

@@ -143,5 +143,5 @@ def _scattered(plugin: Plugin, start: Start) -> Kernel:
     kernel = plugin.build()
     for parameter in kernel.parameters():
         if parameter.requires_grad:
-            parameter += 0.5 * torch.as_tensor(start.scatter(*parameter.shape))
+            parameter.add_(torch.as_tensor(start.scatter(*parameter.shape)), alpha=0.5)
     return kernel

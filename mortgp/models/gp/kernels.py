@@ -15,6 +15,7 @@ from mortgp.models.gp.inputs import DECADE, Inputs
 
 KernelName = Literal["rbf", "matern52", "matern32"]
 LENGTHSCALE_BOUNDS = (2**-6, 2.0**7)  # in decades: from two months to 1,280 years
+_IN_DECADES = ("lengthscale", "period_length")
 
 
 def stationary(name: KernelName, lengthscale: float) -> Kernel:
@@ -44,14 +45,28 @@ class CellKernel(Kernel):
         return Joint(self.forward(inputs.cells, inputs.cells).reshape(*shape, *shape))
 
     def describe(self) -> xr.Dataset:
-        """The lengthscales that it has, in years."""
-        return xr.Dataset(
-            {
-                f"{name}_lengthscale": DECADE * kernel.lengthscale.item()
-                for name, kernel in self.named_children()
-                if getattr(kernel, "has_lengthscale", False) and kernel.lengthscale.numel() == 1
-            }
-        )
+        """The hyperparameters of its parts, named by their paths; lengthscales and periods are in years."""
+        found = {}
+        for path, part in self.named_modules():
+            for raw, parameter in part.named_parameters(recurse=False) if isinstance(part, Kernel) else ():
+                name = raw.removeprefix("raw_")
+                values = getattr(part, name, parameter).flatten() * (DECADE if name in _IN_DECADES else 1)
+                label = f"{path}.{name}".strip(".").replace(".", "_")
+                for number, value in enumerate(values.tolist(), 1):
+                    found[label if len(values) == 1 else f"{label}_{number}"] = value
+        return xr.Dataset(found)
+
+
+class JointKernel(CellKernel):
+    """Any GPyTorch kernel on the two inputs (age, year)."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        matrix = evaluate(self.kernel, x1, x2)
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
 
 
 class AgeYearKernel(CellKernel):

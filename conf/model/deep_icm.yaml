@@ -1,0 +1,23 @@
+name: deep_icm
+rank: 3 # latent surfaces shared by the series
+kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
+cohort: null # true, or a kernel on year of birth
+cohort_rank: 1
+mean: quadratic # offsets, offsets_trend or quadratic
+noise: series # series, common or counts
+likelihood: gaussian # gaussian, poisson or negative_binomial
+long_run: null # none, historical, or a yearly improvement such as 0.01
+trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
+inference: mle
+restarts: 2
+max_iterations: 2000
+solver: auto # auto, kronecker, latent or dense
+features: null # a network of your own, as {_target_: module.Class}
+joint: false # one map of age and year together; slower
+hidden: [16, 16] # widths of the layers
+embedding: 4 # values learned for each level of each factor
+learning_rate: 0.01
+max_steps: 500
+validation_years: 3 # held out for early stopping; 0 takes all max_steps
+patience: 50
+logger: csv # csv or tensorboard

@@ -1,0 +1,184 @@
+"""A user's own PyTorch module as the value of an option: an object, or a `{_target_: ...}` recipe for one."""
+
+import copy
+import hashlib
+import inspect
+import json
+import pkgutil
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from mortgp.errors import MortgpError
+
+if TYPE_CHECKING:
+    from torch import nn
+
+TARGET, OBJECT = "_target_", "_object_"
+# The only names that opening a stored model may look up; each must also turn out to be a module's class.
+_TRUSTED = re.compile(
+    r"(gpytorch\.(kernels|constraints)|torch\.nn|mortgp\.models\.gp\.(kernels|cohort))\.[A-Z]\w*", re.ASCII
+)
+
+
+class Plugin:
+    """Makes fresh float64 copies of a module. What the user gave is never changed."""
+
+    def __init__(self, source: Any) -> None:
+        from torch import nn
+
+        if isinstance(source, Mapping) and OBJECT in source:
+            raise MortgpError(f"this is only a record of a {source[OBJECT]}; pass the object itself")
+        if isinstance(source, Mapping) and TARGET in source:
+            with blaming("a recipe holds plain values only"):
+                self._source = json.loads(json.dumps(_plain(source), allow_nan=False))
+        elif isinstance(source, nn.Module):
+            with blaming("it cannot be copied"):
+                self._source = copy.deepcopy(source).cpu()
+        else:
+            raise MortgpError(f"it should be a torch.nn.Module, or a mapping with {TARGET}")
+
+    def build(self, seed: int = 0) -> "nn.Module":
+        """The seed decides a recipe's starting weights."""
+        if not isinstance(self._source, dict):
+            return copy.deepcopy(self._source).double()
+        # A stored fit restores the state alone, so what else a constructor draws must not vary with the seed.
+        module = self._made(0)
+        if seed:
+            module.load_state_dict(self._made(seed).state_dict())
+        return module
+
+    def record(self) -> dict[str, Any]:
+        """The recipe; or, of an object, enough to recognise it again."""
+        if isinstance(self._source, dict):
+            return copy.deepcopy(self._source)
+        return {OBJECT: type(self._source).__name__, "structure": _fingerprint(self._source)}
+
+    def __repr__(self) -> str:
+        return repr(self._source) if isinstance(self._source, dict) else f"<{type(self._source).__name__}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Plugin) or self.record() != other.record():
+            return False
+        states = (plugin.build().state_dict().values() for plugin in (self, other))
+        return isinstance(self._source, dict) or all(a.equal(b) for a, b in zip(*states, strict=True))
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self.record(), sort_keys=True))
+
+    def _made(self, seed: int) -> "nn.Module":
+        from torch import nn
+
+        with seeded(seed):
+            module = _instantiate(self._source)
+        if not isinstance(module, nn.Module):
+            raise MortgpError(
+                f"{self._source[TARGET]} makes a {type(module).__name__}, not a torch.nn.Module"
+            )
+        return module.double()
+
+
+def recorded(value: Any) -> Any:
+    """An option's value as JSON can hold it."""
+    return value.record() if isinstance(value, Plugin) else _plain(value, recorded)
+
+
+def foreign_code(options: Any) -> list[str]:
+    """What stored options name that is not safe to rebuild. None of it is imported or called."""
+    if isinstance(options, list):
+        return [name for item in options for name in foreign_code(item)]
+    if not isinstance(options, dict):
+        return []
+    if OBJECT in options:
+        return [f"a {options[OBJECT]} object"]
+    own = [str(options[TARGET])] if TARGET in options and not _trusted(options[TARGET]) else []
+    return own + foreign_code(list(options.values()))
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Make modules on the CPU from a seed, and leave PyTorch's own generator as it was."""
+    import torch
+
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Report whatever a user's code raises as a mistake in the input."""
+    try:
+        yield
+    except (MortgpError, MemoryError):
+        raise
+    except Exception as error:
+        raise MortgpError(f"{what} ({type(error).__name__}: {error})") from error
+
+
+def _plain(value: Any, convert: Any = None) -> Any:
+    convert = convert or _plain
+    if isinstance(value, Mapping):
+        return {key: convert(item) for key, item in value.items()}
+    listed = isinstance(value, Sequence) and not isinstance(value, str)
+    return [convert(item) for item in value] if listed else value
+
+
+def _locate(target: str) -> Any:
+    try:
+        return pkgutil.resolve_name(target)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise MortgpError(
+            f"cannot import {target} ({error}). "
+            "Write package.module.Class, and put a module of your own on PYTHONPATH"
+        ) from error
+
+
+def _trusted(target: Any) -> bool:
+    if not (isinstance(target, str) and _TRUSTED.fullmatch(target)):
+        return False
+    from torch import nn
+
+    try:
+        found = _locate(target)
+    except MortgpError:
+        return False
+    return isinstance(found, type) and issubclass(found, nn.Module)
+
+
+def _instantiate(value: Any) -> Any:
+    """Hydra's `_target_` and `_args_`. Its own `instantiate` would also evaluate a file's `${...}`."""
+    if isinstance(value, list):
+        return [_instantiate(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    keywords = {key: _instantiate(item) for key, item in value.items() if key != TARGET}
+    if TARGET not in value:
+        return keywords
+    with blaming(f"cannot make {value[TARGET]}"):
+        target, arguments = _locate(str(value[TARGET])), keywords.pop("_args_", ())
+        if stray := _swallowed(target, keywords):
+            raise MortgpError(f"{value[TARGET]} has no argument {stray[0]}")
+        return target(*arguments, **keywords)
+
+
+def _swallowed(target: Any, keywords: Mapping[str, Any]) -> list[str]:
+    """GPyTorch's kernels take any keyword, and ignore those that they do not know."""
+    if not (isinstance(target, type) and target.__module__.startswith("gpytorch.kernels")):
+        return []
+    known = {name for kind in target.__mro__[:-1] for name in inspect.signature(kind).parameters}
+    return [name for name in keywords if name not in known]
+
+
+def _fingerprint(module: "nn.Module") -> str:
+    """Of the classes, plain settings and shapes; not of the weights, which a stored fit brings itself."""
+    parts: list[Any] = [(name, tuple(x.shape)) for name, x in module.state_dict().items()]
+    for name, part in module.named_modules():
+        settings = {
+            key: value
+            for key, value in vars(part).items()
+            if isinstance(value, int | float | str) and key != "training" and not key.startswith("_")
+        }
+        parts.append((name, type(part).__name__, sorted(settings.items())))
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]

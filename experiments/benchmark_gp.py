@@ -106,6 +106,36 @@ def main() -> None:
     for rank in (2, 3, 4):
         whole = seconds(lambda rank=rank: mg.models.ICM(rank=rank, **PAPER).fit(eight), 3)
         print(f"| Whole fit, 8 x 15 x 24, rank {rank} | {whole:.2f} s | | {whole / stock:.0f} stock steps |")
+    whole_fits()
+
+
+def whole_fits() -> None:
+    """The cancer study, then how time grows with the number of series."""
+    span = {"ages": (50, 84), "years": (1998, 2016)}
+    cancer = mg.MortalityData.combine(
+        [
+            mg.read_hcd(ROOT / "hcd", countries=["CZE", "POL"], causes="cancer5", **span),
+            mg.read_table(ROOT / "tables" / "germany_cancer.csv").select(**span),
+        ]
+    )
+    for model in (mg.models.MultilevelICM(), mg.models.SLFM(rank=3)):
+        print(
+            f"| Whole `{model.name}` fit, cancer, 30 x 7 x 19 | {model.fit(cancer).fit_seconds:.1f} s | | |"
+        )
+    print(
+        "\n| Series x 18 x 30, simulated | Step, `multilevel_icm` | Step, `slfm` | Whole `multilevel_icm` fit |"
+    )
+    print("|---|---|---|---|")
+    for countries, causes in ((5, 5), (10, 10), (20, 15)):
+        data = simulated({"country": countries, "sex": 2, "cause": causes}, 18, 30)
+        kronecker, latent = (
+            seconds(our_step(m, data), 3) for m in (mg.models.MultilevelICM(), mg.models.SLFM())
+        )
+        fitted = mg.models.MultilevelICM().fit(data)
+        print(
+            f"| {len(data.grid.keys)} | {1e3 * kronecker:.0f} ms | {1e3 * latent:.0f} ms | "
+            f"{fitted.fit_seconds:.1f} s{'' if fitted.converged else ', not converged'}, {peak_gigabytes():.1f} GB |"
+        )
 
 
 if __name__ == "__main__":

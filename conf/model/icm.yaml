@@ -13,5 +13,5 @@ restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, latent or dense
 chains: 4
-warmup: 200
-samples: 500
+warmup: 150
+samples: 300

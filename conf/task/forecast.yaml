@@ -1,1 +1,2 @@
 name: forecast
+sums: [] # factors to add the forecast up over, such as [cause,[cause,sex]]

@@ -1,5 +1,6 @@
 """The Hydra application, and the one place where a user's mistake becomes a few plain lines."""
 
+import io
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -37,6 +38,8 @@ _NO_HYDRA_OUTPUT = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may be beyond the terminal's encoding
     line = CommandLine(sys.argv[1:] if argv is None else argv)
     if "--version" in line.flags:
         print(f"mortgp {__version__}")
@@ -72,12 +75,24 @@ def _launch(line: CommandLine) -> None:
 
 def _call_hydra(arguments: list[str]) -> None:
     # hydra.main reads sys.argv, and prints its own traceback unless told to raise.
+    mistakes: list[MortgpError] = []
+
+    def run_job(config: DictConfig) -> None:
+        try:
+            _run_job(config)
+        except MortgpError as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            mistakes.append(error)  # raised through Hydra, it would come with a line of Hydra's own
+
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
         with env_override({"HYDRA_FULL_ERROR": "1"}):
-            hydra.main(str(CONF), "config", version_base="1.3")(_run_job)()
+            hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
     finally:
         sys.argv = original
+    if mistakes:
+        raise mistakes[0]
 
 
 def _run_job(config: DictConfig) -> None:

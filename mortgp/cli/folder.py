@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import time
 import uuid
@@ -17,7 +18,19 @@ import pandas as pd
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike, write_whole
 
-RUN_FILES = ("config.yaml", "data.csv", "forecast.csv", "fit.json", "report.html", "model.nc", "draws.nc")
+RUN_FILES = (
+    "config.yaml",
+    "data.csv",
+    "forecast.csv",
+    "fit.json",
+    "report.html",
+    "model.nc",
+    "draws.nc",
+    "parameters.csv",
+    "improvement.csv",
+    "sums.csv",
+)
+LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 SWEEP_FILE = "multirun.yaml"  # Hydra's record of a sweep
 
 
@@ -47,6 +60,7 @@ class RunFolder:
         try:
             scratch.mkdir()
             yield scratch
+            _remove_empty_folders(scratch / LOGS)
             self._check()  # another run may have finished here meanwhile
             if self.path.exists():
                 self._move_in(scratch)
@@ -54,7 +68,7 @@ class RunFolder:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
                 scratch.rename(self.path)
         except OSError as error:
-            raise MortgpError(f"Cannot write {self.path}: {error.strerror}.") from error
+            raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
         except MortgpError as error:
             raise MortgpError(str(error).replace(str(scratch), str(self.path))) from error
         finally:
@@ -72,6 +86,7 @@ class RunFolder:
         held = [name for name in (*RUN_FILES, SWEEP_FILE) if (self.path / name).exists()]
         if folders := [name for name in held if (self.path / name).is_dir()]:
             raise MortgpError(f"{self.path / folders[0]} is a folder, not a run's file. Choose another out=.")
+        held += [f"{LOGS}/{folder.name}" for folder in _fit_logs(self.path)]
         if held and not self.overwrite:
             raise MortgpError(
                 f"{self.path} already holds {listing(held)}.\n"
@@ -81,13 +96,21 @@ class RunFolder:
     def _move_in(self, scratch: Path) -> None:
         """Swap the files of an earlier run for the new ones, undoing every move if one fails."""
         earlier = [self.path / name for name in RUN_FILES if (self.path / name).exists()]
-        moves = [(file, scratch / f"{file.name}.old") for file in earlier]
-        moves += [(file, self.path / file.name) for file in scratch.iterdir()]
+        old_logs, new_logs = _fit_logs(self.path), _fit_logs(scratch)
+        new = [*(file for file in scratch.iterdir() if file.name != LOGS), *new_logs]
+        moves = [(file, scratch / f"{file.name}.old") for file in (*earlier, *old_logs)]
+        moves += [(file, self.path / file.relative_to(scratch)) for file in new]
         with ExitStack() as undo:
+            if new_logs and not (self.path / LOGS).is_dir():
+                (self.path / LOGS).mkdir()
+                undo.callback((self.path / LOGS).rmdir)
             for source, target in moves:
                 source.replace(target)
                 undo.callback(target.replace, source)
             undo.pop_all()
+        if old_logs:
+            with suppress(OSError):
+                (self.path / LOGS).rmdir()  # only if it is empty
 
 
 class SweepFolder(RunFolder):
@@ -104,6 +127,16 @@ class SweepFolder(RunFolder):
         for path in self._new:
             with suppress(OSError):
                 path.rmdir() if path.is_dir() else path.unlink()
+
+
+def _fit_logs(run: Path) -> list[Path]:
+    return sorted(path for path in run.glob(f"{LOGS}/fit_*") if re.fullmatch(r"fit_\d+", path.name))
+
+
+def _remove_empty_folders(root: Path) -> None:
+    for folder, _, _ in os.walk(root, topdown=False):
+        with suppress(OSError):
+            Path(folder).rmdir()
 
 
 def _plain(value: Any) -> Any:

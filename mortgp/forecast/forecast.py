@@ -1,6 +1,7 @@
 """`Forecast`: joint draws of true log rates, their moments, and the noise of observing them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 
@@ -9,11 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from mortgp.data import MortalityData
+from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import from_stored, to_stored
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.forecast.bands import band_table
 from mortgp.forecast.estimate import Prediction
+from mortgp.forecast.sums import add_up, pooled
 
 FORMAT_VERSION = 1
 MOST_HORIZON = 300
@@ -128,6 +131,48 @@ class Forecast:
             }
         )
 
+    def sum(self, over: str | Sequence[str], *, exposure: pd.DataFrame | None = None) -> "Forecast":
+        """Add series up over factors, draw by draw. Causes' rates add; populations' are weighted by exposure.
+
+        `exposure` is a tidy table (factors, `age`, `year`, `exposure`) for cells where the data have none,
+        such as future years. Where there is still none, the last known shares are kept, with a notice.
+        """
+        factors = [over] if isinstance(over, str) else list(dict.fromkeys(over))
+        if not factors:
+            raise MortgpError("Name at least one factor to sum over.")
+        if "cause" in factors and len(factors) > 1:
+            return self.sum("cause").sum([name for name in factors if name != "cause"], exposure=exposure)
+        if factors != ["cause"]:
+            data, weights = pooled(self.data, self.grid, factors, exposure)
+        elif exposure is None:
+            data, weights = self.data.sum("cause"), np.ones(self.grid.shape)
+        else:
+            raise MortgpError("A sum over cause takes no exposure: the causes share theirs.")
+        _, members = self.grid.without(factors)
+        prediction = add_up(self.draws.to_numpy(), self.noise_sd.to_numpy(), weights, members)
+        return Forecast(
+            data, prediction, horizon=self.horizon, draws=self.n_draws, seed=self.seed, model=self.model
+        )
+
+    def improvement_draws(self, *, span: int = 1) -> xr.DataArray:
+        """The yearly fall of the true rate, `1 - (m(t) / m(t - span))^(1 / span)`, on (draw, series, age, year).
+
+        With a span of one year this is eq. 18 of Huynh and Ludkovski (2021), taken draw by draw.
+        """
+        return self._after(span).label(_improvement(self.draws.to_numpy(), span), ["draw"])
+
+    def improvement(self, *, span: int = 1, level: float = 0.95) -> pd.DataFrame:
+        """The mean, standard deviation and central band of `improvement_draws`: a row a series, age and year."""
+        grid = self._after(span)
+        by_series = (_improvement(series, span) for series in self.draws.to_numpy().swapaxes(0, 1))
+        return band_table(grid, "improvement", by_series, level)
+
+    def _after(self, span: int) -> Grid:
+        if len(self.grid.years) < 2:
+            raise MortgpError("Improvement factors need two years at least. Forecast further.")
+        require_whole("span", span, 1, len(self.grid.years) - 1)
+        return replace(self.grid, years=self.grid.years[span:])
+
     def save(self, path: PathLike) -> None:
         """Store the draws, the moments and the data in one NetCDF file."""
         names = ("draws", "log_rate", "log_rate_sd", "noise_sd")
@@ -146,3 +191,9 @@ class Forecast:
         )
         prediction = Prediction(lambda n, rng: draws, noise, mean, sd, record.pop("gaussian"))
         return cls(from_stored(groups["data"]), prediction, draws=len(draws), **record)
+
+
+def _improvement(log_rate: np.ndarray, span: int) -> np.ndarray:
+    values = log_rate[..., span:] - log_rate[..., :-span]
+    values /= span
+    return np.negative(np.expm1(values, out=values), out=values)

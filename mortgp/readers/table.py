@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -90,7 +91,26 @@ def _read(file: Path) -> MortalityData:
             refuse_rows(cells, frame["sex"].isna().to_numpy(), "The sex is not female, male or total")
         for factor in frame.columns.difference([*numeric, "age", "age_width"]):
             _require_one_spelling(frame[factor].dropna())
-        return credited(MortalityData.from_frame(frame), document)
+        data = credited(MortalityData.from_frame(frame), document)
+        return data.noting(*_needless_factors(data, document.name))
+
+
+def _needless_factors(data: MortalityData, name: str) -> list[str]:
+    """Notices of columns, such as remarks, that cut series into pieces which share no cell."""
+    notices = []
+    for factor in data.grid.factors:
+        if factor in ("country", "sex", "cause"):
+            continue
+        left, members = data.grid.without(factor)
+        observed = data.observed
+        if len(members) < len(data.grid.keys) and all(
+            observed[rows].sum(axis=0).max() < 2 for rows in members
+        ):
+            notices.append(
+                f"In {name}, the column {factor} was read as a factor, and cuts {len(left.keys):,} series into "
+                f"{len(data.grid.keys):,} that share no cell. Remove it if it only holds remarks."
+            )
+    return notices
 
 
 def _require_disjoint(causes: Sequence[Cause]) -> None:
@@ -102,9 +122,14 @@ def _require_disjoint(causes: Sequence[Cause]) -> None:
 
 
 def _require_one_spelling(labels: pd.Series) -> None:
-    """Refuse labels that differ only in case or spacing: they would split one series in two."""
+    """Refuse labels that differ only in case, spacing or unseen characters: they would split a series."""
     seen: dict[str, str] = {}
     for line, label in labels.drop_duplicates().items():
+        if re.search(r"[\x00-\x1f\x7f]", label):
+            raise MortgpError(
+                f"The {labels.name} {label!r} in line {line} holds a line break or another control character. "
+                "Remove it."
+            )
         if (other := seen.setdefault("".join(label.casefold().split()), label)) != label:
             raise MortgpError(
                 f"The {labels.name} '{label}' in line {line} is also spelled '{other}'. Use one."

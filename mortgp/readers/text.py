@@ -24,6 +24,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Four accented letters in a row are another script, as is Japanese kana; the five last bytes are not in Windows-1252.
+_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|\x83.\x83|[\x81\x8d\x8f\x90\x9d]")
 _AGE = re.compile(r"(\d{1,3})(?:\.0)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,3}))?")
 
 
@@ -46,7 +48,7 @@ class Document:
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
-            text = raw.decode("cp1252", errors="replace")
+            text = _as_western(raw, location)
             notices = (f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels.",)
         if "\0" in text:
             raise MortgpError(f"{location.path} is not a text file. Save it as plain text in UTF-8.")
@@ -69,6 +71,20 @@ class Document:
                 yield reader.line_num, row
         except csv.Error as error:
             raise MortgpError(f"Line {reader.line_num} is not valid CSV: {error}.") from error
+
+
+def _as_western(raw: bytes, location: Location) -> str:
+    """Decode as Windows-1252, unless the bytes show that this would garble labels."""
+    if b"\0" not in raw and (_NOT_WESTERN.search(raw) or not raw.decode("utf-8", errors="ignore").isascii()):
+        lines = enumerate(raw.splitlines(), start=1)
+        first = next(
+            number for number, line in lines if line.decode("utf-8", errors="ignore").encode() != line
+        )
+        raise MortgpError(
+            f"{location.path}: Line {first} is not UTF-8, and the file is not Windows-1252 either: "
+            "it has another encoding, or mixes two. Save it as UTF-8."
+        )
+    return raw.decode("cp1252", errors="replace")
 
 
 def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -> pd.DataFrame:

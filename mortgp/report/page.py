@@ -2,20 +2,28 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jinja2
 from matplotlib.figure import Figure
 
 from mortgp import __version__
 from mortgp.forecast import FittedModel, Forecast
-from mortgp.report import plots, summary
+from mortgp.report import fit_tables, plots, summary
 
 MOST_ROWS = 200
 
 
-def forecast_page(fitted: FittedModel, forecast: Forecast, notices: Sequence[str] | None = None) -> str:
-    """The report of one forecast, as HTML. The notices default to those of the data and the fit."""
+def forecast_page(
+    fitted: FittedModel,
+    forecast: Forecast,
+    notices: Sequence[str] | None = None,
+    sums: Mapping[str, Forecast] | None = None,
+) -> str:
+    """The report of one forecast, as HTML. The notices default to those of the data and the fit.
+
+    `sums` are sums of the forecast, each under the name of what was summed over.
+    """
     data = fitted.data
     if notices is None:
         notices = [*data.provenance.notices, *summary.fit_notices(fitted)]
@@ -33,6 +41,12 @@ def forecast_page(fitted: FittedModel, forecast: Forecast, notices: Sequence[str
         provenance=data.provenance,
         data_line=summary.describe_data(data),
         fit_line=summary.describe_fit(fitted),
+        sampler_line=fit_tables.describe_sampler(fitted),
+        ranks=fit_tables.ranks_tried(fitted),
+        sums=[
+            (over, _embedded(plots.fan_chart(total)), *summary.headline(total))
+            for over, total in (sums or {}).items()
+        ],
         notices=notices,
         caption=caption,
         table=table,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mortgp.data import Grid
 from mortgp.errors import MortgpError, unknown
+from mortgp.evaluation.pooling import merge_tree
 from mortgp.forecast import FittedModel, Forecast
 from mortgp.report.summary import PER
 
@@ -99,6 +101,24 @@ def correlation_matrix(fitted: FittedModel) -> Figure:
             ink = "white" if abs(values[i, j]) > 0.6 else "black"
             axes.text(j, i, f"{values[i, j]:.2f}", ha="center", va="center", color=ink, fontsize=8)
     figure.colorbar(image, axes.inset_axes((1.04, 0, 0.035, 1)), label="correlation")
+    return figure
+
+
+def dendrogram(distance: pd.DataFrame, *, linkage: str = "complete") -> Figure:
+    """The order in which hierarchical clustering joins series, from a table such as `trend_distance` gives."""
+    from scipy.cluster import hierarchy  # slow to import, and the report does not need it
+
+    tree = hierarchy.dendrogram(merge_tree(distance, linkage), no_plot=True)
+    names = [_shortened(str(distance.index[leaf]), 36) for leaf in tree["leaves"]]
+    figure = Figure(figsize=(7.5, 1.2 + 0.19 * len(names)), layout="constrained")
+    axes = figure.add_subplot()
+    for heights, places in zip(tree["dcoord"], tree["icoord"], strict=True):
+        axes.plot(heights, places, color=COLOURS[0], linewidth=1.1)
+    axes.set_yticks(10 * np.arange(len(names)) + 5, names, fontsize=8, parse_math=False)  # SciPy's spacing
+    axes.set(xlim=(0, None), ylim=(10 * len(names), 0), xlabel="distance")
+    axes.tick_params(labelsize=8, length=2)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.set_title(f"Clusters of series, by {linkage} linkage", fontsize=11)
     return figure
 
 

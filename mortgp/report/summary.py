@@ -42,12 +42,12 @@ def fit_notices(fitted: FittedModel) -> list[str]:
 
 
 def scalar_parameters(fitted: FittedModel) -> dict[str, float]:
-    """Scalars by name, and as `name[label]` those with one value a series or a separately fitted group."""
+    """Scalars by name, and as `name[label]` those that run along a single axis."""
     scalars = {}
     for name, values in fitted.parameters.items():
         if values.ndim == 0:
             scalars[str(name)] = values.item()
-        elif values.dims in (("series",), ("group",)):
+        elif values.ndim == 1:
             scalars |= {f"{name}[{label}]": x for label, x in values.to_series().items()}
     return scalars
 
@@ -87,7 +87,10 @@ def as_text(table: pd.DataFrame, most: int) -> str:
     """The first rows of a table of series, aligned for a terminal."""
     rows = [list(table.columns), *table.head(most).astype(str).to_numpy()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    lines = [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
     return "\n".join(lines + ([f"  and {len(table) - most:,} more series"] if len(table) > most else []))
 
 

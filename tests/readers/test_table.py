@@ -91,3 +91,26 @@ def test_group_starts_are_not_taken_for_single_ages(read):
 def test_the_real_table_of_five_causes(real_data):
     data = read_table(real_data / "tables/nld_bel_fra_causes.csv", causes="lyu5")
     assert (data.grid.shape, data.provenance.all_causes) == ((30, 13, 24), True)
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding"), [("Россия", "cp1251"), ("中国", "gbk"), ("ドイツ連邦", "cp932")]
+)
+def test_another_script_is_not_read_as_western(read, label, encoding):
+    with pytest.raises(MortgpError, match="Line 2 is not UTF-8"):
+        read(f"country,age,year,rate\n{label},70,2000,0.1\n", encoding)
+
+
+def test_mixed_encodings_are_refused(tmp_path):
+    rows = "country,age,year,rate\nÅland,70,2000,0.1\n".encode() + "Åland,70,2001,0.1\n".encode("cp1252")
+    (tmp_path / "t.csv").write_bytes(rows)
+    with pytest.raises(MortgpError, match="Line 3 is not UTF-8"):
+        read_table(tmp_path / "t.csv")
+
+
+def test_what_would_split_a_series_unseen_is_named(read):
+    with pytest.raises(MortgpError, match="control character"):
+        read("country,age,year,rate\nA,70,2000,0.1\n\x1b[32mA,70,2001,0.1\n")
+    table = "note,age,year,rate\nfinal,70,2000,0.1\ndraft,70,{},0.1\n"
+    assert "column note was read as a factor" in read(table.format(2001)).provenance.notices[0]
+    assert not read(table.format(2000)).provenance.notices

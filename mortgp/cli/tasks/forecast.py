@@ -4,13 +4,17 @@ import math
 import platform
 import sys
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, ClassVar
 
-from mortgp.cli.folder import write_csv, write_json
+import pandas as pd
+from pydantic import Field, field_validator
+
+from mortgp.cli.folder import LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Task
 from mortgp.files import write_whole
 from mortgp.forecast import FittedModel, Forecast
-from mortgp.report import summary
+from mortgp.report import fit_tables, summary
 
 FORMAT_VERSION = 1  # of fit.json
 USUAL_DRAWS = 1000
@@ -23,33 +27,75 @@ class ForecastTask(Task):
     """Fit `model` to `data` and forecast `horizon` years."""
 
     name: ClassVar[str] = "forecast"
+    sums: list[list[str]] = Field(default_factory=list)  # each entry is the factors of one sum
+
+    @field_validator("sums", mode="before")
+    @classmethod
+    def _as_lists(cls, value: Any) -> Any:
+        entries = [] if value is None else value if isinstance(value, list) else [value]
+        lists = [entry if isinstance(entry, list) else [entry] for entry in entries]
+        if not all(entry and all(isinstance(name, str) for name in entry) for entry in lists):
+            raise ValueError("it should list factors or lists of factors, such as [cause,[cause,sex]]")
+        return list({frozenset(entry): list(dict.fromkeys(entry)) for entry in lists}.values())
 
     def run(self, job: Job) -> None:
         settings = job.settings
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
-        fitted = job.create_model().fit(
-            data, seed=settings.seed, device=job.trainer.device, progress=sys.stderr.isatty()
-        )
-        job.notices.add(*summary.fit_notices(fitted))
-        draws = settings.draws or _affordable_draws(
-            job, math.prod(data.grid.extended(settings.horizon).shape)
-        )
-        forecast = fitted.forecast(settings.horizon, draws=draws)
-
-        from mortgp.report.page import forecast_page  # matplotlib is slow to import, and only needed here
-
+        for over in self.sums:
+            data.sum(over)  # refuses an impossible sum before the fit, not after it
+        model = job.create_model()
         with job.writing(data) as folder:
-            fitted.save(folder / "model.nc")
-            forecast.save(folder / "draws.nc")
-            write_csv(folder / "forecast.csv", forecast.to_frame())
-            write_whole(folder / "report.html", forecast_page(fitted, forecast, job.notices.seen))
-            write_json(folder / "fit.json", _record(fitted, forecast, job.notices.seen))
-
-        caption, table = summary.headline(forecast)
-        print(f"Fit: {summary.describe_fit(fitted)}\n\n{caption}:")
-        print(summary.as_text(table, SHOWN_SERIES))
+            fitted = model.fit(
+                data,
+                seed=settings.seed,
+                device=job.trainer.device,
+                progress=sys.stderr.isatty(),
+                log_dir=folder / LOGS,
+            )
+            job.notices.add(*summary.fit_notices(fitted))
+            cells = math.prod(data.grid.extended(settings.horizon).shape)
+            forecast = fitted.forecast(
+                settings.horizon, draws=settings.draws or _affordable_draws(job, cells)
+            )
+            sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
+            _write(folder, fitted, forecast, sums, job.notices.seen)
+        _print(fitted, forecast, sums)
         print(f"\nResults: {job.folder.path}\nReport:  {job.folder.path / 'report.html'}")
+
+
+def _write(
+    folder: Path, fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast], notices: list[str]
+) -> None:
+    from mortgp.report.page import forecast_page  # matplotlib is slow to import, and only needed here
+
+    fitted.save(folder / "model.nc")
+    forecast.save(folder / "draws.nc")
+    table = forecast.to_frame()
+    write_csv(folder / "forecast.csv", table)
+    write_csv(folder / "parameters.csv", fit_tables.parameter_table(fitted))
+    if len(forecast.grid.years) > 1:
+        write_csv(folder / "improvement.csv", forecast.improvement())
+    if sums:
+        frames = [
+            total.to_frame().reindex(columns=table.columns, fill_value="total") for total in sums.values()
+        ]
+        write_csv(folder / "sums.csv", pd.concat(frames))
+    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, sums))
+    write_json(folder / "fit.json", _record(fitted, forecast, notices))
+
+
+def _print(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast]) -> None:
+    print(f"Fit: {summary.describe_fit(fitted)}")
+    if sampler := fit_tables.describe_sampler(fitted):
+        print(f"Sampler: {sampler}")
+    if (ranks := fit_tables.ranks_tried(fitted)) is not None:
+        print(f"\nRanks tried (a smaller BIC is better):\n{summary.as_text(ranks, len(ranks))}")
+    for over, shown in {"": forecast, **sums}.items():
+        caption, table = summary.headline(shown)
+        print(
+            f"\n{caption}{f', summed over {over}' if over else ''}:\n{summary.as_text(table, SHOWN_SERIES)}"
+        )
 
 
 def _affordable_draws(job: Job, cells: int) -> int:

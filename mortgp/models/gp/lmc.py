@@ -24,7 +24,7 @@ class LMC(Ranked):
 
     name = "lmc"
 
-    kernel: KernelSpec | Annotated[list[KernelSpec], Field(min_length=1)] = "matern52"  # type: ignore[assignment]
+    kernel: KernelSpec | Annotated[list[KernelSpec], Field(min_length=1)] = "matern52"
     rank: PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)] | Literal["bic"] = 2
 
     @model_validator(mode="after")

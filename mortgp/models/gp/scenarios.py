@@ -21,7 +21,7 @@ def require_known(grid: Grid, names: Mapping[str, float]) -> None:
     for name, found in matches.items():
         if not found.any():
             levels = [level for factor in grid.factors for level in grid.levels(factor)]
-            raise unknown("series in trend_scale:", name, levels + grid.labels)
+            raise unknown("series in trend_scale:", name, levels)
     if len(twice := np.flatnonzero(sum(matches.values(), np.zeros(len(grid.keys))) > 1)):
         raise MortgpError(f"trend_scale gives {grid.labels[twice[0]]} two factors. Name each series once.")
 

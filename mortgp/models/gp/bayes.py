@@ -36,8 +36,8 @@ class Bayesian(GaussianProcess):
 
     inference: Literal["auto", "mle", "laplace", "nuts"] = "auto"  # type: ignore[assignment]
     chains: Annotated[int, Field(ge=2)] = 4
-    warmup: Annotated[int, Field(ge=10)] = 200
-    samples: Annotated[int, Field(ge=10)] = 500
+    warmup: Annotated[int, Field(ge=10)] = 150
+    samples: Annotated[int, Field(ge=10)] = 300
 
     @model_validator(mode="after")
     def _priors_cover_the_options(self) -> Self:

@@ -12,7 +12,7 @@ from mortgp.models.gp.ranks import Ranked
 from mortgp.models.gp.start import Start
 
 
-class ICM(Ranked, Bayesian):
+class ICM(Bayesian, Ranked):
     """Each series is a mix of `rank` latent surfaces with one kernel: `Cov = (W W')[l, l'] k(age) k(year)`."""
 
     name = "icm"

@@ -56,7 +56,8 @@ class FullRankPrior(KernelPrior):
         explained = u.new_zeros(
             self.series, self.series
         )  # by the columns so far, among the series still to come
-        columns, correlations, widths = [], [], []
+        columns: list[Tensor] = []
+        correlations, widths = [], []
         for place in (-rate).exp().split(list(range(self.series - 1, 0, -1))) if len(rate) else ():
             left = (1 - explained.diagonal()).sqrt()
             pivot, centre = left[:1], explained[1:, 0]

@@ -1,0 +1,79 @@
+"""Markov chains, and whether they can be trusted (Vehtari, Gelman, Simpson, Carpenter and Buerkner, 2021)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# ArviZ's own package draws in Matplotlib, changes its styles and writes to the home folder on import.
+from arviz_stats.base import array_stats
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+MOST_DIVERGENT_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The fields of an `Estimate` that say how the sampling went."""
+
+    converged: bool
+    diagnostics: dict[str, Any]
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws on (chain, draw, parameter). Divergences are those after warm-up; gradients include it."""
+
+    draws: np.ndarray
+    divergences: int
+    gradients: int
+
+    def verdict(self, quantities: Mapping[str, np.ndarray] | None = None) -> Verdict:
+        """Judge identified functions of the draws, each on (chain, draw, ...); by default the draws themselves."""
+        each = {name: _worst(x) for name, x in (quantities or {"parameters": self.draws}).items()}
+        worst = max(each, key=lambda name: each[name]["r_hat"])
+        r_hat = each[worst]["r_hat"]
+        bulk, tail = (min(found[kind] for found in each.values()) for kind in ("ess_bulk", "ess_tail"))
+        total = self.draws.shape[0] * self.draws.shape[1]
+        divergent = f"{self.divergences:,} of {total:,} transitions diverged"
+        checks = {
+            f"R-hat is {r_hat:.3f} for {worst}, above {MOST_R_HAT}": r_hat > MOST_R_HAT,
+            f"the effective sample size is {min(bulk, tail):.0f}, below {LEAST_ESS}": min(bulk, tail)
+            < LEAST_ESS,
+            divergent: self.divergences > MOST_DIVERGENT_SHARE * total,
+        }
+        faults = [fault for fault, failed in checks.items() if failed]
+        notices: tuple[str, ...] = ()
+        if faults:
+            notices = (
+                f"The sampler did NOT converge: {'; '.join(faults)}. Do not rely on its intervals. "
+                "Raise warmup and samples, or try a simpler model.",
+            )
+        elif self.divergences:
+            notices = (f"{divergent}, so the far tails of the posterior may be under-explored.",)
+        diagnostics = {
+            "r_hat": r_hat,
+            "ess_bulk": bulk,
+            "ess_tail": tail,
+            "divergences": self.divergences,
+            "gradients": self.gradients,
+            "by_parameter": each,
+        }
+        return Verdict(not faults, diagnostics, notices)
+
+
+def _worst(values: np.ndarray) -> dict[str, float]:
+    """Rank-normalised split R-hat and effective sample sizes, of the element for which each is worst."""
+    x = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = array_stats.rhat(x)
+        bulk, tail = array_stats.ess(x, method="bulk"), array_stats.ess(x, method="tail", prob=(0.05, 0.95))
+    # A chain that never moved has no finite R-hat; it must fail, with a number that JSON can hold.
+    return {
+        "r_hat": float(np.nan_to_num(r_hat, nan=999.0, posinf=999.0).max()),
+        "ess_bulk": float(np.nan_to_num(bulk).min()),
+        "ess_tail": float(np.nan_to_num(tail).min()),
+    }

@@ -10,6 +10,7 @@ from tests.models.contract import ModelContract
 
 CASES = {
     "sogp": {"restarts": 0},
+    "lee_carter": {},
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
     "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},

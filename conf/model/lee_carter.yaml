@@ -1,0 +1,4 @@
+name: lee_carter
+rank: 1
+extrapolation: random_walk # random_walk, ar1, arima, linear or spline
+jump_off: fitted # fitted or observed

@@ -1,0 +1,1 @@
+"""The Lee-Carter, age-period-cohort and compositional families."""

@@ -5,6 +5,7 @@ from importlib.metadata import version
 from mortgp import models
 from mortgp.data import MortalityData, simulate
 from mortgp.errors import MortgpError
+from mortgp.evaluation import backtest, select
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.models import load_model
 from mortgp.readers import read_hcd, read_hmd, read_table
@@ -16,10 +17,12 @@ __all__ = [
     "Model",
     "MortalityData",
     "MortgpError",
+    "backtest",
     "load_model",
     "models",
     "read_hcd",
     "read_hmd",
     "read_table",
+    "select",
     "simulate",
 ]

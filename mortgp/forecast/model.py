@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -76,6 +76,20 @@ class Model(Options):
     def _uses_log_rates(self) -> bool:
         """Whether the fit reads `data.log_rate`, and so falls under the zero rule."""
         return True
+
+    def _batched_options(self) -> Sequence[str]:
+        """The options whose values `select` may hand to `_point_forecasts` all at once, for a point score."""
+        return ()
+
+    def _point_forecasts(
+        self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
+    ) -> np.ndarray:
+        """Mean log rates on (change, series, age, future year), for each change of the batched options.
+
+        `data` holds every series, not one group. NaN marks a candidate that failed.
+        """
+        fits = (self.with_options(**x).fit(data, seed=context.seed, device=context.device) for x in changes)
+        return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
 
     def _groups(self, data: MortalityData) -> dict[str, np.ndarray]:
         grid, members = data.grid.without(self._joint_factors(data))

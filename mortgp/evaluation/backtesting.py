@@ -1,0 +1,141 @@
+"""`backtest`: any models on the same rolling origins."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing, log
+from mortgp.evaluation.folds import rolling_folds
+from mortgp.evaluation.results import Backtest
+from mortgp.evaluation.running import run_trials
+from mortgp.evaluation.scores import SCORES
+from mortgp.evaluation.trials import Outcome, Study, Trial
+from mortgp.files import PathLike
+from mortgp.forecast import Model
+
+_COLUMNS = {"model", "origin", "horizon", "cells", "observed", "error", "loss", "baseline", "score", *SCORES}
+
+
+def backtest(
+    models: Model | Sequence[Model] | Mapping[str, Model],
+    data: MortalityData,
+    *,
+    origins: Sequence[int] | None = None,
+    horizon: int = 10,
+    window: int | None = None,
+    sums: Sequence[str | Sequence[str]] = (),
+    pseudo_deaths: float = 0.0,
+    seed: int = 0,
+    draws: int = 1000,
+    device: str = "auto",
+    workers: int | None = 1,
+    store: PathLike | None = None,
+    progress: bool = False,
+) -> Backtest:
+    """Fit each model up to each origin, and score its forecast of the next `horizon` years.
+
+    A fit sees the last `window` years up to its origin, or all of them. The default origins are the latest five.
+    `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. With `pseudo_deaths`, forecasts
+    are scored against `log((deaths + pseudo_deaths) / exposure)`; the fits see the data unchanged.
+    Finished folds are kept in the folder `store`, and read from it when the call is repeated.
+    `workers=None` starts processes once the work left is worth it.
+    """
+    labelled = labels_of(models)
+    entries = [sums] if isinstance(sums, str) else sums
+    overs = [(over,) if isinstance(over, str) else tuple(over) for over in entries]
+    study = Study(data, overs, pseudo_deaths, seed, draws, device)
+    if taken := _COLUMNS.intersection(data.grid.factors):
+        raise MortgpError(f"A backtest has its own column '{min(taken)}'. Rename that factor of the data.")
+    folds = rolling_folds(data, origins, horizon, window)
+    labels = [label for label in labelled for _ in folds]
+    trials = [Trial(study, model, fold) for model in labelled.values() for fold in folds]
+    outcomes = dict(run_trials(trials, store=store, workers=workers, progress=progress))
+    runs = [(label, trials[number], outcomes[number]) for number, label in enumerate(labels)]
+    fits = _fits(runs)
+    if fits["error"].notna().all():
+        raise MortgpError(f"Every fold failed. {labels[0]} at origin {folds[0].origin}: {outcomes[0].error}")
+    whole, *summed = (
+        Backtest(_cells(runs, part), fits, grid.factors) for part, grid in enumerate(study.grids)
+    )
+    _report(whole)
+    return replace(whole, _sums=dict(zip(map(frozenset, overs), summed, strict=True)))
+
+
+def labels_of(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
+    """Each model under its name; namesakes add the options that they change, as in `icm(rank=2)`."""
+    listed = list(models.values()) if isinstance(models, Mapping) else models
+    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
+    if not listed or not all(isinstance(model, Model) for model in listed):
+        raise MortgpError("Give one unfitted model or more, such as mortgp.models.LeeCarter().")
+    if isinstance(models, Mapping):
+        return {str(label): model for label, model in models.items()}
+    counts, labelled = Counter(model.name for model in listed), {}
+    for model in listed:
+        changed = model.model_dump(mode="json", exclude_defaults=True) if counts[model.name] > 1 else {}
+        options = ", ".join(f"{key}={value}" for key, value in changed.items())
+        label = f"{model.name}({options})" if options else model.name
+        if label in labelled:
+            raise MortgpError(f"The model {label} is listed twice.")
+        labelled[label] = model
+    return labelled
+
+
+def _fits(runs: Sequence[tuple[str, Trial, Outcome]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "model": label,
+            "origin": trial.fold.origin,
+            "first_year": trial.fold.first,
+            "last_scored_year": trial.fold.origin + trial.fold.horizon,
+            "converged": outcome.converged,
+            "fit_seconds": outcome.fit_seconds,
+            "error": outcome.error,
+            "notices": " ".join(outcome.notices),
+        }
+        for label, trial, outcome in runs
+    )
+
+
+def _cells(runs: Sequence[tuple[str, Trial, Outcome]], part: int) -> pd.DataFrame:
+    labels = list(dict.fromkeys(label for label, _, _ in runs))
+    frames = []
+    for label, trial, outcome in runs:
+        if outcome.error is not None:
+            continue
+        grid, observed = trial.study.grids[part], trial.study.observed(trial.fold, part)
+        seen = ~np.isnan(observed["observed"])
+        series, age, ahead = np.nonzero(seen)
+        columns = {
+            "model": pd.Categorical.from_codes(np.full(len(series), labels.index(label)), labels),
+            "origin": trial.fold.origin,
+            "horizon": ahead + 1,
+            "year": trial.fold.origin + ahead + 1,
+            "series": pd.Categorical(grid.labels)[series],
+            **{name: pd.Categorical(grid.column(name))[series] for name in grid.factors},
+            "age": np.array(grid.ages.lower)[age],
+            **{name: values[seen] for name, values in (observed | outcome.parts[part]).items()},
+        }
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _report(result: Backtest) -> None:
+    fits = result.fits
+    failed = fits["error"].notna()
+    for (label, error), rows in fits[failed].groupby(["model", "error"], sort=False):
+        log.warning(f"{label} failed at origin {listing(rows['origin'])}: {error}")
+    for label, rows in fits[~failed & ~fits["converged"]].groupby("model", sort=False):
+        log.warning(
+            f"{label} did not converge at origin {listing(rows['origin'])}, and is scored as it stands."
+        )
+    if lost := [label for label in fits["model"].unique() if label not in result.models]:
+        log.warning(f"Left out, having finished no fold: {listing(lost)}.")
+    if len(result.origins) < fits["origin"].nunique():
+        log.warning(
+            f"Scores over several origins use only those that every model finished: "
+            f"{listing(result.origins) or 'none'}."
+        )

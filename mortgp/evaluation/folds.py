@@ -1,0 +1,87 @@
+"""Rolling origins: which years a fit sees, and which it is scored on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing, log
+from mortgp.forecast.forecast import MOST_HORIZON, require_whole
+
+USUAL_FOLDS = 5
+USUAL_TRAINING = 10  # years that a default origin leaves for training, if the data have twice as many
+LEAST_TRAINING = 2
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A fit on the years `first` to `origin`, scored on the next `horizon`."""
+
+    first: int
+    origin: int
+    horizon: int
+
+    def training(self, data: MortalityData) -> MortalityData:
+        """All that a model is given."""
+        return _years(data, self.first, self.origin)
+
+    def ahead(self, data: MortalityData) -> slice:
+        """The positions of the scored years."""
+        start = self.origin + 1 - data.grid.years.start
+        return slice(start, start + self.horizon)
+
+
+def rolling_folds(
+    data: MortalityData, origins: Sequence[int] | None, horizon: int, window: int | None
+) -> list[Fold]:
+    """A fold for each origin, in order. One that the data end in is scored as far as they go, with a notice."""
+    require_whole("horizon", horizon, 1, MOST_HORIZON)
+    years = data.grid.years
+    if len(years) <= LEAST_TRAINING:
+        raise MortgpError(f"A fold needs {LEAST_TRAINING + 1} years at least, and there are {len(years)}.")
+    if window is not None:
+        require_whole(
+            f"With the years {years[0]}-{years[-1]}, window", window, LEAST_TRAINING, len(years) - 1
+        )
+    if origins is None:
+        origins = _usual_origins(years, horizon, window)
+    chosen: list[Any] = list(origins) if np.iterable(origins) and not isinstance(origins, str) else [origins]
+    if not chosen:
+        raise MortgpError("origins is empty. Name the last training year of each fold, or leave it out.")
+    subject = (
+        f"With the years {years[0]}-{years[-1]}{f' and a window of {window}' if window else ''}, an origin"
+    )
+    allowed = years[(window or LEAST_TRAINING) - 1 : -1]
+    for origin in chosen:
+        if isinstance(origin, bool) or origin not in allowed:
+            raise MortgpError(f"{subject} must be a year from {allowed[0]} to {allowed[-1]}; got {origin!r}.")
+    if len(set(chosen)) < len(chosen):
+        raise MortgpError(f"An origin is given twice in {listing(chosen)}.")
+    folds = [
+        Fold(origin - window + 1 if window else years[0], origin, min(horizon, years[-1] - origin))
+        for origin in sorted(map(int, chosen))
+    ]
+    for fold in folds:
+        if not data.observed[..., fold.ahead(data)].any():
+            raise MortgpError(
+                f"Nothing is observed in the years after origin {fold.origin}. Choose other origins."
+            )
+    if short := [fold.origin for fold in folds if fold.horizon < horizon]:
+        log.warning(
+            f"The scored years end in {years[-1]}, under {horizon} years after origin {listing(short)}."
+        )
+    return folds
+
+
+def _usual_origins(years: range, horizon: int, window: int | None) -> range:
+    """The latest consecutive origins with a whole horizon; later ones if those leave too little to train on."""
+    earliest = years[(window or max(LEAST_TRAINING, min(USUAL_TRAINING, len(years) // 2))) - 1]
+    first = max(earliest, years[-1] - horizon - USUAL_FOLDS + 1)
+    return range(first, min(first + USUAL_FOLDS, years[-1]))
+
+
+def _years(data: MortalityData, first: int, last: int) -> MortalityData:
+    start = data.grid.years.start
+    return data.take(years=slice(first - start, last + 1 - start))

@@ -1,0 +1,148 @@
+"""Running trials: side by side where that pays, each kept when it ends, and none stopped by another's failure."""
+
+import logging
+import multiprocessing
+import os
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mortgp.errors import MortgpError, log
+from mortgp.evaluation.trials import Outcome, Trial
+from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.forecast.forecast import require_whole
+from mortgp.runtime import progress_bar
+
+FORMAT_VERSION = 1
+WORTH_WORKERS = 15.0  # seconds of work left, beyond which starting processes pays
+_AXES = {1: ("candidate",), 3: ("series", "age", "horizon")}
+
+Pending = tuple[int, Trial, Path | None]
+
+
+def run_trials(
+    trials: Sequence[Trial], *, store: PathLike | None, workers: int | None, progress: bool
+) -> Iterator[tuple[int, Outcome]]:
+    """Each trial's position and outcome, in any order. Those that `store` holds are not run again."""
+    if workers is not None:
+        require_whole("workers", workers, 1, 1024)
+    pending: list[Pending] = []
+    with progress_bar("Folds", len(trials), progress) as update:
+        for number, trial in enumerate(trials):
+            path = None if store is None else Path(store).expanduser() / f"{trial.key()}.nc"
+            if path and (kept := _kept(path)):
+                yield number, kept
+            else:
+                pending.append((number, trial, path))
+        if done := len(trials) - len(pending):
+            log.warning(f"{done:,} of {len(trials):,} fits were finished earlier, and are read from {store}.")
+        update(done, f"{done:,} of {len(trials):,}")
+        for result in _run_all(pending, workers):
+            done += 1
+            update(done, f"{done:,} of {len(trials):,}")
+            yield result
+
+
+def save_outcome(path: PathLike, outcome: Outcome) -> None:
+    """Store a finished trial in one NetCDF file."""
+    record = {name: getattr(outcome, name) for name in ("converged", "fit_seconds", "notices")}
+    groups = {"fold": with_record(xr.Dataset(), record | {"parts": len(outcome.parts)})}
+    for number, part in enumerate(outcome.parts):
+        groups[f"part_{number}"] = xr.Dataset({name: (_AXES[np.ndim(x)], x) for name, x in part.items()})
+    save_groups(path, "fold", FORMAT_VERSION, groups)
+
+
+def load_outcome(path: PathLike) -> Outcome:
+    """Open what `save_outcome` stored."""
+    groups = load_groups(path, "fold", FORMAT_VERSION)
+    record = record_of(groups["fold"])
+    parts = [groups[f"part_{number}"] for number in range(record.pop("parts"))]
+    return Outcome([{str(name): x.to_numpy() for name, x in part.items()} for part in parts], **record)
+
+
+def _kept(path: Path) -> Outcome | None:
+    try:
+        return load_outcome(path) if path.exists() else None
+    except MortgpError as error:
+        log.warning(f"{error} That fold is run again.")
+        return None
+
+
+def _run_all(pending: list[Pending], workers: int | None) -> Iterator[tuple[int, Outcome]]:
+    import joblib
+
+    in_worker = multiprocessing.parent_process() is not None
+    count = 1 if in_worker else workers or joblib.cpu_count()
+    spent = 0.0
+    for done, item in enumerate(pending):
+        left = len(pending) - done
+        if min(count, left) > 1 and (workers or spent * left > WORTH_WORKERS * done):
+            yield from _run_in_workers(pending[done:], min(count, left))
+            return
+        started = time.perf_counter()
+        result = _run_one(*item)
+        spent += time.perf_counter() - started
+        yield result
+
+
+def _run_in_workers(pending: list[Pending], count: int) -> Iterator[tuple[int, Outcome]]:
+    import joblib
+
+    # loky shares the cores out between the workers' BLAS and OpenMP threads.
+    pool = joblib.Parallel(
+        count, backend="loky", return_as="generator_unordered", max_nbytes=None, batch_size=1
+    )
+    here = Path.cwd()  # a reused worker may be elsewhere
+    try:
+        yield from pool(
+            joblib.delayed(_run_alone)(n, trial, path and here / path) for n, trial, path in pending
+        )
+    except BrokenExecutor as error:
+        raise MortgpError(
+            "A worker process died, perhaps for lack of memory. Run again with fewer workers."
+        ) from error
+
+
+def _run_alone(number: int, trial: Trial, path: Path | None) -> tuple[int, Outcome]:
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # so that a model in a worker starts no workers of its own
+    try:
+        return _run_one(number, trial, path)
+    finally:
+        del os.environ["LOKY_MAX_CPU_COUNT"]
+
+
+def _run_one(number: int, trial: Trial, path: Path | None) -> tuple[int, Outcome]:
+    with _held_notices() as notices:
+        try:
+            outcome = trial.run()
+        except MortgpError as error:
+            outcome = Outcome(error=str(error))
+        except Exception as error:
+            outcome = Outcome(error=f"{type(error).__name__}: {error}")
+    outcome = replace(outcome, notices=list(dict.fromkeys(notices)))
+    if path and outcome.error is None:
+        save_outcome(path, outcome)
+    return number, outcome
+
+
+@contextmanager
+def _held_notices() -> Iterator[list[str]]:
+    """Collect a fit's notices in place of logging them, which hundreds of fits would do over and over."""
+    notices: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            notices.append(record.getMessage())
+        return False
+
+    log.filters.insert(0, hold)  # ahead of that of an enclosing backtest
+    try:
+        yield notices
+    finally:
+        log.removeFilter(hold)

@@ -1,0 +1,192 @@
+"""`select`: tune a model's options on folds that end before the test years."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing, log
+from mortgp.evaluation.backtesting import backtest
+from mortgp.evaluation.folds import LEAST_TRAINING, Fold, rolling_folds
+from mortgp.evaluation.results import Backtest
+from mortgp.evaluation.running import run_trials
+from mortgp.evaluation.scores import ranking_score
+from mortgp.evaluation.trials import BatchTrial, Study, Trial
+from mortgp.files import PathLike
+from mortgp.forecast import Model
+from mortgp.forecast.forecast import require_whole
+
+MOST_CANDIDATES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The winner of a search, unfitted, with the evidence for it."""
+
+    model: Model
+    options: dict[str, Any]  # the winner's point of the grid
+    score: str
+    origins: list[int]  # of the folds that decided
+    candidates: pd.DataFrame  # best first: the options, the mean score, and the score at each origin
+    test: Backtest | None  # the winner on the test years, if there are any
+
+    def __repr__(self) -> str:
+        return (
+            f"<Selection: {self.model.name} with {self.options}, of {len(self.candidates):,} by {self.score}>"
+        )
+
+
+def select(
+    model: Model,
+    grid: Mapping[str, Sequence[Any]],
+    data: MortalityData,
+    *,
+    score: str = "crps",
+    test_years: int = 0,
+    origins: Sequence[int] | None = None,
+    horizon: int = 10,
+    window: int | None = None,
+    pseudo_deaths: float = 0.0,
+    seed: int = 0,
+    draws: int = 1000,
+    device: str = "auto",
+    workers: int | None = 1,
+    store: PathLike | None = None,
+    progress: bool = False,
+) -> Selection:
+    """Try every combination of the options in `grid`; the least mean `score` over the folds wins.
+
+    The last `test_years` are cut off before the search. The winner is then fitted up to them and scored on them.
+    A tie goes to the earlier candidate. The other arguments are those of `backtest`.
+    """
+    rule, values = ranking_score(score), _checked(model, grid)
+    new_study = partial(Study, sums=(), pseudo_deaths=pseudo_deaths, seed=seed, draws=draws, device=device)
+    years = new_study(data).data.grid.years
+    require_whole("test_years", test_years, 0, max(0, len(years) - LEAST_TRAINING - 1))
+    study = new_study(data.take(years=slice(len(years) - test_years)))
+    try:
+        folds = rolling_folds(study.data, origins, horizon, window)
+    except MortgpError as error:
+        held_out = f" The test years, from {years.stop - test_years}, are closed to the search."
+        raise MortgpError(f"{error}{held_out if test_years else ''}") from None
+
+    batched = [name for name in model._batched_options() if name in values] if rule.point else []
+    trials, places = _trials(study, model, values, batched, folds, score)
+    scores = np.full((math.prod(map(len, values.values())), len(folds)), np.nan)
+    errors, unconverged = {}, 0
+    for number, outcome in run_trials(trials, store=store, workers=workers, progress=progress):
+        if outcome.error is not None:
+            errors[number] = outcome.error
+            continue
+        cells, unconverged = outcome.parts[0], unconverged + (not outcome.converged)
+        scores[places[number]] = (
+            cells["score"] if batched else rule.of(cells | study.observed(trials[number].fold))
+        )
+    if unconverged:
+        log.warning(
+            f"{unconverged:,} of {len(trials):,} fits did not converge, and are scored as they stand."
+        )
+    reason = errors[min(errors)] if errors else "The score is not finite."
+    mean, used = _mean_scores(scores, [fold.origin for fold in folds], reason)
+
+    order = np.argsort(mean, kind="stable")
+    positions = dict(zip(values, np.unravel_index(order, [len(x) for x in values.values()]), strict=True))
+    options = {name: values[name][at[0]] for name, at in positions.items()}
+    candidates = pd.DataFrame(
+        {
+            name: pd.Series(values[name], dtype=object).infer_objects().to_numpy()[at]
+            for name, at in positions.items()
+        }
+        | {score: mean[order]}
+        | {f"{score}_{fold.origin}": scores[order, column] for column, fold in enumerate(folds)}
+    )
+    winner, test = model.with_options(**options), None
+    if test_years:
+        test = backtest(
+            winner,
+            data,
+            origins=[years[-test_years - 1]],
+            horizon=test_years,
+            window=window,
+            pseudo_deaths=pseudo_deaths,
+            seed=seed,
+            draws=draws,
+            device=device,
+            store=store,
+            progress=progress,
+        )
+    return Selection(winner, options, score, used, candidates, test)
+
+
+def _checked(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+    """The grid as lists of plain values, once the model has accepted every combination."""
+    if not isinstance(model, Model):
+        raise MortgpError(f"select takes one unfitted model, not {type(model).__name__}.")
+    if not isinstance(grid, Mapping) or not grid:
+        raise MortgpError("The grid must give options their candidate values, such as {rank:[2,3,4]}.")
+    values = {}
+    for name, given in grid.items():
+        listed = given.tolist() if isinstance(given, np.ndarray) else given
+        if not isinstance(listed, list | tuple | range) or not listed:
+            raise MortgpError(f"In the grid, {name} needs a list of values; got {given!r}.")
+        values[str(name)] = [x.item() if isinstance(x, np.generic) else x for x in listed]
+    if (count := math.prod(map(len, values.values()))) > MOST_CANDIDATES:
+        raise MortgpError(f"The grid has {count:,} combinations, and the limit is {MOST_CANDIDATES:,}.")
+    for changes in _combinations(values, list(values)):
+        model.with_options(**changes)
+    return values
+
+
+def _combinations(values: Mapping[str, list[Any]], names: Sequence[str]) -> list[dict[str, Any]]:
+    return [dict(zip(names, point, strict=True)) for point in product(*(values[name] for name in names))]
+
+
+def _trials(
+    study: Study,
+    model: Model,
+    values: dict[str, list[Any]],
+    batched: list[str],
+    folds: list[Fold],
+    score: str,
+) -> tuple[list[Trial], list[tuple[np.ndarray, int]]]:
+    """A trial for each batch and fold, and its rows and column in the table of candidates by folds."""
+    names, shape = list(values), [len(x) for x in values.values()]
+    outer, changes = [name for name in names if name not in batched], _combinations(values, batched)
+    axes = [names.index(name) for name in (*outer, *batched)]
+    rows = np.arange(math.prod(shape)).reshape(shape).transpose(axes).reshape(-1, len(changes))
+    trials: list[Trial] = []
+    for fixed in _combinations(values, outer):
+        first = model.with_options(**fixed, **changes[0])
+        trials += [
+            BatchTrial(study, first, fold, changes, score) if batched else Trial(study, first, fold)
+            for fold in folds
+        ]
+    return trials, list(product(rows, range(len(folds))))
+
+
+def _mean_scores(scores: np.ndarray, origins: list[int], reason: str) -> tuple[np.ndarray, list[int]]:
+    """Means over the folds that any candidate finished; NaN for a candidate that failed on one of those."""
+    finite = np.isfinite(scores)
+    usable = finite.any(axis=0)
+    complete = finite[:, usable].all(axis=1)
+    if not (usable.any() and complete.any()):
+        raise MortgpError(f"No candidate finished every fold. The first failure: {reason}")
+    if not usable.all():
+        log.warning(
+            f"Left out, since every candidate failed there: origin {listing(np.array(origins)[~usable])}."
+        )
+    if not complete.all():
+        log.warning(
+            f"{(~complete).sum():,} of {len(scores):,} candidates failed on some fold, and cannot win."
+        )
+    if not finite.all():
+        log.warning(f"The first failure: {reason}")
+    mean = np.full(len(scores), np.nan)
+    mean[complete] = scores[complete][:, usable].mean(axis=1)
+    return mean, np.array(origins)[usable].tolist()

@@ -1,0 +1,134 @@
+"""The units of work of a backtest or a search: one model, or one batch of candidates, on one fold."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError, unknown
+from mortgp.evaluation.folds import Fold
+from mortgp.evaluation.scores import SCORES, judge, observations
+from mortgp.forecast import FitContext, Model
+from mortgp.forecast.forecast import require_whole
+from mortgp.forecast.model import DEVICES, MOST_SEED
+from mortgp.forecast.plugins import recorded
+
+Sum = tuple[str, ...]  # the factors that are added up; none for the series themselves
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a trial gave: named arrays for the series and then for each sum, or else why it failed."""
+
+    parts: list[Arrays] = field(default_factory=list)
+    converged: bool = False
+    fit_seconds: float = float("nan")
+    notices: Sequence[str] = ()
+    error: str | None = None
+
+
+class Study:
+    """What all trials share: the data, what is scored against, and how a model is run."""
+
+    def __init__(
+        self,
+        data: MortalityData,
+        sums: Sequence[Sum],
+        pseudo_deaths: float,
+        seed: int,
+        draws: int,
+        device: str,
+    ) -> None:
+        if not isinstance(data, MortalityData):
+            raise MortgpError(f"data must be MortalityData, not {type(data).__name__}.")
+        require_whole("seed", seed, 0, MOST_SEED)
+        require_whole("draws", draws, 2, 1_000_000)
+        if device not in DEVICES:
+            raise unknown("device", device, DEVICES)
+        self.data, self.sums, self.seed, self.draws, self.device = (
+            data,
+            list(sums),
+            int(seed),
+            int(draws),
+            device,
+        )
+        scored = [data, *(data.sum(over) for over in sums)]
+        self.grids: list[Grid] = [part.grid for part in scored]
+        self._observed = [observations(part, pseudo_deaths) for part in scored]
+        grid = data.grid
+        labels = [grid.factors, grid.keys, grid.ages.labels, grid.years[0], data.provenance.all_causes]
+        digest = hashlib.sha256(
+            json.dumps([labels, self.sums, float(pseudo_deaths), self.seed, self.draws]).encode()
+        )
+        for values in (data.deaths, data.exposure, data.rate):
+            digest.update(np.nan_to_num(values.to_numpy(), nan=-1.0).tobytes())
+        self.digest = digest.hexdigest()
+
+    def observed(self, fold: Fold, part: int = 0) -> Arrays:
+        """The held-out values of the series (part 0) or of a sum, on (series, age, horizon)."""
+        return {name: values[..., fold.ahead(self.data)] for name, values in self._observed[part].items()}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Fit a model on a fold's training years, and judge each cell of its forecast."""
+
+    study: Study
+    model: Model
+    fold: Fold
+
+    def key(self) -> str:
+        """A hash of everything that decides the outcome."""
+        return hashlib.sha256(
+            json.dumps(self._identity(), sort_keys=True, default=repr).encode()
+        ).hexdigest()[:24]
+
+    def run(self) -> Outcome:
+        study, fold = self.study, self.fold
+        fitted = self.model.fit(fold.training(study.data), seed=study.seed, device=study.device)
+        forecast = fitted.forecast(fold.horizon, draws=study.draws)
+        parts = [
+            judge(forecast.sum(over) if over else forecast, study.observed(fold, part)["observed"])
+            for part, over in enumerate([(), *study.sums])
+        ]
+        return Outcome(parts, bool(fitted.converged), fitted.fit_seconds)
+
+    def _identity(self) -> list[Any]:
+        kind = type(self.model)
+        model = [kind.__module__, kind.__qualname__, self.model.options()]
+        return [_release(), self.study.digest, model, asdict(self.fold)]
+
+
+@dataclass(frozen=True)
+class BatchTrial(Trial):
+    """Score the point forecasts that a model makes for many changes of its options at once."""
+
+    changes: Sequence[Mapping[str, Any]]
+    score: str
+
+    def run(self) -> Outcome:
+        study, fold = self.study, self.fold
+        training, observed = fold.training(study.data), study.observed(fold)
+        self.model._check(training)
+        context = FitContext(study.seed, study.device)
+        log_rate = self.model._point_forecasts(training, self.changes, fold.horizon, context)
+        if log_rate.shape != (shape := (len(self.changes), *observed["observed"].shape)):
+            raise MortgpError(f"_point_forecasts gave the shape {log_rate.shape}, not {shape}.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            scores = SCORES[self.score].of({"log_rate": log_rate, **observed})
+        return Outcome([{"score": scores}], converged=True)
+
+    def _identity(self) -> list[Any]:
+        return [*super()._identity(), recorded(self.changes), self.score]
+
+
+@cache
+def _release() -> str:
+    return version("mortgp")

@@ -94,15 +94,19 @@ class Grid:
         grid = replace(self, factors=tuple(self.factors[i] for i in kept), keys=keys)
         return grid, [np.array(members[key]) for key in keys]
 
+    def require_no_total(self, factor: str) -> None:
+        """Refuse a factor that has a total beside its parts."""
+        levels = self.levels(factor)
+        totals = [level for level in levels if level.lower() in TOTALS]
+        if totals and len(levels) > 1:
+            raise MortgpError(
+                f"A sum over {factor} would count '{totals[0]}' beside its parts. Select first."
+            )
+
     def require_summable(self, factors: Sequence[str]) -> None:
         """Refuse a sum that would count deaths twice, or whose terms would differ between its series."""
         for factor in factors:
-            levels = self.levels(factor)
-            totals = [level for level in levels if level.lower() in TOTALS]
-            if totals and len(levels) > 1:
-                raise MortgpError(
-                    f"A sum over {factor} would count '{totals[0]}' beside its parts. Select first."
-                )
+            self.require_no_total(factor)
         left, members = self.without(factors)
         columns = [self.column(factor) for factor in factors]
         terms = [{"/".join(column[i] for column in columns) for i in rows} for rows in members]

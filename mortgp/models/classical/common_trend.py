@@ -1,0 +1,152 @@
+"""What li_lee and nested_li_lee share: two SVDs, a common index that trends and own indices that revert."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveInt, field_validator
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing, unknown
+from mortgp.evaluation.explanation import explained
+from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.forecast.paths import Paths, linear_prediction
+from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
+from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.models.classical.pooled_rate import pooled_log_rate
+
+
+class CommonTrend(Model):
+    """`log rate[s, x, t] = level[s, x] + B[g, x] . K[g, t] + b[s, x] . k[s, t] + residual`, series s being in group g.
+
+    B K is the Lee-Carter fit of the group's pooled rate, and b k that of what it leaves of the series
+    (Li and Lee 2005). Each k follows an AR(1), so that the gaps inside a group settle.
+    """
+
+    across: list[str] | None = None
+    rank: PositiveInt = 1
+    own_rank: PositiveInt = 1
+    extrapolation: ExtrapolationName = "random_walk"
+    ar_cap: Annotated[float, Field(ge=0, lt=1)] = 0.98
+    jump_off: JumpOff = "fitted"
+
+    @field_validator("across", mode="before")
+    @classmethod
+    def _as_list(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @abstractmethod
+    def _trend_groups(self, data: MortalityData) -> dict[str, np.ndarray]:
+        """The series of one fit that share each common trend, by the trend's name."""
+
+    def _populations(self, data: MortalityData) -> Sequence[str]:
+        """The factors in `across`. By default those but sex and cause that vary or, if none does, sex."""
+        grid = data.grid
+        varying = [name for name in grid.factors if name != "cause" and len(grid.levels(name)) > 1]
+        factors = (
+            ([name for name in varying if name != "sex"] or varying) if self.across is None else self.across
+        )
+        if "cause" in factors:
+            raise MortgpError(
+                "across names populations. For causes that share a trend, give nested_li_lee groups."
+            )
+        for factor in factors:
+            if factor not in grid.factors:
+                raise unknown("factor in across:", factor, [name for name in grid.factors if name != "cause"])
+            grid.require_no_total(factor)
+        return factors
+
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        require_years(data, max(self.rank, self.own_rank) + 3, f"Model {self.name}")
+        if (most := max(self.rank, self.own_rank)) > len(data.grid.ages):
+            raise MortgpError(
+                f"A rank or own_rank of {most} needs as many ages; there are {len(data.grid.ages)}."
+            )
+        groups, observed = self._trend_groups(data), data.log_rate.to_numpy()
+        trend = np.empty(len(observed), dtype=int)
+        for number, rows in enumerate(groups.values()):
+            trend[rows] = number
+        shared = [fit_factors(pooled_log_rate(data.take(rows)), self.rank) for rows in groups.values()]
+        common = [shared[number] for number in trend]
+        left = observed - np.stack([factors.loadings @ factors.indices for factors in common])
+        own = [fit_factors(table, self.own_rank) for table in left]
+        residuals = left - np.stack([factors.fitted for factors in own])
+        centred = left - np.nanmean(left, axis=2, keepdims=True)
+        arrays = {
+            "level": (("series", "age"), [factors.level for factors in own]),
+            "common_loadings": (("series", "age", "factor"), [factors.loadings for factors in common]),
+            "common_index": (("series", "factor", "year"), [factors.indices for factors in common]),
+            "own_loadings": (("series", "age", "own_factor"), [factors.loadings for factors in own]),
+            "own_index": (("series", "own_factor", "year"), [factors.indices for factors in own]),
+            "residual_sd": (("series", "age"), [factors.residual_sd for factors in own]),
+            "common_explanation_ratio": ("series", explained(observed, centred)),
+            "explanation_ratio": ("series", explained(observed, residuals)),
+        }
+        numbers = {"factor": np.arange(self.rank) + 1, "own_factor": np.arange(self.own_rank) + 1}
+        parameters = xr.Dataset(
+            {name: (dims, np.array(x)) for name, (dims, x) in arrays.items()}, data.grid.coords() | numbers
+        )
+        trending, reverting = self._paths(parameters, trend, 0)
+        ar = reverting.parameters["ar"].reshape(len(own), -1)
+        size = dict(zip(data.grid.labels, np.abs(ar).max(axis=1).tolist(), strict=True))
+        settled = all(factors.converged for factors in shared + own)
+        return Estimate(
+            parameters.assign(ar=(("series", "own_factor"), ar)),
+            state={"trend": trend},
+            converged=settled and trending.converged,
+            diagnostics={
+                "trends": {name: [data.grid.labels[i] for i in rows] for name, rows in groups.items()},
+                "explosive": [label for label, value in size.items() if value >= 1],
+            },
+            notices=(*self._notices(data, groups, size), *(() if settled else (UNCONVERGED,))),
+        )
+
+    def _notices(self, data: MortalityData, groups: dict[str, np.ndarray], ar: dict[str, float]) -> list[str]:
+        notices = []
+        if explosive := [f"{label} ({value:.3f})" for label, value in ar.items() if value >= 1]:
+            notices.append(
+                f"Explosive AR(1), so not a member of its group by Li and Lee's rule: {listing(explosive, 6)}. "
+                f"The forecast uses {self.ar_cap:g}, forcing a coherence that these data do not show."
+            )
+        if cut := [f"{label} ({value:.3f})" for label, value in ar.items() if self.ar_cap < value < 1]:
+            notices.append(f"AR(1) coefficient cut to ar_cap={self.ar_cap:g}: {listing(cut, 6)}.")
+        if any(len(rows) == 1 for rows in groups.values()):
+            notices.append("A series that is alone in its group shares no trend, and gets a Lee-Carter fit.")
+        if not data.has_counts:
+            notices.append("Without exposures, the common trend gives every series' rate the same weight.")
+        return notices
+
+    def _paths(self, parameters: xr.Dataset, trend: np.ndarray, horizon: int) -> tuple[Paths, Paths]:
+        """The common indices, trend by trend, and the own indices, series by series."""
+        first = np.unique(trend, return_index=True)[1]
+        common, own = parameters["common_index"].to_numpy()[first], parameters["own_index"].to_numpy()
+        return (
+            extrapolate(self.extrapolation, np.concatenate(common), horizon),
+            ar1(np.concatenate(own), horizon, cap=self.ar_cap),
+        )
+
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        found, trend = (
+            {name: x.to_numpy() for name, x in estimate.parameters.items()},
+            estimate.state["trend"],
+        )
+        level = found["level"][:, :, None]
+        fitted = level + sum(found[f"{part}_loadings"] @ found[f"{part}_index"] for part in ("common", "own"))
+        trending, reverting = self._paths(estimate.parameters, trend, horizon)
+        return linear_prediction(
+            level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon),
+            [
+                (_placed(found["common_loadings"], trend), trending),
+                (_placed(found["own_loadings"], np.arange(len(trend))), reverting),
+            ],
+            found["residual_sd"][:, :, None],
+        )
+
+
+def _placed(loadings: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Loadings (series, age, K) on all blocks' indices, each series using those of its own block."""
+    chosen = np.eye(block.max() + 1)[block]
+    return np.einsum("sak,sb->sabk", loadings, chosen).reshape(*loadings.shape[:2], -1)

@@ -11,6 +11,12 @@ from tests.models.contract import ModelContract
 CASES = {
     "sogp": {"restarts": 0},
     "lee_carter": {},
+    "lee_carter-observed": {"rank": 2, "jump_off": "observed"},
+    "random_walk": {},
+    "poisson_lc": {},
+    "cbd": {"bootstrap": 8, "weights": [{"years": [2002, 2003], "weight": 0.5}]},
+    "apc": {"jump_off": "observed"},
+    "m7": {"clip": 2},
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
     "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
@@ -19,6 +25,11 @@ CASES = {
     "multilevel_icm": {"rank": "bic", "restarts": 0},
     "icm-cohort": {"rank": 1, "restarts": 0, "cohort": True, "max_iterations": 25},
     "deep_icm": {"rank": 2, "restarts": 0, "max_steps": 15, "patience": 5},
+    "product_ratio": {},
+    "coda": {},
+    "mlr": {},
+    "li_lee": {},
+    "nested_li_lee": {},
 }
 
 for case, options in CASES.items():

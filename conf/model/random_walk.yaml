@@ -1,0 +1,2 @@
+name: random_walk
+drift: true

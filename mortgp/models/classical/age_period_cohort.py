@@ -1,0 +1,236 @@
+"""What `poisson_lc`, `cbd`, `apc` and `m7` share: Poisson deaths around age, period and cohort terms."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+from pydantic import NonNegativeInt
+from scipy.special import gammaln, kl_div, xlogy
+
+from mortgp.data import AgeGroups, MortalityData
+from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.errors import MortgpError, listing
+from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast.extrapolation import ExtrapolationName, arima, extrapolate
+from mortgp.forecast.paths import Paths, linear_prediction
+from mortgp.models.classical.cell_weights import CellWeight, cell_weights
+from mortgp.models.classical.cohorts import Cohorts
+from mortgp.models.classical.factors import require_years
+from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.models.classical.poisson_fit import PoissonFit, Solution, Structure, Terms, Undetermined
+
+POOR_FIT = 0.25  # of the log rate, beyond Poisson noise
+THIN_COHORT = 10  # deaths
+
+
+class AgePeriodCohort(Model):
+    """The family of Villegas, Kaishev and Millossovich (2018), with a log link, a series at a time.
+
+    An observed log rate has the variance `1 / expected deaths + excess_sd[age]^2`: real counts vary more than
+    Poisson's law allows, and these models are too stiff to follow them.
+    """
+
+    cohort_arima: ClassVar[tuple[int, int, int]] = (0, 0, 0)  # (p, d, q), with a constant
+
+    extrapolation: ExtrapolationName = "random_walk"
+    jump_off: JumpOff = "fitted"
+    weights: tuple[CellWeight, ...] = ()
+    clip: NonNegativeInt = 0
+    bootstrap: NonNegativeInt = 0
+
+    @abstractmethod
+    def _structure(self, ages: AgeGroups) -> Structure:
+        """The model's terms."""
+
+    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+        return ()
+
+    def _needs_counts(self) -> bool:
+        return True
+
+    def _uses_log_rates(self) -> bool:
+        return self.jump_off == "observed"
+
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        structure = self._structure(data.grid.ages)
+        weights, notices = cell_weights(data, self.weights, self.clip, structure.rank)
+        try:
+            problem = self._problem(data, structure, weights)
+            deaths = np.where(problem.used, data.deaths.to_numpy()[0], 0)
+            solution = problem.solve(deaths)
+            paths = self._paths(solution.terms, 0, len(solution.terms.cohort))
+        except Undetermined:
+            raise MortgpError(
+                f"The cells of {data.grid.labels[0]} that have data and weight do not determine the "
+                f"parameters of {self.name}. Give it more ages and years, or take a simpler model."
+            ) from None
+        expected = problem.exposure * np.exp(np.where(problem.used, solution.log_rate, 0))
+        excess, poor = _excess(problem, deaths, expected)
+        notices += _doubts(data, problem, solution, deaths, poor)
+
+        rng = np.random.default_rng([context.seed, *data.grid.labels[0].encode()])
+        refits = [
+            problem.solve(_resampled(expected, excess, rng), solution.terms) for _ in range(self.bootstrap)
+        ]
+        if failed := sum(not refit.converged for refit in refits):
+            notices.append(
+                f"{failed} of {self.bootstrap} bootstrap refits did not converge, and are left out."
+            )
+        if not (extrapolated := all(part.converged for part in paths)):
+            notices.append("The ARIMA of an index did not converge.")
+        kept = [refit.terms for refit in refits if refit.converged] or [solution.terms]
+        cells = int(problem.used.sum())
+        log_likelihood = float((weights * (xlogy(deaths, expected) - expected - gammaln(deaths + 1))).sum())
+        deviance = 2 * float((weights * kl_div(deaths, expected)).sum())
+        return Estimate(
+            _labelled(data, problem, solution.terms, excess),
+            {name: np.stack([getattr(terms, name) for terms in kept]) for name in Terms._fields}
+            | {"used": problem.used},
+            solution.converged and extrapolated,
+            {
+                "log_likelihood": log_likelihood,
+                "bic": problem.size * float(np.log(cells)) - 2 * log_likelihood,
+                "deviance": deviance,
+            },
+            {
+                "cells": cells,
+                "free_parameters": problem.size,
+                "dispersion": deviance / (cells - problem.size),
+            },
+            tuple(notices),
+        )
+
+    def _problem(self, data: MortalityData, structure: Structure, weights: np.ndarray) -> PoissonFit:
+        subject, used = f"Model {self.name}", weights > 0
+        if len(used) < (least := structure.rank + 1 + (structure.cohort_degree is not None)):
+            raise MortgpError(f"{subject} needs at least {least} ages, and the data have {len(used)}.")
+        if (used != data.observed[0]).any():
+            subject += ", after its weights and clip,"
+        # An age without parameters of its own needs no data of its own.
+        seen = used if structure.level else used.any(axis=0, keepdims=True)
+        require_years(data, structure.rank + 2 if structure.level else 3, subject, seen[None])
+        cohorts = None if structure.cohort_degree is None else Cohorts.of(data.grid, used)
+        problem = PoissonFit(structure, data.exposure.to_numpy()[0], weights, cohorts)
+        if problem.size >= used.sum():
+            raise Undetermined
+        return problem
+
+    def _paths(self, terms: Terms, horizon: int, knots: int) -> list[Paths]:
+        """Of the period indices and, if there is one, of the cohort effect."""
+        paths = [extrapolate(self.extrapolation, terms.indices, horizon)]
+        if knots:
+            p, d, q = self.cohort_arima
+            if (known := np.isfinite(terms.cohort).sum()) < (least := p + d + q + 3):
+                raise MortgpError(
+                    f"Model {self.name} needs at least {least} cohorts, an age group apart, and there are "
+                    f"{known}. Give it more ages or years."
+                )
+            paths.append(arima(terms.cohort[None], knots - len(terms.cohort), differences=d, order=(p, q)))
+        return paths
+
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        used, years = estimate.state["used"].astype(bool), len(data.grid.years)
+        cohorts = (
+            Cohorts.of(data.grid.extended(horizon), used) if "cohort_effect" in estimate.parameters else None
+        )
+        observed = np.where(used, data.log_rate.to_numpy(), np.nan)
+
+        def predict(terms: Terms) -> Prediction:
+            period, *cohort = self._paths(terms, horizon, len(cohorts.knots) if cohorts else 0)
+            fitted = terms.level[:, None] + terms.loadings @ period.mean
+            fitted = fitted + (cohorts.on_cells(cohort[0].mean[0]) if cohorts else 0)
+            start = terms.level[:, None] + jump(self.jump_off, observed - fitted[:, :years], horizon)
+            prediction = linear_prediction(start, [(terms.loadings[None], period)], np.zeros(1))
+            return cohorts.added_to(prediction, cohort[0]) if cohorts else prediction
+
+        fits = zip(*(estimate.state[name] for name in Terms._fields), strict=True)
+        prediction = _mixture([predict(Terms(*terms)) for terms in fits])
+        assert prediction.mean is not None
+        log_deaths = np.log(data.carried_exposure(horizon)) + prediction.mean
+        poisson = np.exp(-np.maximum(log_deaths, np.log(FEWEST_DEATHS)))
+        excess = estimate.parameters["excess_sd"].to_numpy()[:, :, None]
+        return replace(prediction, noise_sd=np.sqrt(poisson + excess**2))
+
+
+def _excess(problem: PoissonFit, deaths: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By age, the sd of the log residuals beyond Poisson noise, and whether it shows a poor fit."""
+    deaths, expected = (np.maximum(x, FEWEST_DEATHS) for x in (deaths, expected))
+    squares = np.log(deaths / expected) ** 2 / (1 - problem.size / problem.used.sum())
+    # An age without data takes the average of the others.
+    weights = problem.weights
+    total, poisson = (
+        np.ma.average(x, axis=1, weights=weights).filled(np.average(x, weights=weights))
+        for x in (np.ma.array(squares, mask=~problem.used), np.ma.array(1 / expected, mask=~problem.used))
+    )
+    excess = np.sqrt(np.maximum(total - poisson, 0))
+    return excess, (excess > POOR_FIT) & (total > 4 * poisson) & problem.used.any(axis=1)
+
+
+def _resampled(expected: np.ndarray, excess: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Poisson-lognormal deaths around the fitted ones."""
+    sd = excess[:, None]
+    return rng.poisson(expected * np.exp(sd * rng.standard_normal(expected.shape) - sd**2 / 2)).astype(float)
+
+
+def _doubts(
+    data: MortalityData, problem: PoissonFit, solution: Solution, deaths: np.ndarray, poor: np.ndarray
+) -> list[str]:
+    ages, notices = np.array(data.grid.ages.labels), []
+    if not solution.converged:
+        notices.append("The likelihood's maximum was not found. Merge sparse ages, or take a simpler model.")
+    if solution.added_deaths:
+        notices.append(
+            "Ages, years or cohorts with next to no deaths left the likelihood without a maximum, so "
+            f"{solution.added_deaths:.1f} deaths were shared out among their empty cells."
+        )
+    if poor.any():
+        notices.append(
+            f"The model misses the log rates by more than {POOR_FIT}, beyond Poisson noise, at ages "
+            f"{listing(ages[poor], 6)}. Its terms do not suit these data: select fewer ages, or another model."
+        )
+    if problem.bilinear and (sparse := deaths.sum(axis=1) < problem.used.sum(axis=1)).any():
+        notices.append(
+            f"Ages {listing(ages[sparse], 6)} have under one death a year, so their trends are mostly noise. "
+            "Merge them, or let bootstrap widen their bands."
+        )
+    if problem.cohorts:
+        thin = (problem.cohorts.totals(deaths) < THIN_COHORT) & np.isfinite(solution.terms.cohort)
+        if thin.any():
+            notices.append(
+                f"Some cohorts have fewer than {THIN_COHORT} deaths, and the noise in their effects enters "
+                "the forecast. Set clip, or select fewer ages."
+            )
+    return notices
+
+
+def _labelled(data: MortalityData, problem: PoissonFit, terms: Terms, excess: np.ndarray) -> xr.Dataset:
+    coords = data.grid.coords() | {"factor": np.arange(1, len(terms.indices) + 1)}
+    parameters: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        "loadings": (("series", "age", "factor"), terms.loadings[None]),
+        "index": (("series", "factor", "year"), terms.indices[None]),
+        "excess_sd": (("series", "age"), excess[None]),
+    }
+    if problem.structure.level:
+        parameters["level"] = (("series", "age"), terms.level[None])
+    if problem.cohorts:
+        parameters["cohort_effect"] = (("series", "cohort"), terms.cohort[None])
+        coords["cohort"] = problem.cohorts.knots.round(6)
+    return xr.Dataset(parameters, coords)
+
+
+def _mixture(parts: Sequence[Prediction]) -> Prediction:
+    """Each draw comes from one of the parts, taken at random."""
+    if len(parts) == 1:
+        return parts[0]
+    means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
+
+    def sample(count: int, rng: np.random.Generator) -> np.ndarray:
+        draws, source = np.empty((count, *means.shape[1:])), rng.integers(len(parts), size=count)
+        for number, size in zip(*np.unique(source, return_counts=True), strict=True):
+            draws[source == number] = parts[number].sample(size, rng)
+        return draws
+
+    return Prediction(sample, parts[0].noise_sd, means.mean(axis=0), np.sqrt(means.var(0) + (sds**2).mean(0)))

@@ -114,7 +114,9 @@ class CommonTrend(Model):
         if cut := [f"{label} ({value:.3f})" for label, value in ar.items() if self.ar_cap < value < 1]:
             notices.append(f"AR(1) coefficient cut to ar_cap={self.ar_cap:g}: {listing(cut, 6)}.")
         if any(len(rows) == 1 for rows in groups.values()):
-            notices.append("A series that is alone in its group shares no trend, and gets a Lee-Carter fit.")
+            notices.append(
+                "A series is alone in its group, so the common trend is its own. See the option across."
+            )
         if not data.has_counts:
             notices.append("Without exposures, the common trend gives every series' rate the same weight.")
         return notices

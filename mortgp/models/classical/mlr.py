@@ -1,0 +1,180 @@
+"""Model mlr: a multinomial logistic regression of each cause's deaths, against survival, on the year."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+from scipy.special import exprel, xlogy
+
+from mortgp.data import MortalityData
+from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.selection import latest_known
+from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.models.classical.factors import require_years
+from mortgp.models.classical.jump_off import JumpOff, jump
+
+THIN_DEATHS = 20
+PRIOR_SD = 0.3  # of a thin cell's coefficients, by the decade
+_MOST_STEPS = 200
+_VALUES_AT_ONCE = 500_000
+
+
+class MLR(Model):
+    """`log(q[cause, age, year] / p[age, year]) = a polynomial in the year`, with its own coefficients at each age.
+
+    Alai et al. (2015), in the form that Zhang et al. (2023) selected. `p = exp(-m)` is the chance of surviving a year
+    at the causes' total rate m, and the causes share `1 - p`. The spread of a forecast is that of the coefficients,
+    from the sandwich covariance with years as clusters, which holds overdispersion and shocks common to ages.
+    """
+
+    name = "mlr"
+
+    degree: int = Field(1, ge=1, le=3)
+    jump_off: JumpOff = "fitted"
+
+    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+        return [name for name in data.grid.factors if name == "cause"]
+
+    def _needs_counts(self) -> bool:
+        return True
+
+    def _uses_log_rates(self) -> bool:
+        return False
+
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        if "cause" in data.grid.factors:
+            data.sum("cause")  # refuses a total beside its parts, and causes whose exposures differ
+        require_years(data, self.degree + 2, f"Model mlr with degree={self.degree}")
+        seen, design = data.observed, self._design(data, 0)
+        deaths, survivors = np.where(seen, data.deaths.to_numpy(), 0), _survivors(data)
+        # Without this help a cause's likelihood has no maximum, or one with an absurd trend.
+        thin = (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
+        at_risk = seen * survivors
+        added = (thin * FEWEST_DEATHS / at_risk.sum(axis=2))[:, :, None] * at_risk
+        precision = thin[:, :, None] * (np.arange(self.degree + 1) > 0) / PRIOR_SD**2
+        by_age = [
+            _regress(deaths[:, age] + added[:, age], survivors[age], seen[:, age], design, precision[:, age])
+            for age in range(len(survivors))
+        ]
+        coefficients, influence, covariance, settled = (
+            np.stack(x, axis=1) for x in zip(*by_age, strict=True)
+        )
+        years = seen.sum(axis=2)
+        influence *= (~thin * np.sqrt(years / (years - self.degree - 1)))[:, :, None, None]
+        own = np.linalg.cholesky(covariance) * thin[:, :, None, None]
+        odds = seen * np.exp(coefficients @ design.T)
+        counts = np.concatenate([deaths, survivors[None]])
+        expected = (
+            np.concatenate([odds, np.ones_like(odds[:1])]) * counts.sum(axis=0) / (1 + odds.sum(axis=0))
+        )
+        residuals = data.log_rate.to_numpy() - _log_rates(coefficients @ design.T)
+        axes = ("series", "age", "power")
+        parameters = {
+            "coefficients": (axes, coefficients),
+            "coefficients_sd": (axes, np.sqrt((influence**2).sum(axis=3) + (own**2).sum(axis=3))),
+            "residual_sd": (axes[:2], np.sqrt(np.nanmean(residuals**2, axis=2))),
+        }
+        notice = (
+            f"Where a series has under {THIN_DEATHS} deaths at an age in all years together, or has them in too few "
+            "years for a trend, half a death is added and the trend is drawn towards zero."
+        )
+        return Estimate(
+            xr.Dataset(parameters, data.grid.coords() | {"power": np.arange(self.degree + 1)}),
+            state={"influence": influence, "own": own},
+            converged=bool(settled.all()),
+            statistics={"deviance": float(2 * (xlogy(counts, counts) - xlogy(counts, expected)).sum())},
+            diagnostics={"thin_cells": int(thin.sum())},
+            notices=(notice,) if thin.any() else (),
+        )
+
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        coefficients, noise = (
+            estimate.parameters[name].to_numpy() for name in ("coefficients", "residual_sd")
+        )
+        influence, own, design = (
+            estimate.state["influence"],
+            estimate.state["own"],
+            self._design(data, horizon),
+        )
+        fitted = _log_rates(coefficients @ self._design(data, 0).T)
+        shift = jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon)
+
+        def sample(count: int, rng: np.random.Generator) -> np.ndarray:
+            drawn = coefficients + np.tensordot(
+                rng.standard_normal((count, influence.shape[3])), influence, (1, 3)
+            )
+            drawn += np.einsum("capq,ncaq->ncap", own, rng.standard_normal(drawn.shape))
+            draws, step = np.empty((count, *shift.shape)), max(1, _VALUES_AT_ONCE // shift.size)
+            for start in range(0, count, step):
+                draws[start : start + step] = _log_rates(drawn[start : start + step] @ design.T) + shift
+            return draws
+
+        return Prediction(sample, noise[:, :, None])
+
+    def _design(self, data: MortalityData, horizon: int) -> np.ndarray:
+        """Powers of the decades since the middle of the fitted years, on (year, power)."""
+        years = len(data.grid.years)
+        return np.vander(
+            (np.arange(years + horizon) - (years - 1) / 2) / 10, self.degree + 1, increasing=True
+        )
+
+
+def _survivors(data: MortalityData) -> np.ndarray:
+    """On (age, year): `E m / (exp(m) - 1)`, which is `E - D / 2` to first order and positive at any rate.
+
+    A missing cause counts in m at its latest known rate.
+    """
+    rate = np.take_along_axis(data.rate.to_numpy(), latest_known(data.observed), axis=2).sum(axis=0)
+    return np.where(data.observed, data.exposure.to_numpy(), 0).max(axis=0) / exprel(rate)
+
+
+def _log_rates(log_odds: np.ndarray) -> np.ndarray:
+    """From `log(q / p)` on (..., cause, age, year)."""
+    largest = log_odds.max(axis=-3, keepdims=True)
+    total = largest + np.log(np.exp(log_odds - largest).sum(axis=-3, keepdims=True))
+    bounded = np.maximum(total, -40)  # below it the rate equals the odds in every digit
+    return log_odds + np.log(np.logaddexp(0, bounded)) - bounded
+
+
+def _regress(
+    deaths: np.ndarray, survivors: np.ndarray, seen: np.ndarray, design: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Newton's method at one age; `deaths` and `seen` are (cause, year). A year is conditioned on the causes seen.
+
+    Gives, by cause: the coefficients, each year's influence on them, their block of the inverse Hessian, and whether
+    they settled.
+    """
+    causes, powers = precision.shape
+    trials, each = deaths.sum(axis=0) + survivors, np.arange(causes)
+
+    def objective(beta: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = np.where(seen, beta @ design.T, -np.inf)
+        normaliser = np.logaddexp(0, np.logaddexp.reduce(logs, axis=0))
+        value = (deaths @ design * beta).sum() - trials @ normaliser - (precision * beta**2).sum() / 2
+        return value, np.exp(logs - normaliser)
+
+    beta = np.zeros(precision.shape)
+    beta[:, 0] = np.log(deaths.sum(axis=1) / (seen @ survivors))
+    for _ in range(_MOST_STEPS):
+        value, q = objective(beta)
+        scores = (deaths - trials * q)[:, None, :] * design.T
+        gradient = scores.sum(axis=2) - precision * beta
+        spread = (q[:, None, :] * design.T * np.sqrt(trials)).reshape(beta.size, -1)
+        hessian = np.diag(precision.ravel()) - spread @ spread.T
+        blocks = np.einsum("ct,tp,tq->cpq", trials * q, design, design)
+        hessian.reshape(causes, powers, causes, powers)[each, :, each] += blocks
+        inverse = np.linalg.inv(hessian)
+        step = (inverse @ gradient.ravel()).reshape(beta.shape)
+        if settled := (step * gradient).sum() < 1e-12:
+            break
+        while objective(beta + step)[0] < value - 1e-12 * abs(value):
+            step /= 2
+        beta = beta + step
+    influence = (inverse @ scores.reshape(beta.size, -1)).reshape(scores.shape)
+    return (
+        beta,
+        influence,
+        inverse.reshape(causes, powers, causes, powers)[each, :, each],
+        np.full(causes, settled),
+    )

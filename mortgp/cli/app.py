@@ -121,7 +121,8 @@ def _run_task(config: DictConfig, folder: Path | None) -> None:
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     settings = Settings(**{str(key): value for key, value in values.items()})
     task = tasks.create(settings.task)
-    with Job(settings, RunFolder(folder or settings.out, settings.overwrite)) as job:
+    typed = [text.lstrip("+~").partition("=")[0] for text in HydraConfig.get().overrides.task]
+    with Job(settings, RunFolder(folder or settings.out, settings.overwrite), typed) as job:
         task.run(job)
 
 

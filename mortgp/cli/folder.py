@@ -29,8 +29,17 @@ RUN_FILES = (
     "parameters.csv",
     "improvement.csv",
     "sums.csv",
+    "scores.csv",
+    "scores_by_age.csv",
+    "scores_of_sums.csv",
+    "leaderboard.csv",
+    "comparison.csv",
+    "folds.csv",
+    "candidates.csv",
+    "selection.json",
 )
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
+FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped
 SWEEP_FILE = "multirun.yaml"  # Hydra's record of a sweep
 
 

@@ -2,13 +2,13 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import yaml
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from mortgp import models
 from mortgp.cli.folder import RunFolder, write_csv
@@ -20,6 +20,17 @@ from mortgp.forecast import Model
 from mortgp.forecast.forecast import MOST_HORIZON
 from mortgp.forecast.model import MOST_SEED
 from mortgp.forecast.options import Options
+
+
+def _as_sums(value: Any) -> list[list[str]]:
+    entries = [] if value is None else value if isinstance(value, list) else [value]
+    lists = [entry if isinstance(entry, list) else [entry] for entry in entries]
+    if not all(entry and all(isinstance(name, str) for name in entry) for entry in lists):
+        raise ValueError("it should list factors or lists of factors, such as [cause,[cause,sex]]")
+    return list({frozenset(entry): list(dict.fromkeys(entry)) for entry in lists}.values())
+
+
+Sums = Annotated[list[list[str]], BeforeValidator(_as_sums)]  # each entry is the factors of one sum
 
 
 class Trainer(Options):
@@ -64,7 +75,8 @@ class Notices(logging.Handler):
 class Job:
     """One run of one task. It collects notices while it is open as a context."""
 
-    def __init__(self, settings: Settings, folder: RunFolder) -> None:
+    def __init__(self, settings: Settings, folder: RunFolder, typed: Sequence[str] = ()) -> None:
+        self.typed = typed  # the keys that were set on the command line
         self.settings, self.folder = settings, folder
         self.trainer = Trainer(**settings.trainer)
         self.notices = Notices()

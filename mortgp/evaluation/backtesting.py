@@ -29,6 +29,7 @@ def backtest(
     window: int | None = None,
     sums: Sequence[str | Sequence[str]] = (),
     pseudo_deaths: float = 0.0,
+    fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
     draws: int = 1000,
     device: str = "auto",
@@ -40,14 +41,14 @@ def backtest(
 
     A fit sees the last `window` years up to its origin, or all of them. The default origins are the latest five.
     `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. With `pseudo_deaths`, forecasts
-    are scored against `log((deaths + pseudo_deaths) / exposure)`; the fits see the data unchanged.
+    are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to the fits.
     Finished folds are kept in the folder `store`, and read from it when the call is repeated.
     `workers=None` starts processes once the work left is worth it.
     """
     labelled = labels_of(models)
     entries = [sums] if isinstance(sums, str) else sums
     overs = [(over,) if isinstance(over, str) else tuple(over) for over in entries]
-    study = Study(data, overs, pseudo_deaths, seed, draws, device)
+    study = Study(data, overs, pseudo_deaths, fit_pseudo_deaths, seed, draws, device)
     if taken := _COLUMNS.intersection(data.grid.factors):
         raise MortgpError(f"A backtest has its own column '{min(taken)}'. Rename that factor of the data.")
     folds = rolling_folds(data, origins, horizon, window)
@@ -62,6 +63,10 @@ def backtest(
         Backtest(_cells(runs, part), fits, grid.factors) for part, grid in enumerate(study.grids)
     )
     _report(whole)
+    if fit_pseudo_deaths:
+        log.warning(f"The models were fitted with {fit_pseudo_deaths:g} more deaths in every cell.")
+    if not pseudo_deaths and (raised := _raised_cells(whole.cells)):
+        log.warning(f"Zero rule: {raised:,} of the scored cells were raised before their logs were taken.")
     return replace(whole, _sums=dict(zip(map(frozenset, overs), summed, strict=True)))
 
 
@@ -123,6 +128,11 @@ def _cells(runs: Sequence[tuple[str, Trial, Outcome]], part: int) -> pd.DataFram
     return pd.concat(frames, ignore_index=True)
 
 
+def _raised_cells(cells: pd.DataFrame) -> int:
+    raised = cells[np.exp(cells["observed"]) > cells["observed_rate"] * (1 + 1e-9)]
+    return len(raised.drop_duplicates(["series", "age", "year"]))
+
+
 def _report(result: Backtest) -> None:
     fits = result.fits
     failed = fits["error"].notna()
@@ -132,6 +142,9 @@ def _report(result: Backtest) -> None:
         log.warning(
             f"{label} did not converge at origin {listing(rows['origin'])}, and is scored as it stands."
         )
+    if len(noted := fits[fits["notices"] != ""]):
+        label, origin, notices = noted[["model", "origin", "notices"]].iloc[0]
+        log.warning(f"{len(noted)} of {len(fits)} fits gave notices. Those of {label} at {origin}: {notices}")
     if lost := [label for label in fits["model"].unique() if label not in result.models]:
         log.warning(f"Left out, having finished no fold: {listing(lost)}.")
     if len(result.origins) < fits["origin"].nunique():

@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, unknown
 from mortgp.forecast import Forecast
 
@@ -91,22 +89,6 @@ def ranking_score(name: str) -> Score:
     if name not in known:
         raise unknown("score to rank by", name, known)
     return SCORES[name]
-
-
-def observations(data: MortalityData, pseudo_deaths: float) -> dict[str, np.ndarray]:
-    """What forecasts are scored against: log rates under the zero rule, or `log((deaths + pseudo) / exposure)`."""
-    if (
-        isinstance(pseudo_deaths, bool)
-        or not isinstance(pseudo_deaths, Real)
-        or not 0 <= pseudo_deaths < math.inf
-    ):
-        raise MortgpError(f"pseudo_deaths must be a number, 0 or more; got {pseudo_deaths!r}.")
-    rate = data.rate.to_numpy()
-    if not pseudo_deaths:
-        return {"observed": data.log_rate.to_numpy(), "observed_rate": rate}
-    data.require_counts("pseudo_deaths")
-    exposure = np.where(data.observed, data.exposure.to_numpy(), np.nan)
-    return {"observed": np.log(rate + pseudo_deaths / exposure), "observed_rate": rate}
 
 
 def judge(forecast: Forecast, observed: np.ndarray) -> dict[str, np.ndarray]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -53,6 +52,7 @@ def select(
     horizon: int = 10,
     window: int | None = None,
     pseudo_deaths: float = 0.0,
+    fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
     draws: int = 1000,
     device: str = "auto",
@@ -66,10 +66,17 @@ def select(
     A tie goes to the earlier candidate. The other arguments are those of `backtest`.
     """
     rule, values = ranking_score(score), _checked(model, grid)
-    new_study = partial(Study, sums=(), pseudo_deaths=pseudo_deaths, seed=seed, draws=draws, device=device)
-    years = new_study(data).data.grid.years
+    shared: dict[str, Any] = {
+        "pseudo_deaths": pseudo_deaths,
+        "fit_pseudo_deaths": fit_pseudo_deaths,
+        "seed": seed,
+        "draws": draws,
+        "device": device,
+    }
+    model._check(data)
+    years = data.grid.years
     require_whole("test_years", test_years, 0, max(0, len(years) - LEAST_TRAINING - 1))
-    study = new_study(data.take(years=slice(len(years) - test_years)))
+    study = Study(data.take(years=slice(len(years) - test_years)), (), **shared)
     try:
         folds = rolling_folds(study.data, origins, horizon, window)
     except MortgpError as error:
@@ -114,10 +121,7 @@ def select(
             origins=[years[-test_years - 1]],
             horizon=test_years,
             window=window,
-            pseudo_deaths=pseudo_deaths,
-            seed=seed,
-            draws=draws,
-            device=device,
+            **shared,
             store=store,
             progress=progress,
         )

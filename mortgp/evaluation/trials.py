@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib.metadata import version
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, unknown
 from mortgp.evaluation.folds import Fold
-from mortgp.evaluation.scores import SCORES, judge, observations
+from mortgp.evaluation.scores import SCORES, judge
 from mortgp.forecast import FitContext, Model
 from mortgp.forecast.forecast import require_whole
 from mortgp.forecast.model import DEVICES, MOST_SEED
@@ -42,6 +43,7 @@ class Study:
         data: MortalityData,
         sums: Sequence[Sum],
         pseudo_deaths: float,
+        fit_pseudo_deaths: float,
         seed: int,
         draws: int,
         device: str,
@@ -52,20 +54,23 @@ class Study:
         require_whole("draws", draws, 2, 1_000_000)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
-        self.data, self.sums, self.seed, self.draws, self.device = (
-            data,
-            list(sums),
-            int(seed),
-            int(draws),
-            device,
-        )
+        self.data = with_pseudo_deaths(data, fit_pseudo_deaths)  # what the fits see
+        self.sums, self.seed, self.draws, self.device = list(sums), int(seed), int(draws), device
         scored = [data, *(data.sum(over) for over in sums)]
         self.grids: list[Grid] = [part.grid for part in scored]
-        self._observed = [observations(part, pseudo_deaths) for part in scored]
+        self._observed = [
+            {
+                "observed": with_pseudo_deaths(part, pseudo_deaths).log_rate.to_numpy(),
+                "observed_rate": part.rate.to_numpy(),
+            }
+            for part in scored
+        ]
         grid = data.grid
         labels = [grid.factors, grid.keys, grid.ages.labels, grid.years[0], data.provenance.all_causes]
         digest = hashlib.sha256(
-            json.dumps([labels, self.sums, float(pseudo_deaths), self.seed, self.draws]).encode()
+            json.dumps(
+                [labels, self.sums, float(pseudo_deaths), float(fit_pseudo_deaths), self.seed, self.draws]
+            ).encode()
         )
         for values in (data.deaths, data.exposure, data.rate):
             digest.update(np.nan_to_num(values.to_numpy(), nan=-1.0).tobytes())
@@ -127,6 +132,17 @@ class BatchTrial(Trial):
 
     def _identity(self) -> list[Any]:
         return [*super()._identity(), recorded(self.changes), self.score]
+
+
+def with_pseudo_deaths(data: MortalityData, deaths: float) -> MortalityData:
+    """The data with that many more deaths in every cell."""
+    if not isinstance(deaths, Real) or isinstance(deaths, bool) or not 0 <= deaths < np.inf:
+        raise MortgpError(f"Pseudo-deaths must be a number, 0 or more; got {deaths!r}.")
+    if not deaths:
+        return data
+    data.require_counts("Adding pseudo-deaths")
+    more, exposure = data.deaths.to_numpy() + deaths * data.observed, data.exposure.to_numpy()
+    return MortalityData(data.grid, deaths=more, exposure=exposure, provenance=data.provenance)
 
 
 @cache

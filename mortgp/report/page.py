@@ -5,11 +5,14 @@ import io
 from collections.abc import Mapping, Sequence
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
 from mortgp import __version__
+from mortgp.data import MortalityData
+from mortgp.evaluation import Backtest
 from mortgp.forecast import FittedModel, Forecast
-from mortgp.report import fit_tables, plots, summary
+from mortgp.report import fit_tables, plots, score_tables, summary
 
 MOST_ROWS = 200
 
@@ -29,13 +32,7 @@ def forecast_page(
         notices = [*data.provenance.notices, *summary.fit_notices(fitted)]
     caption, table = summary.headline(forecast)
     correlated = "correlation" in fitted.parameters and len(data.grid.keys) > 1
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mortgp.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    return environment.get_template("forecast.html").render(
+    return _template("forecast.html").render(
         fitted=fitted,
         forecast=forecast,
         provenance=data.provenance,
@@ -56,6 +53,37 @@ def forecast_page(
         most_rows=MOST_ROWS,
         version=__version__,
     )
+
+
+def backtest_page(
+    result: Backtest,
+    data: MortalityData,
+    tables: Sequence[tuple[str, pd.DataFrame]],
+    score: str,
+    notices: Sequence[str],
+) -> str:
+    """The report of a backtest, as HTML, around its captioned tables."""
+    return _template("backtest.html").render(
+        simulated=data.provenance.simulated,
+        failed=result.fits["error"].notna().any(),
+        data_line=summary.describe_data(data),
+        folds_line=score_tables.describe_folds(result),
+        notices=notices,
+        tables=tables,
+        by_horizon=_embedded(plots.scores_by_horizon(result, score)),
+        most_rows=MOST_ROWS,
+        version=__version__,
+    )
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mortgp.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    return environment.get_template(name)
 
 
 def _embedded(figure: Figure) -> dict[str, str | int]:

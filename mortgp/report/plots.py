@@ -15,7 +15,9 @@ from matplotlib.ticker import MaxNLocator
 
 from mortgp.data import Grid
 from mortgp.errors import MortgpError, unknown
+from mortgp.evaluation import Backtest
 from mortgp.evaluation.pooling import merge_tree
+from mortgp.evaluation.scores import SCORES
 from mortgp.forecast import FittedModel, Forecast
 from mortgp.report.summary import PER
 
@@ -119,6 +121,31 @@ def dendrogram(distance: pd.DataFrame, *, linkage: str = "complete") -> Figure:
     axes.tick_params(labelsize=8, length=2)
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.set_title(f"Clusters of series, by {linkage} linkage", fontsize=11)
+    return figure
+
+
+def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
+    """`score`, the RMSE and the 95% coverage by years ahead, a line a model."""
+    table, count = result.scores("horizon"), len(result.models)
+    if score not in SCORES:
+        raise unknown("score", score, SCORES)
+    names = list(dict.fromkeys((score, "rmse", "coverage_95")))
+    figure = Figure(figsize=(11.5, 3.4 + 0.22 * math.ceil(count / 3)), layout="constrained")
+    colours = COLOURS if count <= len(COLOURS) else _ramp(count)
+    for name, axes in zip(names, figure.subplots(1, len(names)), strict=True):
+        lines = []
+        for label, colour in zip(result.models, colours, strict=False):
+            rows = table[table["model"] == label]
+            lines += axes.plot(rows["horizon"], rows[name], ".-", color=colour, linewidth=1.2)
+        if name == "coverage_95":
+            axes.axhline(0.95, color="0.5", linewidth=0.8, linestyle=":")
+        axes.set_title(name, fontsize=10, loc="left")
+        axes.set_xlabel("years ahead", fontsize=9)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.tick_params(labelsize=8, length=2)
+        axes.spines[["top", "right"]].set_visible(False)
+    labels = [label.replace("$", r"\$") for label in result.models]
+    figure.legend(lines, labels, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 

@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from mortgp.cli.job import Task
+from mortgp.cli.tasks.backtest import BacktestTask, CompareTask
 from mortgp.cli.tasks.forecast import ForecastTask
 from mortgp.cli.tasks.inspect import InspectTask
+from mortgp.cli.tasks.select import SelectTask
 from mortgp.errors import unknown
 
-TASKS: dict[str, type[Task]] = {task.name: task for task in (ForecastTask, InspectTask)}
+TASKS: dict[str, type[Task]] = {
+    task.name: task for task in (ForecastTask, InspectTask, BacktestTask, CompareTask, SelectTask)
+}
 
 
 def create(config: Mapping[str, Any]) -> Task:

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from mortgp.cli.folder import LOGS, write_csv, write_json
-from mortgp.cli.job import Job, Task
+from mortgp.cli.job import Job, Sums, Task
+from mortgp.data import MortalityData
 from mortgp.files import write_whole
-from mortgp.forecast import FittedModel, Forecast
+from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.report import fit_tables, summary
 
 FORMAT_VERSION = 1  # of fit.json
@@ -27,41 +28,34 @@ class ForecastTask(Task):
     """Fit `model` to `data` and forecast `horizon` years."""
 
     name: ClassVar[str] = "forecast"
-    sums: list[list[str]] = Field(default_factory=list)  # each entry is the factors of one sum
-
-    @field_validator("sums", mode="before")
-    @classmethod
-    def _as_lists(cls, value: Any) -> Any:
-        entries = [] if value is None else value if isinstance(value, list) else [value]
-        lists = [entry if isinstance(entry, list) else [entry] for entry in entries]
-        if not all(entry and all(isinstance(name, str) for name in entry) for entry in lists):
-            raise ValueError("it should list factors or lists of factors, such as [cause,[cause,sex]]")
-        return list({frozenset(entry): list(dict.fromkeys(entry)) for entry in lists}.values())
+    sums: Sums = Field(default_factory=list)
 
     def run(self, job: Job) -> None:
-        settings = job.settings
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             data.sum(over)  # refuses an impossible sum before the fit, not after it
         model = job.create_model()
         with job.writing(data) as folder:
-            fitted = model.fit(
-                data,
-                seed=settings.seed,
-                device=job.trainer.device,
-                progress=sys.stderr.isatty(),
-                log_dir=folder / LOGS,
-            )
-            job.notices.add(*summary.fit_notices(fitted))
-            cells = math.prod(data.grid.extended(settings.horizon).shape)
-            forecast = fitted.forecast(
-                settings.horizon, draws=settings.draws or _affordable_draws(job, cells)
-            )
-            sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
-            _write(folder, fitted, forecast, sums, job.notices.seen)
-        _print(fitted, forecast, sums)
+            self.publish(job, folder, model, data)
         print(f"\nResults: {job.folder.path}\nReport:  {job.folder.path / 'report.html'}")
+
+    def publish(self, job: Job, folder: Path, model: Model, data: MortalityData) -> None:
+        """Fit and forecast, write the files, and print the summary."""
+        settings = job.settings
+        fitted = model.fit(
+            data,
+            seed=settings.seed,
+            device=job.trainer.device,
+            progress=sys.stderr.isatty(),
+            log_dir=folder / LOGS,
+        )
+        job.notices.add(*summary.fit_notices(fitted))
+        cells = math.prod(data.grid.extended(settings.horizon).shape)
+        forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
+        sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
+        _write(folder, fitted, forecast, sums, job.notices.seen)
+        _print(fitted, forecast, sums)
 
 
 def _write(
@@ -98,7 +92,8 @@ def _print(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast]) -
         )
 
 
-def _affordable_draws(job: Job, cells: int) -> int:
+def affordable_draws(job: Job, cells: int) -> int:
+    """The usual number of draws, or as many as memory allows."""
     draws = min(USUAL_DRAWS, max(2, DRAWS_BYTES // (8 * cells)))
     if draws < USUAL_DRAWS:
         job.notices.add(

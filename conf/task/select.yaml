@@ -1,0 +1,9 @@
+name: select
+grid: null # such as {rank: [2, 3, 4]}
+test_years: 0 # last years to hold out and score the winner on; with none, it forecasts
+origins: null # last training years; null is the latest five
+window: null # years to train on; null is all up to the origin
+score: crps # what ranks
+pseudo_deaths: 0 # score against log((deaths + this) / exposure)
+fit_pseudo_deaths: 0 # the same, for the data that are fitted
+workers: auto # processes

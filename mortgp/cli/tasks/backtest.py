@@ -1,0 +1,151 @@
+"""`task=backtest` and `task=compare`: score one model, or several, on rolling origins."""
+
+import sys
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+import pandas as pd
+from pydantic import Field, StrictInt, field_validator
+
+from mortgp import models
+from mortgp.cli.folder import FOLDS, write_csv
+from mortgp.cli.job import Job, Sums, Task
+from mortgp.cli.tasks.forecast import affordable_draws
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, unknown
+from mortgp.evaluation import Backtest, backtest
+from mortgp.evaluation.backtesting import labels_of
+from mortgp.evaluation.scores import ranking_score
+from mortgp.files import write_whole
+from mortgp.forecast import Model
+from mortgp.report import score_tables, summary
+
+
+class FoldTask(Task):
+    """The keys of every task that fits on rolling origins."""
+
+    origins: list[StrictInt] | None = None
+    window: StrictInt | None = None
+    score: str = "crps"
+    pseudo_deaths: float = Field(0.0, ge=0, strict=True)
+    fit_pseudo_deaths: float = Field(0.0, ge=0, strict=True)
+    workers: int | Literal["auto"] = "auto"
+
+    @field_validator("origins", mode="before")
+    @classmethod
+    def _as_list(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int) else value
+
+    def begin(self, job: Job) -> tuple[MortalityData, dict[str, Any]]:
+        """The data, and the arguments that `backtest` and `select` share."""
+        ranking_score(self.score)
+        data, settings = job.read_data(), job.settings
+        print(f"Data: {summary.describe_data(data)}", flush=True)
+        series, ages, years = data.grid.shape
+        cells = series * ages * (min(years, self.window + settings.horizon) if self.window else years)
+        if settings.out is None:
+            print(f"If this run is stopped, add out={job.folder.path} to resume it.", flush=True)
+        return data, {
+            "origins": self.origins,
+            "horizon": settings.horizon,
+            "window": self.window,
+            "pseudo_deaths": self.pseudo_deaths,
+            "fit_pseudo_deaths": self.fit_pseudo_deaths,
+            "seed": settings.seed,
+            "draws": settings.draws or affordable_draws(job, max(1, cells)),
+            "device": job.trainer.device,
+            "workers": None if self.workers == "auto" else self.workers,
+            "store": job.folder.path / FOLDS,
+            "progress": sys.stderr.isatty(),
+        }
+
+    def publish(
+        self, job: Job, folder: Path, data: MortalityData, result: Backtest, baseline: str | None, sums: Sums
+    ) -> list[tuple[str, pd.DataFrame]]:
+        """Write the scores and the report, and give the tables to print."""
+        from mortgp.report.page import backtest_page  # matplotlib is slow to import
+
+        if self.pseudo_deaths:
+            job.notices.add(
+                f"Forecasts are scored against log((deaths + {self.pseudo_deaths:g}) / exposure)."
+            )
+        by = ["origin", "horizon", "series"]
+        scores = result.scores(by)
+        write_csv(folder / "scores.csv", scores)
+        write_csv(folder / "scores_by_age.csv", result.scores(["series", "age"]))
+        write_csv(folder / "leaderboard.csv", result.scores().sort_values(self.score, kind="stable"))
+        write_csv(folder / "folds.csv", result.fits)
+        if sums:
+            frames = [
+                result.sum(over).scores(by).reindex(columns=scores.columns, fill_value="total")
+                for over in sums
+            ]
+            write_csv(folder / "scores_of_sums.csv", pd.concat(frames))
+        if baseline:
+            each, whole = (result.against(baseline, score=self.score, by=keys) for keys in ("horizon", ()))
+            write_csv(folder / "comparison.csv", pd.concat([whole.assign(horizon="all"), each])[each.columns])
+        tables = score_tables.headlines(result, self.score, baseline, sums)
+        write_whole(folder / "report.html", backtest_page(result, data, tables, self.score, job.notices.seen))
+        return tables
+
+
+class BacktestTask(FoldTask):
+    """Score `model`."""
+
+    name: ClassVar[str] = "backtest"
+    sums: Sums = Field(default_factory=list)
+
+    def run(self, job: Job) -> None:
+        data, arguments = self.begin(job)
+        labelled, baseline = self._contenders(job)
+        result = backtest(labelled, data, sums=self.sums, **arguments)
+        if baseline and baseline not in result.models:
+            job.notices.add(
+                f"The baseline {baseline} finished no fold, so {result.models[0]} takes its place."
+            )
+            baseline = result.models[0]
+        with job.writing(data) as folder:
+            tables = self.publish(job, folder, data, result, baseline, self.sums)
+        print(f"Folds: {score_tables.describe_folds(result)}")
+        print_results(job, tables)
+
+    def _contenders(self, job: Job) -> tuple[dict[str, Model], str | None]:
+        return labels_of(job.create_model()), None
+
+
+class CompareTask(BacktestTask):
+    """Score `task.models` on the same folds, and test each against the baseline."""
+
+    name: ClassVar[str] = "compare"
+    models: list[str | dict[str, Any]] = Field(min_length=1)
+    baseline: str | None = None
+
+    def run(self, job: Job) -> None:
+        if ignored := [key for key in job.typed if key.split(".")[0] == "model"]:
+            raise MortgpError(
+                f"task=compare would ignore {ignored[0]}=. It takes its models and their options from task.models, "
+                "such as 'task.models=[lee_carter,{name:icm,rank:3}]'."
+            )
+        super().run(job)
+
+    def _contenders(self, job: Job) -> tuple[dict[str, Model], str | None]:
+        entries = [{"name": entry} if isinstance(entry, str) else dict(entry) for entry in self.models]
+        if not all("name" in entry for entry in entries):
+            raise MortgpError("Each entry of task.models needs a name, as in {name:icm,rank:3}.")
+        given = [entry.pop("label", None) for entry in entries]
+        usual = labels_of([models.create(str(entry.pop("name")), **entry) for entry in entries])
+        labelled = {
+            str(own or label): model for own, (label, model) in zip(given, usual.items(), strict=True)
+        }
+        if len(labelled) < len(usual):
+            raise MortgpError("Two entries of task.models have the same label.")
+        if self.baseline is not None and self.baseline not in labelled:
+            raise unknown("baseline", self.baseline, labelled)
+        return labelled, self.baseline or next(iter(labelled))
+
+
+def print_results(job: Job, tables: list[tuple[str, pd.DataFrame]]) -> None:
+    """Captioned tables, and where the files are."""
+    for caption, table in tables:
+        print(f"\n{caption}:\n{summary.as_text(table, len(table))}")
+    print(f"\nResults: {job.folder.path}\nReport:  {job.folder.path / 'report.html'}")

@@ -1,0 +1,62 @@
+"""`task=select`: tune `model` on rolling origins, then score the winner on the test years or forecast with it."""
+
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+from mortgp.cli.folder import write_csv, write_json
+from mortgp.cli.job import Job
+from mortgp.cli.tasks.backtest import FoldTask, print_results
+from mortgp.cli.tasks.forecast import ForecastTask
+from mortgp.errors import MortgpError, listing
+from mortgp.evaluation import select
+from mortgp.evaluation.trials import with_pseudo_deaths
+from mortgp.report import score_tables
+
+FORMAT_VERSION = 1  # of selection.json
+
+
+class SelectTask(FoldTask):
+    """Search `task.grid`."""
+
+    name: ClassVar[str] = "select"
+    grid: dict[str, Any] | None = None
+    test_years: int = Field(0, ge=0, strict=True)
+
+    def run(self, job: Job) -> None:
+        if not self.grid:
+            raise MortgpError("task=select needs the values to try, such as 'task.grid={rank:[2,3,4]}'.")
+        if both := [name for name in self.grid if f"model.{name}" in job.typed]:
+            raise MortgpError(
+                f"model.{both[0]}= would be ignored, since task.grid searches it. Drop one of them."
+            )
+        data, arguments = self.begin(job)
+        found = select(
+            job.create_model(), self.grid, data, score=self.score, test_years=self.test_years, **arguments
+        )
+        verdict = (
+            f"Selected {listing(f'{key}={value}' for key, value in found.options.items())} of "
+            f"{len(found.candidates):,} candidates, by mean {self.score} at origins {listing(found.origins)}."
+        )
+        job.notices.add(verdict)
+        tables = [score_tables.best_candidates(found)]
+        record = {
+            "format_version": FORMAT_VERSION,
+            "model": found.model.name,
+            "selected": found.options,
+            "options": found.model.options(),
+            "score": self.score,
+            "origins": found.origins,
+            "test_years": self.test_years,
+        }
+        with job.writing(data) as folder:
+            write_csv(folder / "candidates.csv", found.candidates)
+            write_json(folder / "selection.json", record)
+            if found.test is not None:
+                scored = self.publish(job, folder, data, found.test, None, [])
+                tables += [(f"Test years. {caption}", table) for caption, table in scored]
+            else:
+                latest = data.take(years=slice(-self.window, None)) if self.window else data
+                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths)
+                ForecastTask().publish(job, folder, found.model, training)
+        print_results(job, tables)

@@ -17,6 +17,7 @@ data:
   countries: null
   sexes: null
   ages: null
+  age_groups: null
   years: null
   causes: null
 

@@ -108,9 +108,14 @@ class DataConfig(Source):
     root: str | None = None
     sources: list[dict[str, Any]] | None = None
     countries_if_present: list[str] | None = None  # a preset's; `countries` replaces them
+    age_groups: list[int] | None = None  # the first ages of wider groups
 
     def read(self, seed: int) -> MortalityData:
-        """Read every source, and join them."""
+        """Read every source, join them, and merge age groups if asked to."""
+        data = self._joined(seed)
+        return data if self.age_groups is None else data.regroup_ages(self.age_groups)
+
+    def _joined(self, seed: int) -> MortalityData:
         root = Path(self.root or "data").expanduser()
         wanted = self.countries or self.countries_if_present
         if self.sources is None and (self.countries or not wanted):

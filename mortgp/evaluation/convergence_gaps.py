@@ -63,7 +63,7 @@ def _drifts(panel: Panel, rows: list[int]) -> tuple[np.ndarray, np.ndarray, np.n
             f"The gap test needs {FEWEST_YEARS} years in which {listing(panel.members[i] for i in rows)} "
             f"have data at every age, and {panel.label} has {len(years)}."
         )
-    gaps = panel.values[np.ix_(rows, years)]
+    gaps = panel.values[rows][:, years]
     gaps = gaps - gaps.mean(axis=0)
     span, root = np.ptp(years), np.sqrt(np.diff(years))
     waves = max(4, len(years) // 3)

@@ -15,6 +15,7 @@ from mortgp.data.mortality import FEWEST_DEATHS
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.forecast.extrapolation import ExtrapolationName, arima, extrapolate
+from mortgp.forecast.mixture import mixture
 from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.cell_weights import CellWeight, cell_weights
 from mortgp.models.classical.cohorts import Cohorts
@@ -24,6 +25,7 @@ from mortgp.models.classical.poisson_fit import PoissonFit, Solution, Structure,
 
 POOR_FIT = 0.25  # of the log rate, beyond Poisson noise
 THIN_COHORT = 10  # deaths
+CHILDHOOD = 10  # mortality falls until about this age, and then rises
 
 
 class AgePeriodCohort(Model):
@@ -107,6 +109,11 @@ class AgePeriodCohort(Model):
         subject, used = f"Model {self.name}", weights > 0
         if len(used) < (least := structure.rank + 1 + (structure.cohort_degree is not None)):
             raise MortgpError(f"{subject} needs at least {least} ages, and the data have {len(used)}.")
+        if not structure.level and data.grid.ages.lower[0] < CHILDHOOD:
+            raise MortgpError(
+                f"{subject} draws a smooth curve through the ages, which cannot follow childhood mortality, and "
+                f"these data cover {data.grid.ages.span}. Select ages from about 50, or take apc or poisson_lc."
+            )
         if (used != data.observed[0]).any():
             subject += ", after its weights and clip,"
         # An age without parameters of its own needs no data of its own.
@@ -147,7 +154,8 @@ class AgePeriodCohort(Model):
             return cohorts.added_to(prediction, cohort[0]) if cohorts else prediction
 
         fits = zip(*(estimate.state[name] for name in Terms._fields), strict=True)
-        prediction = _mixture([predict(Terms(*terms)) for terms in fits])
+        parts = [predict(Terms(*terms)) for terms in fits]
+        prediction = parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
         assert prediction.mean is not None
         log_deaths = np.log(data.carried_exposure(horizon)) + prediction.mean
         poisson = np.exp(-np.maximum(log_deaths, np.log(FEWEST_DEATHS)))
@@ -219,18 +227,3 @@ def _labelled(data: MortalityData, problem: PoissonFit, terms: Terms, excess: np
         parameters["cohort_effect"] = (("series", "cohort"), terms.cohort[None])
         coords["cohort"] = problem.cohorts.knots.round(6)
     return xr.Dataset(parameters, coords)
-
-
-def _mixture(parts: Sequence[Prediction]) -> Prediction:
-    """Each draw comes from one of the parts, taken at random."""
-    if len(parts) == 1:
-        return parts[0]
-    means, sds = np.array([part.mean for part in parts]), np.array([part.sd for part in parts])
-
-    def sample(count: int, rng: np.random.Generator) -> np.ndarray:
-        draws, source = np.empty((count, *means.shape[1:])), rng.integers(len(parts), size=count)
-        for number, size in zip(*np.unique(source, return_counts=True), strict=True):
-            draws[source == number] = parts[number].sample(size, rng)
-        return draws
-
-    return Prediction(sample, parts[0].noise_sd, means.mean(axis=0), np.sqrt(means.var(0) + (sds**2).mean(0)))

@@ -112,6 +112,8 @@ class PoissonFit:
                 small = np.abs(change).max() < TOLERANCE
                 if small or (np.abs(change).max() < 5 and counts @ change >= expected @ np.expm1(change)):
                     break
+            else:
+                break
             x, log_rate = x + length * step, log_rate + change
             if small:
                 converged = bool(length > 0.01)

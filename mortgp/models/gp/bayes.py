@@ -1,6 +1,5 @@
 """Bayesian hyperparameters (Huynh and Ludkovski, 2021, section 2.5): sampling them, and mixing forecasts over them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -11,6 +10,7 @@ from pydantic import Field, model_validator
 
 from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext, Prediction
+from mortgp.forecast.mixture import mixture
 from mortgp.models.gp.base import GaussianProcess
 from mortgp.models.gp.coregion import principal_axes
 from mortgp.models.gp.hyperposterior import Hyperparameters, Hyperposterior
@@ -113,26 +113,6 @@ class Bayesian(GaussianProcess):
             return self._prediction(values.put_into(process), horizon)
 
         return mixture(component, len(kept))
-
-
-def mixture(component: Callable[[int], Prediction], count: int) -> Prediction:
-    """Equal parts of `component(0)` to `component(count - 1)`, of which one at a time is in memory."""
-    mean = scatter = variance = noise = np.zeros(())
-    for number in range(count):
-        part = component(number)
-        assert part.mean is not None and part.sd is not None
-        step = part.mean - mean
-        mean = mean + step / (number + 1)
-        scatter = scatter + step * (part.mean - mean)
-        variance, noise = variance + part.sd**2, noise + part.noise_sd**2
-
-    def sample(n: int, rng: np.random.Generator) -> np.ndarray:
-        draws, chosen = np.empty((n, *mean.shape)), rng.integers(count, size=n)
-        for number, size in zip(*np.unique(chosen, return_counts=True), strict=True):
-            draws[chosen == number] = component(number).sample(size, rng)
-        return draws
-
-    return Prediction(sample, np.sqrt(noise / count), mean, np.sqrt((variance + scatter) / count))
 
 
 def _kernel_draws(

@@ -9,7 +9,7 @@ from scipy import stats
 
 import mortgp as mg
 from mortgp.forecast import Prediction
-from mortgp.models.gp.bayes import mixture
+from mortgp.forecast.mixture import mixture
 from mortgp.models.gp.covariance import Term
 from mortgp.models.gp.hyperposterior import FlatMean, Hyperparameters, Hyperposterior
 from mortgp.models.gp.priors import FullRankPrior, LowRankPrior, noise_prior

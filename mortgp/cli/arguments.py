@@ -52,7 +52,11 @@ class CommandLine:
         """The same command with `data=demo` in place of everything said about the data."""
         script = sys.argv[0]
         program = ["python", script] if Path(script).name == "run.py" else ["mortgp"]
-        kept = [text for text in self.settings if not re.match(r"[+~]*data\b", text)]
+        keys = {text.partition("=")[0] for text in self.settings}
+        dropped = r"data\b|experiment="  # an experiment names its own countries and years
+        if "experiment" in keys and "task" not in keys:
+            dropped += r"|task\."
+        kept = [text for text in self.settings if not re.match(rf"[+~]*({dropped})", text)]
         return shlex.join([*program, *self.flags, *kept, "data=demo"])
 
     def _override(self, text: str) -> Override:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,7 @@ def backtest(
 
 def labels_of(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
     """Each model under its name; namesakes add the options that they change, as in `icm(rank=2)`."""
-    listed = list(models.values()) if isinstance(models, Mapping) else models
+    listed: Any = list(models.values()) if isinstance(models, Mapping) else models
     listed = list(listed) if isinstance(listed, list | tuple) else [listed]
     if not listed or not all(isinstance(model, Model) for model in listed):
         raise MortgpError("Give one unfitted model or more, such as mortgp.models.LeeCarter().")

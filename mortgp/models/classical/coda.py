@@ -32,7 +32,7 @@ class CoDa(Model):
     name = "coda"
 
     rank: PositiveInt = 3
-    extrapolation: ExtrapolationName = "random_walk"
+    extrapolation: ExtrapolationName = "arima"
     jump_off: JumpOff = "fitted"
     weights: Literal["equal", "deaths"] = "deaths"
 

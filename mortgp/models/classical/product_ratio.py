@@ -86,6 +86,11 @@ class ProductRatio(Model):
         }
         factors = {"factor": np.arange(1, rank + 1), "ratio_factor": np.arange(1, ratio_rank + 1)}
         notices = []
+        if "cause" in data.grid.factors and len(data.grid.levels("cause")) > 1:
+            notices.append(
+                "Model product_ratio takes the causes back to their past ratios, which real causes need not keep: "
+                "one that has been rising against the others is turned round."
+            )
         if any(partly_seen(seen) for seen in data.observed):
             notices.append(
                 "Where a year lacks some ages, their ratios were filled with their means, and the product from a "

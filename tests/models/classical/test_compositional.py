@@ -12,7 +12,11 @@ from tests.models.contract import small_data, with_deaths
 
 WHOLE_LIFE = AgeGroups.of([0, 1, 5, 25, 45, 65, 85], [1, 4, 20, 20, 20, 20, None])
 MIDDLE = AgeGroups.of(range(50, 85, 5), [5] * 7)
-QUICK = {"product_ratio": {"extrapolation": "random_walk"}, "coda": {}, "mlr": {}}
+QUICK = {
+    "product_ratio": {"extrapolation": "random_walk"},
+    "coda": {"extrapolation": "random_walk"},
+    "mlr": {},
+}
 
 
 def by_cause(rate, ages=MIDDLE):
@@ -108,12 +112,12 @@ def test_one_series_has_no_ratio():
 
 
 def test_product_ratio_is_near_demography(real_data):
-    """The mean log rates of 2012 from coherentfdm in demography 1.22, whose later trend is steeper."""
+    """Mean log rates from coherentfdm in demography 1.22, whose trend is steeper: a loose reference."""
     data = mg.read_hmd(real_data / "hmd", countries=["GBR_NP"])
     data = data.select(sex=["female", "male"], ages=(55, 89), years=(1961, 2011))
-    assert mg.models.ProductRatio().fit(data).forecast(1).log_rate[..., -1].mean() == pytest.approx(
-        -3.828, abs=0.01
-    )
+    mean = mg.models.ProductRatio().fit(data).forecast(10).log_rate.mean(["series", "age"])
+    assert mean.sel(year=2012) == pytest.approx(-3.828, abs=0.01)
+    assert mean.sel(year=2021) == pytest.approx(-4.101, abs=0.12)
 
 
 @pytest.mark.parametrize("ages", [WHOLE_LIFE, MIDDLE])
@@ -137,7 +141,9 @@ def test_coda_continues_a_composition_that_moves_in_a_straight_line(ages, causes
 def test_coda_of_full_rank_gives_back_the_rates_of_one_series():
     data = small_data().select(country="north").sum("cause")
     np.testing.assert_allclose(
-        mg.models.CoDa(rank=6).fit(data).forecast(0).log_rate, data.log_rate, atol=1e-10
+        mg.models.CoDa(rank=6, extrapolation="random_walk").fit(data).forecast(0).log_rate,
+        data.log_rate,
+        atol=1e-10,
     )
 
 

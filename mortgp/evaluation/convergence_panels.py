@@ -27,25 +27,27 @@ def panels(data: MortalityData, across: str, alpha: float) -> list[Panel]:
         raise MortgpError(f"alpha must lie strictly between 0 and 1; got {alpha!r}.")
     if not isinstance(across, str):
         raise MortgpError(f"across names one factor, such as 'country' or 'cause'; got {across!r}.")
-    if not data.has_counts:
-        log.warning("Without exposures, the convergence test gives every age the same weight.")
     rest, members = data.grid.without(across)
-    found = []
+    if alone := [data.grid.labels[rows[0]] for rows in members if len(rows) < 2]:
+        raise MortgpError(f"A test across {across} needs two series or more, and {alone[0]} is alone.")
+    seen, rate, floored = data.observed, data.rate.to_numpy(), np.exp(data.log_rate.to_numpy())
+    if incomplete := int((seen.any(axis=1) & ~seen.all(axis=1)).sum()):
+        log.warning(
+            f"The convergence test leaves out years that lack some ages: {incomplete:,} in all series."
+        )
+    if data.has_counts:
+        exposure = np.nansum(data.exposure, axis=2)
+    else:
+        exposure = np.ones(seen.shape[:2])
+        log.warning("Without exposures, the convergence test gives every age the same weight.")
+    names, found = data.grid.column(across), []
     for label, key, rows in zip(rest.labels, rest.keys, members, strict=True):
-        if len(rows) < 2:
-            raise MortgpError(
-                f"A test across {across} needs two series or more, and {data.grid.labels[rows[0]]} is alone."
-            )
-        part = data.take(rows)
-        levels = dict(zip(rest.factors, key, strict=True))
-        found.append(Panel(label, levels, part.grid.column(across), _standardised(part)))
+        weights = exposure[rows].sum(axis=0) / exposure[rows].sum()
+        standard = weights @ rate[rows]
+        values = np.log(
+            np.where(standard > 0, standard, weights @ floored[rows])
+        )  # the zero rule, if no one died
+        found.append(
+            Panel(label, dict(zip(rest.factors, key, strict=True)), [names[i] for i in rows], values)
+        )
     return found
-
-
-def _standardised(data: MortalityData) -> np.ndarray:
-    weights = np.nansum(data.exposure, axis=(0, 2)) if data.has_counts else np.ones(len(data.grid.ages))
-    weights = weights / weights.sum()
-    rate, floored = weights @ data.rate.to_numpy(), weights @ np.exp(data.log_rate.to_numpy())
-    if incomplete := int((np.isnan(rate) & data.observed.any(axis=1)).sum()):
-        log.warning(f"The convergence test leaves out {incomplete:,} years of a series that lack some ages.")
-    return np.log(np.where(rate > 0, rate, floored))

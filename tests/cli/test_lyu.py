@@ -1,0 +1,19 @@
+import numpy as np
+import pandas as pd
+
+import mortgp as mg
+
+
+def test_age_groups_are_merged(command, table):
+    path = table()
+    run = command("task=inspect", "data=table", f"data.path={path}", "data.age_groups=[60,63]", "out=run")
+    assert run.status == 0
+    merged, single = mg.read_table("run/data.csv"), mg.read_table(path)
+    assert merged.grid.ages.labels == ["60-62", "63"]
+    np.testing.assert_array_equal(merged.deaths[:, 0], single.deaths[:, :3].sum("age"))
+
+
+def test_the_preset_scores_three_models(real_data, command):
+    run = command("experiment=lyu", f"data.root={real_data}", "task.origins=[1997]", "draws=100", "out=run")
+    assert run.status == 0 and "no fit failed" in run.out
+    assert set(pd.read_csv("run/scores.csv")["model"]) == {"lee_carter", "li_lee", "nested_li_lee"}

@@ -117,7 +117,7 @@ class AgePeriodCohort(Model):
         if (used != data.observed[0]).any():
             subject += ", after its weights and clip,"
         # An age without parameters of its own needs no data of its own.
-        seen = used if structure.level else used.any(axis=0, keepdims=True)
+        seen = used if structure.level else np.atleast_2d(used.any(axis=0))
         require_years(data, structure.rank + 2 if structure.level else 3, subject, seen[None])
         cohorts = None if structure.cohort_degree is None else Cohorts.of(data.grid, used)
         problem = PoissonFit(structure, data.exposure.to_numpy()[0], weights, cohorts)
@@ -167,11 +167,12 @@ def _excess(problem: PoissonFit, deaths: np.ndarray, expected: np.ndarray) -> tu
     """By age, the sd of the log residuals beyond Poisson noise, and whether it shows a poor fit."""
     deaths, expected = (np.maximum(x, FEWEST_DEATHS) for x in (deaths, expected))
     squares = np.log(deaths / expected) ** 2 / (1 - problem.size / problem.used.sum())
-    # An age without data takes the average of the others.
     weights = problem.weights
+    by_age = weights.sum(axis=1)
+    # An age without data takes the average of the others.
     total, poisson = (
-        np.ma.average(x, axis=1, weights=weights).filled(np.average(x, weights=weights))
-        for x in (np.ma.array(squares, mask=~problem.used), np.ma.array(1 / expected, mask=~problem.used))
+        np.where(by_age > 0, x.sum(axis=1) / np.maximum(by_age, 1e-300), x.sum() / by_age.sum())
+        for x in (weights * squares, weights / expected)
     )
     excess = np.sqrt(np.maximum(total - poisson, 0))
     return excess, (excess > POOR_FIT) & (total > 4 * poisson) & problem.used.any(axis=1)

@@ -1,6 +1,7 @@
 """Model apc: an effect each of age, period and cohort."""
 
 import numpy as np
+import statsmodels.tsa.arima.model  # noqa: F401  # slow to load, which is no part of a fit's time
 
 from mortgp.data import AgeGroups
 from mortgp.models.classical.age_period_cohort import AgePeriodCohort

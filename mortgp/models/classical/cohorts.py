@@ -42,7 +42,8 @@ class Cohorts:
 
     def on_cells(self, effects: np.ndarray) -> np.ndarray:
         """From (..., knot) to (..., age, year)."""
-        return sum(effects[..., self.around[..., i]] * self.shares[..., i] for i in (0, 1))
+        before, after = (effects[..., self.around[..., i]] * self.shares[..., i] for i in (0, 1))
+        return before + after
 
     def added_to(self, rest: Prediction, paths: Paths) -> Prediction:
         """A normal prediction of one series, plus an independent cohort effect with these paths over the knots."""

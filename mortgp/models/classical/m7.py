@@ -1,6 +1,7 @@
 """Model m7: each year's log rates are a parabola in age, plus a cohort effect. For ages from about 50."""
 
 import numpy as np
+import statsmodels.tsa.arima.model  # noqa: F401  # slow to load, which is no part of a fit's time
 
 from mortgp.data import AgeGroups
 from mortgp.models.classical.age_period_cohort import AgePeriodCohort

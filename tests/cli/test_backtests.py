@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
+from mortgp.cli.folder import RUN_FILES
 
 SMALL = ("data.countries=SIM_EAST", "data.sexes=male", "horizon=2", "task.origins=[2012,2014]", "out=run")
 
@@ -42,6 +43,7 @@ def test_compare_writes_its_tables_and_resumes(command, monkeypatch):
     assert len(pd.read_csv("run/scores_by_age.csv")) == 2 * 5 * 7
     assert list(pd.read_csv("run/comparison.csv")["horizon"]) == ["all", "1", "2"]
     assert "simulated data" in Path("run/report.html").read_text()
+    assert {path.name for path in Path("run").iterdir()} <= {*RUN_FILES, "folds"}
     assert "already holds" in command(*arguments).err
 
 

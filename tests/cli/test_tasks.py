@@ -17,7 +17,18 @@ def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):
     run = command(*TINY, f"data.countries={mg.simulate().grid.levels('country')[0]}", "model.rank=2")
     assert run.status == 0, run.err
     (folder,) = Path("outputs").iterdir()
-    assert sorted(path.name for path in folder.iterdir()) == sorted({*RUN_FILES} - {"sums.csv"})
+    assert sorted(path.name for path in folder.iterdir()) == [
+        "config.yaml",
+        "data.csv",
+        "draws.nc",
+        "fit.json",
+        "forecast.csv",
+        "improvement.csv",
+        "model.nc",
+        "parameters.csv",
+        "report.html",
+    ]
+    assert {path.name for path in folder.iterdir()} <= {*RUN_FILES}
     record = json.loads((folder / "fit.json").read_text(), parse_constant=pytest.fail)
     assert (record["model"], record["options"]["rank"], record["draws"]) == ("icm", 2, 40)
     fitted, forecast = mg.load_model(folder / "model.nc"), mg.Forecast.load(folder / "draws.nc")

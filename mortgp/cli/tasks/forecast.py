@@ -37,11 +37,12 @@ class ForecastTask(Task):
             data.sum(over)  # refuses an impossible sum before the fit, not after it
         model = job.create_model()
         with job.writing(data) as folder:
-            self.publish(job, folder, model, data)
+            text = self.publish(job, folder, model, data)
+        print(text)
         print(f"\nResults: {job.folder.path}\nReport:  {job.folder.path / 'report.html'}")
 
-    def publish(self, job: Job, folder: Path, model: Model, data: MortalityData) -> None:
-        """Fit and forecast, write the files, and print the summary."""
+    def publish(self, job: Job, folder: Path, model: Model, data: MortalityData) -> str:
+        """Fit and forecast, write the files, and give the summary to print."""
         settings = job.settings
         fitted = model.fit(
             data,
@@ -55,7 +56,7 @@ class ForecastTask(Task):
         forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
         sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
         _write(folder, fitted, forecast, sums, job.notices.seen)
-        _print(fitted, forecast, sums)
+        return _summary(fitted, forecast, sums)
 
 
 def _write(
@@ -79,17 +80,19 @@ def _write(
     write_json(folder / "fit.json", _record(fitted, forecast, notices))
 
 
-def _print(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast]) -> None:
-    print(f"Fit: {summary.describe_fit(fitted)}")
+def _summary(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast]) -> str:
+    lines = [f"Fit: {summary.describe_fit(fitted)}"]
     if sampler := fit_tables.describe_sampler(fitted):
-        print(f"Sampler: {sampler}")
+        lines.append(f"Sampler: {sampler}")
     if (ranks := fit_tables.ranks_tried(fitted)) is not None:
-        print(f"\nRanks tried (a smaller BIC is better):\n{summary.as_text(ranks, len(ranks))}")
+        lines += ["\nRanks tried (a smaller BIC is better):", summary.as_text(ranks, len(ranks))]
     for over, shown in {"": forecast, **sums}.items():
         caption, table = summary.headline(shown)
-        print(
-            f"\n{caption}{f', summed over {over}' if over else ''}:\n{summary.as_text(table, SHOWN_SERIES)}"
-        )
+        lines += [
+            f"\n{caption}{f', summed over {over}' if over else ''}:",
+            summary.as_text(table, SHOWN_SERIES),
+        ]
+    return "\n".join(lines)
 
 
 def affordable_draws(job: Job, cells: int) -> int:

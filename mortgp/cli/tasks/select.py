@@ -58,5 +58,7 @@ class SelectTask(FoldTask):
             else:
                 latest = data.take(years=slice(-self.window, None)) if self.window else data
                 training = with_pseudo_deaths(latest, self.fit_pseudo_deaths)
-                ForecastTask().publish(job, folder, found.model, training)
+                text = ForecastTask().publish(job, folder, found.model, training)
+        if found.test is None:
+            print(text)
         print_results(job, tables)

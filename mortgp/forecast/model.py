@@ -192,6 +192,8 @@ class FittedModel:
             for rows, estimate in zip(members, self.estimates, strict=True)
         ]
         prediction = parts[0] if len(parts) == 1 else _side_by_side(parts, members, shape)
+        if prediction.mean is not None:
+            _check_plausible(self.data, prediction.mean, horizon)
         return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)
 
     def save(self, path: PathLike) -> None:
@@ -236,6 +238,17 @@ def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -
     )
     model = build(record["model"], record["options"])
     return FittedModel(model, from_stored(groups["data"]), estimates, record["seed"], record["fit_seconds"])
+
+
+def _check_plausible(data: MortalityData, log_rate: np.ndarray, horizon: int) -> None:
+    """A fit that the data hardly determine, or a rising trend carried too far, gives rates that cannot be."""
+    highest = np.log(np.maximum(2 * np.nanmax(data.rate.to_numpy(), axis=(1, 2), keepdims=True), 2))
+    if (wild := ~(log_rate < highest)).any():
+        where = data.grid.extended(horizon).describe(np.argwhere(wild)[0])
+        log.warning(
+            f"{wild.sum():,} forecast rates are implausible, above 2 deaths a person-year and twice any observed "
+            f"in their series; the first is at {where}. Leave out sparse ages, shorten the horizon or try another model."
+        )
 
 
 def _side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tuple[int, ...]) -> Prediction:

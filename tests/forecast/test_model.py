@@ -100,3 +100,13 @@ def test_the_wrong_file_is_refused(tmp_path):
     path.write_text("age,year")
     with pytest.raises(mg.MortgpError, match="does not open"):
         mg.load_model(path)
+
+
+def test_impossible_rates_are_pointed_out(caplog):
+    data = mg.simulate(countries="SIM_WEST", sexes="male").select(cause="lung")
+    rising = mg.MortalityData(data.grid, rate=data.rate.to_numpy() * np.exp(0.1 * np.arange(19)))
+    fitted = mg.models.LeeCarter().fit(rising)
+    fitted.forecast(5)
+    assert not caplog.text
+    fitted.forecast(100)
+    assert "implausible" in caplog.text

@@ -36,6 +36,7 @@ RUN_FILES = (
     "comparison.csv",
     "folds.csv",
     "candidates.csv",
+    "best_by_rank.csv",
     "selection.json",
 )
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name

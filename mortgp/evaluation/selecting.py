@@ -91,13 +91,14 @@ def select(
         if outcome.error is not None:
             errors[number] = outcome.error
             continue
-        cells, unconverged = outcome.parts[0], unconverged + (not outcome.converged)
+        cells = outcome.parts[0]
+        unconverged += int(np.sum(np.logical_not(cells.get("converged", outcome.converged))))
         scores[places[number]] = (
             cells["score"] if batched else rule.of(cells | study.observed(trials[number].fold))
         )
     if unconverged:
         log.warning(
-            f"{unconverged:,} of {len(trials):,} fits did not converge, and are scored as they stand."
+            f"{unconverged:,} of {scores.size:,} fits did not converge, and are scored as they stand."
         )
     reason = errors[min(errors)] if errors else "The score is not finite."
     mean, used = _mean_scores(scores, [fold.origin for fold in folds], reason)

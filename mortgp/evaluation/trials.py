@@ -123,12 +123,13 @@ class BatchTrial(Trial):
         training, observed = fold.training(study.data), study.observed(fold)
         self.model._check(training)
         context = FitContext(study.seed, study.device)
-        log_rate = self.model._point_forecasts(training, self.changes, fold.horizon, context)
+        found = self.model._point_forecasts(training, self.changes, fold.horizon, context)
+        log_rate, converged = found if isinstance(found, tuple) else (found, np.ones(len(found)))
         if log_rate.shape != (shape := (len(self.changes), *observed["observed"].shape)):
             raise MortgpError(f"_point_forecasts gave the shape {log_rate.shape}, not {shape}.")
         with np.errstate(over="ignore", invalid="ignore"):
             scores = SCORES[self.score].of({"log_rate": log_rate, **observed})
-        return Outcome([{"score": scores}], converged=True)
+        return Outcome([{"score": scores, "converged": converged.astype(float)}], bool(converged.all()))
 
     def _identity(self) -> list[Any]:
         return [*super()._identity(), recorded(self.changes), self.score]

@@ -17,7 +17,7 @@ from mortgp.errors import MortgpError
 from mortgp.forecast.paths import Paths
 from mortgp.forecast.spline import Spline
 
-ExtrapolationName = Literal["random_walk", "ar1", "arima", "linear", "spline"]
+ExtrapolationName = Literal["random_walk", "ar1", "arima", "linear", "last_slope", "spline"]
 _SEARCHED = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # (p, q)
 
 
@@ -36,7 +36,7 @@ class _Index:
 
 def extrapolate(method: ExtrapolationName, values: np.ndarray, horizon: int) -> Paths:
     """The named method, with its defaults."""
-    methods = (random_walk, ar1, arima, linear, spline)
+    methods = (random_walk, ar1, arima, linear, last_slope, spline)
     return {function.__name__: function for function in methods}[method](values, horizon)
 
 
@@ -136,6 +136,13 @@ def linear(values: np.ndarray, horizon: int) -> Paths:
         return index.having(slope=index.beta[1])
 
     return _together(one, values, 3, "A linear trend")
+
+
+def last_slope(values: np.ndarray, horizon: int) -> Paths:
+    """The line through the last two values: the slope is a random walk, as in ARIMA(0, 2, 0)."""
+    years = values.shape[1] + horizon
+    design, impulses = np.vander(np.arange(years), 2, increasing=True), np.tri(years).cumsum(axis=0)
+    return _together(lambda x: _krige(x, design, impulses), values, 3, "The last slope")
 
 
 def spline(values: np.ndarray, horizon: int) -> Paths:

@@ -83,10 +83,11 @@ class Model(Options):
 
     def _point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
-    ) -> np.ndarray:
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Mean log rates on (change, series, age, future year), for each change of the batched options.
 
         `data` holds every series, not one group. NaN marks a candidate that failed.
+        A second array may say which of the fits converged.
         """
         fits = (self.with_options(**x).fit(data, seed=context.seed, device=context.device) for x in changes)
         return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
@@ -247,7 +248,7 @@ def _check_plausible(data: MortalityData, log_rate: np.ndarray, horizon: int) ->
         where = data.grid.extended(horizon).describe(np.argwhere(wild)[0])
         log.warning(
             f"{wild.sum():,} forecast rates are implausible, above 2 deaths a person-year and twice any observed "
-            f"in their series; the first is at {where}. Leave out sparse ages, shorten the horizon or try another model."
+            f"in their series; the first is at {where}. Leave out sparse ages, or try a shorter horizon."
         )
 
 

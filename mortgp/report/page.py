@@ -13,6 +13,7 @@ from mortgp.data import MortalityData
 from mortgp.evaluation import Backtest
 from mortgp.forecast import FittedModel, Forecast
 from mortgp.report import fit_tables, plots, score_tables, summary
+from mortgp.report.factor_plots import factor_chart
 
 MOST_ROWS = 200
 
@@ -22,10 +23,11 @@ def forecast_page(
     forecast: Forecast,
     notices: Sequence[str] | None = None,
     sums: Mapping[str, Forecast] | None = None,
+    tables: Sequence[tuple[str, pd.DataFrame]] = (),
 ) -> str:
     """The report of one forecast, as HTML. The notices default to those of the data and the fit.
 
-    `sums` are sums of the forecast, each under the name of what was summed over.
+    `sums` are sums of the forecast, each under the name of what was summed over; `tables` are further captioned ones.
     """
     data = fitted.data
     if notices is None:
@@ -49,6 +51,8 @@ def forecast_page(
         table=table,
         parameters=list(summary.scalar_parameters(fitted).items()),
         fans=_embedded(plots.fan_chart(forecast)),
+        factors=_embedded(factor_chart(fitted)) if "year_factor" in fitted.parameters else None,
+        tables=tables,
         correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
         most_rows=MOST_ROWS,
         version=__version__,

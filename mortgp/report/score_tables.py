@@ -8,6 +8,7 @@ from mortgp.errors import listing
 from mortgp.evaluation import Backtest, Selection
 
 SHOWN_CANDIDATES = 10
+_ORDERS = ("age_order", "year_order")
 _SHOWN = ("crps", "log_score", "rmse", "mae", "coverage_95", "coverage_80")
 
 
@@ -38,6 +39,38 @@ def best_candidates(found: Selection) -> tuple[str, pd.DataFrame]:
         table[list(found.options)].astype(str).assign(**{found.score: _written(table[found.score], ".5g")})
     )
     return f"The best {len(table)} of {len(found.candidates):,} candidates", shown
+
+
+def best_by_rank(found: Selection) -> pd.DataFrame | None:
+    """The best candidate for each rank, extrapolation and pair of orders; None unless rank and one of those vary."""
+    keys = [name for name in ("extrapolation", *_ORDERS) if name in found.options]
+    if "rank" not in found.options or not keys:
+        return None
+    best = found.candidates.drop_duplicates(["rank", *keys])
+    return best.sort_values(["rank", *keys], key=lambda column: column.map(lambda x: f"{x!s:>20}"))
+
+
+def rank_tables(found: Selection) -> list[tuple[str, pd.DataFrame]]:
+    """Table D1 of Zhang et al. (2023): ranks down, orders across, and a table for each extrapolation."""
+    if (best := best_by_rank(found)) is None:
+        return []
+    orders = [name for name in _ORDERS if name in found.options]
+    across = orders or ["extrapolation"]
+    cells = best.assign(
+        rank=best["rank"].map(str),
+        column=[",".join(map(str, row)) for row in best[across].to_numpy()],
+        text=_written(best[found.score], "#.4g"),
+    )
+    cells.loc[found.candidates.index[0], "text"] += "*"
+    parts = cells.groupby("extrapolation") if orders and "extrapolation" in cells else [("", cells)]
+    tables = []
+    for method, part in parts:
+        table = part.pivot(index="rank", columns="column", values="text").loc[part["rank"].unique()]
+        caption = (
+            f"Least mean {found.score} by rank and {','.join(across)}{f', with {method}' if method else ''}"
+        )
+        tables.append((f"{caption} (* won)", table.rename_axis(columns=None).reset_index()))
+    return tables
 
 
 def _leaderboard(result: Backtest, score: str, baseline: str | None) -> pd.DataFrame:

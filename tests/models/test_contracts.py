@@ -28,6 +28,8 @@ CASES = {
     "product_ratio": {"extrapolation": "random_walk"},
     "coda": {"extrapolation": "random_walk"},
     "mlr": {},
+    "cpd": {"rank": 4, "restarts": 0},
+    "adapt": {"rank": 4, "restarts": 0, "age_lambda": 1e-5, "year_lambda": 1e-4, "extrapolation": "spline"},
     "li_lee": {},
     "nested_li_lee": {},
 }

@@ -1,6 +1,7 @@
 """`task=backtest` and `task=compare`: score one model, or several, on rolling origins."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -60,9 +61,16 @@ class FoldTask(Task):
         }
 
     def publish(
-        self, job: Job, folder: Path, data: MortalityData, result: Backtest, baseline: str | None, sums: Sums
+        self,
+        job: Job,
+        folder: Path,
+        data: MortalityData,
+        result: Backtest,
+        baseline: str | None,
+        sums: Sums,
+        further: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> list[tuple[str, pd.DataFrame]]:
-        """Write the scores and the report, and give the tables to print."""
+        """Write the scores and the report, which ends with the `further` tables. Give the others, to print."""
         from mortgp.report.page import backtest_page  # matplotlib is slow to import
 
         if self.pseudo_deaths:
@@ -85,7 +93,10 @@ class FoldTask(Task):
             each, whole = (result.against(baseline, score=self.score, by=keys) for keys in ("horizon", ()))
             write_csv(folder / "comparison.csv", pd.concat([whole.assign(horizon="all"), each])[each.columns])
         tables = score_tables.headlines(result, self.score, baseline, sums)
-        write_whole(folder / "report.html", backtest_page(result, data, tables, self.score, job.notices.seen))
+        write_whole(
+            folder / "report.html",
+            backtest_page(result, data, [*tables, *further], self.score, job.notices.seen),
+        )
         return tables
 
 

@@ -3,6 +3,7 @@
 import math
 import platform
 import sys
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
@@ -41,8 +42,15 @@ class ForecastTask(Task):
         print(text)
         print(f"\nResults: {job.folder.path}\nReport:  {job.folder.path / 'report.html'}")
 
-    def publish(self, job: Job, folder: Path, model: Model, data: MortalityData) -> str:
-        """Fit and forecast, write the files, and give the summary to print."""
+    def publish(
+        self,
+        job: Job,
+        folder: Path,
+        model: Model,
+        data: MortalityData,
+        tables: Sequence[tuple[str, pd.DataFrame]] = (),
+    ) -> str:
+        """Fit and forecast, write the files, and give the summary to print. `tables` go into the report."""
         settings = job.settings
         fitted = model.fit(
             data,
@@ -55,12 +63,17 @@ class ForecastTask(Task):
         cells = math.prod(data.grid.extended(settings.horizon).shape)
         forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
         sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
-        _write(folder, fitted, forecast, sums, job.notices.seen)
+        _write(folder, fitted, forecast, sums, job.notices.seen, tables)
         return _summary(fitted, forecast, sums)
 
 
 def _write(
-    folder: Path, fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast], notices: list[str]
+    folder: Path,
+    fitted: FittedModel,
+    forecast: Forecast,
+    sums: dict[str, Forecast],
+    notices: list[str],
+    tables: Sequence[tuple[str, pd.DataFrame]],
 ) -> None:
     from mortgp.report.page import forecast_page  # matplotlib is slow to import, and only needed here
 
@@ -76,7 +89,7 @@ def _write(
             total.to_frame().reindex(columns=table.columns, fill_value="total") for total in sums.values()
         ]
         write_csv(folder / "sums.csv", pd.concat(frames))
-    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, sums))
+    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, sums, tables))
     write_json(folder / "fit.json", _record(fitted, forecast, notices))
 
 

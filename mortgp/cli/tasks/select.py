@@ -39,7 +39,7 @@ class SelectTask(FoldTask):
             f"{len(found.candidates):,} candidates, by mean {self.score} at origins {listing(found.origins)}."
         )
         job.notices.add(verdict)
-        tables = [score_tables.best_candidates(found)]
+        tables = [score_tables.best_candidates(found), *score_tables.rank_tables(found)]
         record = {
             "format_version": FORMAT_VERSION,
             "model": found.model.name,
@@ -51,14 +51,16 @@ class SelectTask(FoldTask):
         }
         with job.writing(data) as folder:
             write_csv(folder / "candidates.csv", found.candidates)
+            if (by_rank := score_tables.best_by_rank(found)) is not None:
+                write_csv(folder / "best_by_rank.csv", by_rank)
             write_json(folder / "selection.json", record)
             if found.test is not None:
-                scored = self.publish(job, folder, data, found.test, None, [])
+                scored = self.publish(job, folder, data, found.test, None, [], tables)
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:
                 latest = data.take(years=slice(-self.window, None)) if self.window else data
                 training = with_pseudo_deaths(latest, self.fit_pseudo_deaths)
-                text = ForecastTask().publish(job, folder, found.model, training)
+                text = ForecastTask().publish(job, folder, found.model, training, tables)
         if found.test is None:
             print(text)
         print_results(job, tables)

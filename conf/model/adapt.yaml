@@ -1,0 +1,10 @@
+name: adapt
+rank: null
+explained: 0.95
+extrapolation: random_walk
+restarts: 2
+age_order: 1
+year_order: 1
+age_lambda: null
+year_lambda: null
+adaptive: true

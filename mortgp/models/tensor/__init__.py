@@ -1,0 +1,1 @@
+"""Tensor decompositions of log rates: CPD and ADAPT (Zhang et al., 2023)."""

@@ -1,0 +1,180 @@
+"""What CPD and ADAPT share: the rank, the pilot, the labelled factors and the forecasts."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing
+from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.models.tensor.layout import LEAST_YEARS, Layout
+from mortgp.models.tensor.pilot import Components, fit_pilot
+from mortgp.models.tensor.projection import Extrapolation, continued, predict
+from mortgp.runtime import torch_device
+
+USUAL_RANK = 12
+MOST_EXPLAINING = 20  # the highest rank that rank="explained" tries
+LEAST_INFORMATION = 0.05  # on any mix of a year's factors, as a share of what a complete year holds
+POOR_FIT = 2.0  # times the noise in the log rates
+
+
+class TensorModel(Model):
+    """`log rate = mean + sum over r of scale[r] * cause[r] * ... * age[r] * year[r] + residual`."""
+
+    rank: PositiveInt | Literal["explained"] | None = None
+    explained: float = Field(0.95, gt=0, lt=1)
+    extrapolation: Extrapolation = "random_walk"
+    restarts: NonNegativeInt = 2
+
+    @abstractmethod
+    def _refined(
+        self, layout: Layout, pilot: Components, changes: Sequence[Mapping[str, Any]], context: FitContext
+    ) -> list[tuple[Components, list[int]]]:
+        """Each distinct fit that the changes of options ask for, and the positions of those that share it."""
+
+    def _tuned(self, data: MortalityData, rank: int, context: FitContext) -> dict[str, Any]:
+        """Values for the options that were left open."""
+        return {}
+
+    def _batched_options(self) -> Sequence[str]:
+        return ("extrapolation",)
+
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        layout = Layout(data)
+        pilot = self._pilot(layout, context)
+        usable = _usable_years(layout, pilot)
+        tuned = self._tuned(data, len(pilot.scales), context)
+        fit = self._refined(layout, pilot, [tuned], context)[0][0].canonical()
+        years = _on_all_years(layout, fit.factors[-1], usable)
+        log_rate = data.log_rate.to_numpy()
+        residuals = log_rate - layout.mean - layout.loadings(fit.scales, fit.factors) @ years
+        modes = [f"{name}_level" for name in layout.levels]
+        parameters = xr.Dataset(
+            {
+                "grand_mean": layout.mean,
+                "scale": ("factor", layout.sd * fit.scales),
+                **{
+                    f"{name}_factor": (("factor", mode), x)
+                    for name, mode, x in zip(layout.levels, modes, fit.factors, strict=False)
+                },
+                "age_factor": (("factor", "age"), fit.factors[-2]),
+                "year_factor": (("factor", "year"), years),
+                "residual_sd": (("series", "age"), _residual_sd(residuals, fit)),
+                **tuned,
+            },
+            data.grid.coords()
+            | dict(zip(modes, layout.levels.values(), strict=True))
+            | {"factor": np.arange(1, len(fit.scales) + 1)},
+        )
+        diagnostics = {
+            "rank": len(fit.scales),
+            "explained": fit.explained(layout.tensor),
+            "residual_norm": float(np.sqrt(np.nansum(residuals**2))),
+            "sweeps": fit.sweeps,
+        }
+        state = {"loadings": layout.loadings(fit.scales, fit.factors)}
+        notices = _notices(data, residuals, fit)
+        return Estimate(parameters, state, fit.converged, diagnostics=diagnostics, notices=notices)
+
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        years, noise = (estimate.parameters[name].to_numpy() for name in ("year_factor", "residual_sd"))
+        level, loadings = float(estimate.parameters["grand_mean"]), estimate.state["loadings"]
+        return predict(self.extrapolation, data.log_rate.to_numpy(), level, loadings, years, noise, horizon)
+
+    def _point_forecasts(
+        self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        layout = Layout(data)
+        pilot = self._pilot(layout, context)
+        usable = _usable_years(layout, pilot)
+        fits = self._refined(layout, pilot, changes, context)
+        source = np.empty(len(changes), dtype=int)
+        for number, (_, sharing) in enumerate(fits):
+            source[sharing] = number
+        factors = [np.stack(x) for x in zip(*(fit.factors for fit, _ in fits), strict=True)]
+        loadings = layout.loadings(np.stack([fit.scales for fit, _ in fits]), factors)
+        years = _on_all_years(layout, factors[-1], usable)
+        methods = np.array([change.get("extrapolation", self.extrapolation) for change in changes])
+        log_rate = np.empty((len(changes), *data.grid.shape[:2], horizon))
+        for method in set(methods):
+            rows = source[methods == method]
+            future = continued(method, years[rows], horizon)[:, None, :, -horizon:]
+            log_rate[methods == method] = layout.mean + loadings[rows] @ future
+        return log_rate, np.array([fit.converged for fit, _ in fits])[source]
+
+    def _pilot(self, layout: Layout, context: FitContext) -> Components:
+        def at(rank: int) -> Components:
+            return fit_pilot(layout.tensor, rank, self.restarts, context.seed, torch_device(context.device))
+
+        if self.rank is None:
+            return at(min(USUAL_RANK, max(1, layout.most_rank // 2)))
+        if self.rank != "explained":
+            if self.rank > layout.most_rank:
+                raise MortgpError(
+                    f"rank={self.rank} is more than these data allow, which is {layout.most_rank}."
+                )
+            return at(self.rank)
+        for rank in range(1, min(MOST_EXPLAINING, layout.most_rank) + 1):
+            if (share := (pilot := at(rank)).explained(layout.tensor)) >= self.explained:
+                return pilot
+        raise MortgpError(
+            f"Rank {rank} explains {share:.3%} of the variation, short of explained={self.explained}. "
+            "Ask for less, or give the rank."
+        )
+
+
+def _usable_years(layout: Layout, pilot: Components) -> np.ndarray:
+    """Which years have enough cells, of the right kinds, to determine their factors."""
+    seen = np.isfinite(layout.tensor).reshape(-1, layout.tensor.shape[-1])
+    ever = seen.any(axis=1)
+    basis = np.linalg.svd(pilot.cell_factors().T[ever], full_matrices=False)[0]
+    information = np.array([np.linalg.eigvalsh(basis[x].T @ basis[x])[0] for x in seen[ever].T])
+    if (usable := information > LEAST_INFORMATION).sum() < LEAST_YEARS:
+        raise MortgpError(
+            f"Only {usable.sum()} years have enough cells to determine {len(pilot.scales)} factors, and "
+            f"{LEAST_YEARS} are needed. Lower the rank, or select series and ages that cover the same years."
+        )
+    return usable
+
+
+def _on_all_years(layout: Layout, factors: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    years = np.full((*factors.shape[:-1], len(layout.grid.years)), np.nan)
+    years[..., layout.span] = np.where(usable, factors, np.nan)
+    return years
+
+
+def _residual_sd(residuals: np.ndarray, fit: Components) -> np.ndarray:
+    """By series and age, allowing for the parameters. An age without data takes the largest of the others."""
+    counts = np.isfinite(residuals).sum(axis=2)
+    free = len(fit.scales) * (sum(x.shape[1] - 1 for x in fit.factors) + 1)
+    variance = np.nansum(residuals**2, axis=2) / np.maximum(counts, 1) / max(1 - free / counts.sum(), 0.25)
+    return np.sqrt(np.where(counts > 0, variance, variance.max()))
+
+
+def _notices(data: MortalityData, residuals: np.ndarray, fit: Components) -> tuple[str, ...]:
+    notices = []
+    if not fit.converged:
+        notices.append(f"The decomposition was still changing after {fit.sweeps:,} sweeps. Try a lower rank.")
+    if (thin := data.observed.any(axis=(0, 1)) & np.isnan(residuals).all(axis=(0, 1))).any():
+        notices.append(
+            f"The cells of {listing(np.array(data.grid.years)[thin])} do not determine those years' factors, "
+            "which are extrapolated from the other years."
+        )
+    if unseen := (~data.observed.any(axis=2)).sum():
+        notices.append(
+            f"{unseen:,} ages of a series have no data. Their rates follow from the others' factors."
+        )
+    # Noise alone has half the mean square of its yearly changes; far more than that is structure left unfitted.
+    changes = np.diff(residuals)
+    both = np.isfinite(changes)
+    misfit, noise = np.sum(residuals[..., 1:][both] ** 2), np.sum(changes[both] ** 2) / 2
+    if misfit > POOR_FIT**2 * noise and (typical := np.sqrt(misfit / both.sum())) > 0.02:
+        notices.append(
+            f"Rank {len(fit.scales)} leaves lasting errors of about {typical:.2f} in the fitted log rates, and the "
+            "forecasts inherit them. Raise the rank, or fit fewer series at once."
+        )
+    return tuple(notices)

@@ -70,7 +70,8 @@ class ModelContract:
 
     def test_draws_agree_with_the_moments(self, forecast):
         sd = forecast.log_rate_sd
-        assert (abs(forecast.draws.mean("draw") - forecast.log_rate) <= 5 * sd / DRAWS**0.5 + 1e-10).all()
+        # Six standard errors, since the suite compares some 15,000 cells: five would fail one seed in a hundred.
+        assert (abs(forecast.draws.mean("draw") - forecast.log_rate) <= 6 * sd / DRAWS**0.5 + 1e-10).all()
         np.testing.assert_allclose(forecast.draws.std("draw"), sd, rtol=0.12, atol=1e-10)
         np.testing.assert_allclose(
             forecast.predictive_draws().std("draw"), forecast.predictive_sd, rtol=0.12, atol=1e-10

@@ -1,43 +1,128 @@
-"""Weighted trend filtering by ADMM, for a batch of problems that share their weights."""
+"""Weighted trend filtering by ADMM, for a batch of problems that share their weights.
+
+    minimise over b    0.5 |z - b|^2 + lambda sum_i w_i |D b|_i
+
+D takes the (k + 1)-th difference, so order k gives a piecewise polynomial of degree k (Tibshirani 2014).
+"""
 
 import torch
 from torch import Tensor
 
+from mortgp.errors import MortgpError
+
 RELAXATION = 1.8
+STIFFNESS = 3.0  # rho, in units of lambda over a typical weighted difference
+ROW_RANGE = 1e3  # how far a row's scale may lie from the median's, which keeps the factorisation accurate
+CHECK_EVERY = 25
 
 
 def differences(values: Tensor, order: int) -> Tensor:
-    """D b along the last axis: order k takes the (k + 1)-th difference."""
-    return torch.diff(values, n=order + 1, dim=-1)
+    """D b along the first axis."""
+    return torch.diff(values, n=order + 1, dim=0)
+
+
+def lengths(columns: Tensor) -> Tensor:
+    """The norm of each column; several times faster than `norm` along a leading axis."""
+    return (columns * columns).sum(0).sqrt_()
 
 
 class TrendFilter:
-    def __init__(
-        self, weights: Tensor, order: int, lambdas: Tensor, rho: Tensor, start: Tensor, power: float = 1.0
-    ) -> None:
-        identity = torch.eye(len(weights) + order + 1, dtype=weights.dtype, device=weights.device)
-        rows = weights**power
-        operator = rows[:, None] * differences(identity, order).T
-        self.left, singular, self.right = torch.linalg.svd(operator, full_matrices=False)
-        self.forward = self.right.T * singular
-        self.backward = self.right / singular[:, None]
-        rho = rho.clamp(min=1e-200)[:, None]
-        stiffness = rho * singular**2
-        self.gain = stiffness / (1 + stiffness)
-        self.upper = lambdas[:, None] / rho * (weights / rows)
-        self.lower = -self.upper
-        self.state = (start @ operator.T).expand_as(self.upper).clone()
+    """ADMM's state for G problems, kept between calls so that each solve starts from the last.
 
-    def keep(self, rows: Tensor) -> None:
-        self.gain, self.upper, self.lower, self.state = (
-            x[rows] for x in (self.gain, self.upper, self.lower, self.state)
+    The split is a = A b, where A is D with its rows scaled by the weights: a heavy row, whose difference
+    will be zero, is then held stiffly, and a light one loosely. With A = U diag(sigma) V', the linear step is
+
+        U'A b = (1 - h) sigma V'z + h U'(a - u),    h = rho sigma^2 / (1 + rho sigma^2),
+
+    so one factorisation serves every problem, each with its own rho. The state is s = a + u: the scaled dual u is
+    s clipped to the thresholds, and a is the rest. Problems are columns, which makes the products twice as fast.
+
+    `weights` is (n - order - 1,), `lambdas` is (G,), and `start` (n,) is a guess at the solutions.
+    """
+
+    def __init__(self, weights: Tensor, order: int, lambdas: Tensor, start: Tensor) -> None:
+        identity = torch.eye(len(start), dtype=start.dtype, device=start.device)
+        rows = (weights / _typical(weights)).clamp(1 / ROW_RANGE, ROW_RANGE)
+        operator = rows[:, None] * differences(identity, order)
+        left, sigma, right = torch.linalg.svd(operator, full_matrices=False)
+        self._left, self._left_t = left.contiguous(), left.T.contiguous()
+        self._forward = (sigma[:, None] * right).contiguous()
+        self._backward = (right.T / sigma).contiguous()
+
+        split = operator @ start
+        threshold = _typical(split.abs()).maximum(1e-8 * start.abs().max()) / STIFFNESS
+        self._rho = lambdas * _typical(weights) / threshold
+        self._gain = 1 - 1 / (1 + sigma[:, None] ** 2 * self._rho)
+        self._upper = (threshold * weights / _typical(weights) / rows)[:, None].repeat(1, len(lambdas))
+        self._lower = -self._upper
+        self._state = split[:, None].repeat(1, len(lambdas))
+
+    def advance(self, signals: Tensor, steps: int) -> Tensor:
+        """Take some over-relaxed steps on `signals` (n, G), and return the estimates (n, G)."""
+        target = self._forward @ signals
+        for _ in range(steps):
+            dual, fitted = self._linear_step(target)
+            self._state.lerp_(dual, RELAXATION).addmm_(self._left, fitted, alpha=RELAXATION)
+        return torch.addmm(signals, self._backward, fitted.sub_(target))
+
+    def residual(self, signals: Tensor) -> Tensor:
+        """sqrt(rho) |A b - a|, (G,), in the signal's units. It is zero at the solution and nowhere else.
+
+        In this form of ADMM the dual residual is rho A'(A b - a), so the one number measures both.
+        """
+        dual, fitted = self._linear_step(self._forward @ signals)
+        return self._rho.sqrt() * lengths(torch.addmm(dual - self._state, self._left, fitted))
+
+    def keep(self, problems: Tensor) -> None:
+        """Drop every problem but those with these indices."""
+        self._rho, self._gain, self._upper, self._lower, self._state = (
+            columns(values, problems)
+            for values in (self._rho, self._gain, self._upper, self._lower, self._state)
         )
 
-    def advance(self, signal: Tensor, steps: int) -> Tensor:
-        target = signal @ self.forward
-        state = self.state
-        for _ in range(steps):
-            dual = torch.clamp(state, self.lower, self.upper)
-            fitted = torch.lerp(target, torch.sub(state, dual, alpha=2) @ self.left, self.gain)
-            state.lerp_(dual, RELAXATION).addmm_(fitted, self.left.T, alpha=RELAXATION)
-        return torch.addmm(signal, fitted.sub_(target), self.backward)
+    def _linear_step(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """u and U'A b."""
+        dual = torch.clamp(self._state, self._lower, self._upper)
+        return dual, torch.lerp(target, self._left_t @ torch.sub(self._state, dual, alpha=2), self._gain)
+
+
+def columns(values: Tensor, problems: Tensor) -> Tensor:
+    """The chosen entries of the last axis, contiguous."""
+    return values.gather(-1, problems.expand(*values.shape[:-1], -1))
+
+
+def trend_filter(
+    signal: Tensor,
+    order: int,
+    lambdas: Tensor,
+    weights: Tensor | None = None,
+    *,
+    tolerance: float = 1e-11,
+    max_steps: int = 200_000,
+) -> Tensor:
+    """Filter `signal` (n,) at each of `lambdas` (G,), until the residual is `tolerance` of its norm: (G, n)."""
+    solutions = signal.repeat(len(lambdas), 1)
+    if len(signal) <= order + 1:
+        return solutions
+    if weights is None:
+        weights = torch.ones_like(signal[order + 1 :])
+    solver = TrendFilter(weights, order, lambdas, signal)
+    active = torch.arange(len(lambdas), device=signal.device)
+    for _ in range(0, max_steps, CHECK_EVERY):
+        signals = signal[:, None].expand(-1, len(active))
+        solutions[active] = solver.advance(signals, CHECK_EVERY).T
+        done = solver.residual(signals) <= tolerance * signal.norm()
+        if done.all():
+            return solutions
+        if done.any():
+            remaining = (~done).nonzero()[:, 0]
+            solver.keep(remaining)
+            active = active[remaining]
+    raise MortgpError(
+        f"The trend filter did not converge in {max_steps} steps at lambda {lambdas[active].tolist()}."
+    )
+
+
+def _typical(sizes: Tensor) -> Tensor:
+    """The median of the positive entries, or 1 if there are none."""
+    return torch.where(sizes > 0, sizes, torch.nan).nanmedian().nan_to_num(1.0)

@@ -78,6 +78,8 @@ class TensorModel(Model):
         }
         state = {"loadings": layout.loadings(fit.scales, fit.factors)}
         notices = _notices(data, residuals, fit)
+        if chosen := ({} if isinstance(self.rank, int) else {"rank": len(fit.scales)}) | tuned:
+            notices += (f"Set from the training years: {listing(f'{k}={x:g}' for k, x in chosen.items())}.",)
         return Estimate(parameters, state, fit.converged, diagnostics=diagnostics, notices=notices)
 
     def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:

@@ -170,8 +170,10 @@ class _Batch:
                 b = self._filters[r, mode].advance(z, ADMM_STEPS)
             length = lengths(b)
             alive = length > NEGLIGIBLE * self.norm
-            # Adding 0 or 1 of the old factor is cheaper than a `where` over the whole of it.
-            vectors[mode].mul_(~alive).addcmul_(b, torch.where(alive, 1 / length, 0))
+            # The solution has z'b >= |b|^2. An estimate that points away from z is all error, and taking it
+            # would flip the signs that the warm starts rely on.
+            usable = alive & ((z * b).sum(0) > 0)
+            vectors[mode].mul_(~usable).addcmul_(b, torch.where(usable, 1 / length, 0))
             if mode < last:
                 cosines[mode] = (factor * vectors[mode]).sum(1)
         self.scales[r] = (z * vectors[last]).sum(0) * alive

@@ -26,6 +26,7 @@ ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
 AGES = [0, 1, *range(5, 90, 5)]
 RANK, HORIZON, RUN_ON = 11, 5, 1000
 LAMBDAS = np.geomspace(1e-6, 2e-2, 20)
+RULES = {"default": {}, "tight": {"tolerance": 1e-5, "max_sweeps": 400}}
 R_SECONDS_A_PAIR = 15.1  # on the first table, at orders 1 and 1 and lambdas 1e-4
 
 
@@ -50,22 +51,23 @@ def measure(label: str, data: mg.MortalityData, orders: list[int]) -> None:
         [torch.tensor(factor) for factor in pilot.factors],
         orders=[None] * others + orders,
     )
-    started = time.process_time()
-    found = fit(lambdas=grid)
-    seconds = time.process_time() - started
-    print(
-        f"{label}, {' x '.join(map(str, layout.tensor.shape))}: {len(grid)} pairs in {seconds:.1f} s, "
-        f"{found.converged.double().mean():.0%} converged, median {found.sweeps.median()} sweeps"
-    )
-    scores = {method: held_out(layout, found, method, observed) for method in get_args(Extrapolation)}
-    winners = [int(score.argmin()) for score in scores.values()]
-    longer = fit(lambdas=grid[winners], tolerance=0, max_sweeps=RUN_ON)
-    for place, (method, winner) in enumerate(zip(scores, winners, strict=True)):
-        before, after = scores[method][winner], held_out(layout, longer, method, observed)[place]
+    print(f"{label}, {' x '.join(map(str, layout.tensor.shape))}")
+    for rule, options in RULES.items():
+        started = time.process_time()
+        found = fit(lambdas=grid, **options)
         print(
-            f"  {method:<12} lambdas {grid[winner, -2]:.1e}, {grid[winner, -1]:.1e}: {before:.4f} after "
-            f"{found.sweeps[winner]} sweeps, {after:.4f} after {RUN_ON} ({after / before - 1:+.2%})"
+            f"  {rule} rule: {len(grid)} pairs in {time.process_time() - started:.1f} s, "
+            f"{found.converged.double().mean():.0%} converged, median {found.sweeps.median()} sweeps"
         )
+        scores = {method: held_out(layout, found, method, observed) for method in get_args(Extrapolation)}
+        winners = [int(score.argmin()) for score in scores.values()]
+        longer = fit(lambdas=grid[winners], tolerance=0, max_sweeps=RUN_ON)
+        for place, (method, winner) in enumerate(zip(scores, winners, strict=True)):
+            before, after = scores[method][winner], held_out(layout, longer, method, observed)[place]
+            print(
+                f"    {method:<12} lambdas {grid[winner, -2]:.1e}, {grid[winner, -1]:.1e}: {before:.4f} after "
+                f"{found.sweeps[winner]} sweeps, {after:.4f} after {RUN_ON} ({after / before - 1:+.2%})"
+            )
 
 
 def main() -> None:

@@ -54,7 +54,8 @@ def decompose(
     difference of that order. A component that the penalty removes keeps its last direction, with scale zero.
 
     A problem has converged, and leaves the batch, when the fitted tensor's change a sweep and the trend filters'
-    residuals are both under `tolerance` times the tensor's norm. Changes under 1e-8 of it are lost in rounding.
+    residuals are both under `tolerance` times the tensor's norm. Changes under 1e-8 of it are lost in rounding,
+    and a tolerance of zero runs every problem for `max_sweeps`.
     """
     _check(tensor, factors, orders, lambdas, max_sweeps)
     count = len(lambdas)

@@ -12,7 +12,7 @@ from tensorly.decomposition import parafac
 # Without a ridge the best fit may not exist: pairs of components grow without bound and cancel.
 RIDGE = 1e-3
 TOLERANCE = 1e-7  # on the change in the relative error
-MOST_SWEEPS = 5000
+MOST_SWEEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def fit_pilot(tensor: np.ndarray, rank: int, restarts: int, seed: int, device: t
     rng, fits = np.random.default_rng(seed), []
     for _ in range(1 if matrix else 1 + restarts):
         start = _singular(values, rank) if matrix else [rng.normal(size=(n, rank)) for n in values.shape]
-        with _torch_backend():
+        with _torch_backend(), torch.inference_mode():
             (weights, columns), errors = parafac(
                 values,
                 rank,

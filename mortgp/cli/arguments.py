@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from mortgp.errors import MortgpError
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
-PATH_KEYS = ("out", "data.root", "data.path", "data.exposures")
+PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", "task.exposure")
 _FROM_FILES = {"data": "source, sources, countries and ages", "model": "name, rank and kernel"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")

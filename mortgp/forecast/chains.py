@@ -25,11 +25,12 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Chains:
-    """Draws on (chain, draw, parameter). Divergences are those after warm-up; gradients include it."""
+    """Draws on (chain, draw, parameter). Gradients are counted with warm-up, the others after it."""
 
     draws: np.ndarray
     divergences: int
     gradients: int
+    max_depth_hits: int = 0
 
     def verdict(self, quantities: Mapping[str, np.ndarray] | None = None) -> Verdict:
         """Judge identified functions of the draws, each on (chain, draw, ...); by default the draws themselves."""
@@ -54,11 +55,17 @@ class Chains:
             )
         elif self.divergences:
             notices = (f"{divergent}, so the far tails of the posterior may be under-explored.",)
+        if self.max_depth_hits:
+            notices += (
+                f"{self.max_depth_hits:,} of {total:,} transitions reached the maximum tree depth. That biases "
+                "nothing, but the sampler is slow here; a longer warmup may help.",
+            )
         diagnostics = {
             "r_hat": r_hat,
             "ess_bulk": bulk,
             "ess_tail": tail,
             "divergences": self.divergences,
+            "max_depth_hits": self.max_depth_hits,
             "gradients": self.gradients,
             "by_parameter": each,
         }

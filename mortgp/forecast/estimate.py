@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortgp.forecast.counts import Dispersion
+
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
 
 
@@ -33,6 +35,7 @@ class Estimate:
     )  # log_likelihood, bic, deviance: they add up
     diagnostics: Mapping[str, Any] = field(default_factory=dict)  # anything that JSON can hold
     notices: tuple[str, ...] = ()
+    posterior: xr.Dataset | None = None  # draws of the parameters, on (chain, draw, ...)
 
 
 @dataclass(frozen=True)
@@ -48,3 +51,4 @@ class Prediction:
     mean: np.ndarray | None = None
     sd: np.ndarray | None = None
     gaussian: bool = False  # then quantiles come from the moments, free of sampling error
+    dispersion: Dispersion | None = None  # of death counts around the rates; None is Poisson

@@ -15,13 +15,14 @@ from mortgp.data.mortality import from_stored, to_stored
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.bands import band_table
+from mortgp.forecast.counts import Dispersion, draw_deaths, population_totals
 from mortgp.forecast.estimate import Prediction
-from mortgp.forecast.sums import add_up, pooled
+from mortgp.forecast.sums import add_up, known_exposure, pooled
 
 FORMAT_VERSION = 1
 MOST_HORIZON = 300
 MOST_DRAWN_VALUES = 500_000_000  # 4 GB
-_TRUE_RATES, _NOISE = 0, 1  # the seed's random streams
+_TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
 
 
 def require_whole(name: str, value: int, least: int, most: int) -> None:
@@ -56,6 +57,11 @@ class Forecast:
     def gaussian(self) -> bool:
         """Whether each cell's log rate is exactly normal."""
         return self._prediction.gaussian
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether `death_draws` follows a law of the model's own, and not the Poisson."""
+        return self._prediction.dispersion is not None
 
     @cached_property
     def draws(self) -> xr.DataArray:
@@ -150,9 +156,49 @@ class Forecast:
             raise MortgpError("A sum over cause takes no exposure: the causes share theirs.")
         _, members = self.grid.without(factors)
         prediction = add_up(self.draws.to_numpy(), self.noise_sd.to_numpy(), weights, members)
+        if (law := self._prediction.dispersion) is not None and factors == ["cause"]:
+            # The noise of the split cancels in the total, so the causes' noises are not independent.
+            law = Dispersion(*(x[: self.n_draws, [rows[0] for rows in members]] for x in (law.phi, law.psi)))
+            central = np.log([np.exp(self.log_rate.to_numpy()[rows]).sum(axis=0) for rows in members])
+            prediction = replace(prediction, noise_sd=law.noise_sd(central, data), dispersion=law)
+        elif law is not None and ("cause" in self.grid.factors or np.isfinite(law.psi).any()):
+            data = data.noting(
+                "A sum over populations treats its series' noises as independent, and its deaths as Poisson. "
+                "To keep the model's own dispersion, sum over cause first, and add up the parts' death_draws."
+            )
         return Forecast(
             data, prediction, horizon=self.horizon, draws=self.n_draws, seed=self.seed, model=self.model
         )
+
+    def share_draws(self) -> xr.DataArray:
+        """Each cause's share of its population's true rate, on (draw, series, age, year)."""
+        if "cause" not in self.grid.factors:
+            raise MortgpError("Shares are those of causes, and this forecast has none.")
+        self.grid.require_no_total("cause")
+        rate = np.exp(self.draws.to_numpy())
+        rate /= population_totals(rate, self.grid)
+        return self.grid.label(rate, ["draw"])
+
+    def shares(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, standard deviation and central band of `share_draws`: a row a series, age and year."""
+        return band_table(self.grid, "share", self.share_draws().to_numpy().swapaxes(0, 1), level)
+
+    def death_draws(self, exposure: pd.DataFrame | None = None) -> xr.DataArray:
+        """The deaths that would be counted, on (draw, series, age, year); NaN where the exposure is unknown.
+
+        `exposure` is a table as for `sum`. Counts are Poisson around each draw's rates, unless the model has a law
+        of its own. A population's total is drawn first and then split, so its causes add up to it.
+        """
+        known = known_exposure(self.data, self.grid, exposure)
+        if np.isnan(known).all():
+            raise MortgpError("Deaths need exposures, and these data hold rates only. Give exposure=.")
+        rng = np.random.default_rng([self.seed, _DEATHS])
+        deaths = draw_deaths(self.draws.to_numpy(), known, self.grid, self._prediction.dispersion, rng)
+        return self.grid.label(deaths, ["draw"])
+
+    def deaths(self, exposure: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean, standard deviation and central band of `death_draws`: a row a series, age and year."""
+        return band_table(self.grid, "deaths", self.death_draws(exposure).to_numpy().swapaxes(0, 1), level)
 
     def improvement_draws(self, *, span: int = 1) -> xr.DataArray:
         """The yearly fall of the true rate, `1 - (m(t) / m(t - span))^(1 / span)`, on (draw, series, age, year).
@@ -179,6 +225,10 @@ class Forecast:
         arrays = xr.Dataset({name: getattr(self, name) for name in names})
         record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
         groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
+        if (law := self._prediction.dispersion) is not None:
+            groups["dispersion"] = xr.Dataset(
+                {name: (("draw", "series", "age"), x[: self.n_draws]) for name, x in vars(law).items()}
+            )
         save_groups(path, "forecast", FORMAT_VERSION, groups)
 
     @classmethod
@@ -189,7 +239,9 @@ class Forecast:
         draws, mean, sd, noise = (
             groups["forecast"][name].to_numpy() for name in ("draws", "log_rate", "log_rate_sd", "noise_sd")
         )
-        prediction = Prediction(lambda n, rng: draws, noise, mean, sd, record.pop("gaussian"))
+        stored = groups.get("dispersion")
+        law = None if stored is None else Dispersion(stored["phi"].to_numpy(), stored["psi"].to_numpy())
+        prediction = Prediction(lambda n, rng: draws, noise, mean, sd, record.pop("gaussian"), law)
         return cls(from_stored(groups["data"]), prediction, draws=len(draws), **record)
 
 

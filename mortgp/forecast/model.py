@@ -16,6 +16,7 @@ from mortgp.data import MortalityData
 from mortgp.data.mortality import from_stored, to_stored
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import MOST_HORIZON, Forecast, require_whole
 from mortgp.forecast.options import Options
@@ -132,7 +133,15 @@ class FittedModel:
     @cached_property
     def parameters(self) -> xr.Dataset:
         """Labelled estimates. After separate fits, those without a `series` axis gain a `group` axis."""
-        parts = [estimate.parameters for estimate in self.estimates]
+        return self._merged([estimate.parameters for estimate in self.estimates])
+
+    @cached_property
+    def posterior(self) -> xr.Dataset | None:
+        """Draws of the parameters on (chain, draw, ...), as ArviZ takes them; None unless the fit made any."""
+        parts = [estimate.posterior for estimate in self.estimates if estimate.posterior is not None]
+        return self._merged(parts).transpose("chain", "draw", ...) if parts else None
+
+    def _merged(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         if len(parts) == 1:
             return parts[0]
         merged = {}
@@ -215,6 +224,8 @@ class FittedModel:
         groups = {"model": with_record(xr.Dataset(), record), "data": to_stored(self.data)}
         for number, estimate in enumerate(self.estimates):
             groups[f"parameters/{number}"] = estimate.parameters
+            if estimate.posterior is not None:
+                groups[f"posterior/{number}"] = estimate.posterior
             groups[f"state/{number}"] = xr.Dataset(
                 {name: ([f"{name}_{i}" for i in range(np.ndim(x))], x) for name, x in estimate.state.items()}
             )
@@ -233,6 +244,7 @@ def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -
         Estimate(
             parameters=groups[f"parameters/{number}"],
             state={str(name): x.to_numpy() for name, x in groups[f"state/{number}"].items()},
+            posterior=groups.get(f"posterior/{number}"),
             **plain | {"notices": tuple(plain["notices"])},
         )
         for number, plain in enumerate(record["estimates"])
@@ -269,4 +281,13 @@ def _side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tup
         None if any(getattr(part, name) is None for part in parts) else joined(name)
         for name in ("mean", "sd")
     )
-    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts))
+    dispersion = None
+    if laws := [part.dispersion for part in parts if part.dispersion is not None]:
+        order = np.argsort(np.concatenate(members))
+        dispersion = Dispersion(
+            *(
+                np.concatenate([getattr(law, name) for law in laws], axis=1)[:, order]
+                for name in ("phi", "psi")
+            )
+        )
+    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts), dispersion)

@@ -31,24 +31,26 @@ Potential = Callable[[Tensor], Tensor]
 TARGET_ACCEPTANCE = 0.8
 MOST_TREE_DEPTH = 8
 LEAST_CURVATURE = 0.1  # caps a flat direction's first scale at about 3; warm-up corrects it
-WORTH_WORKERS = 20.0  # seconds of sampling, below which starting processes costs more than it saves
+WORTH_WORKERS = 12.0  # seconds of sampling, below which starting processes costs more than it saves
 _USUAL_GRADIENTS = 10  # in an iteration
+_LEAPFROG_SECONDS = 4e-4  # Pyro's own share of a step
 
 
-def find_mode(potential: Potential, start: Tensor) -> Tensor:
+def find_mode(potential: Potential, start: Tensor, most_iterations: int = 15_000) -> Tensor:
     """The potential's minimum, by L-BFGS from `start`."""
-    first, _ = _value_and_gradient(potential, start)
+    first, _ = value_and_gradient(potential, start)
     if not math.isfinite(first):
         raise MortgpError(
             "The posterior density is zero at its starting values. Check the data with task=inspect."
         )
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_gradient(potential, start.new_tensor(x))
+        value, gradient = value_and_gradient(potential, start.new_tensor(x))
         # SciPy's line search backs off from a high value, but stops at an infinite one.
         return min(value, first + 1e3), gradient.cpu().numpy()
 
-    found = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options={"maxcor": 30})
+    options = {"maxcor": 30, "maxiter": most_iterations}
+    found = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
     return start.new_tensor(found.x)
 
 
@@ -61,6 +63,8 @@ def sample(
     samples: int,
     seed: int,
     hessian: Tensor | None = None,
+    adapt_scales: bool = True,
+    acceptance: float = TARGET_ACCEPTANCE,
     workers: int | None = None,
     title: str = "Sampling",
     progress: bool = False,
@@ -69,24 +73,32 @@ def sample(
 
     Args:
         hessian: Of the potential at the mode; by default, central differences of its gradient.
+        adapt_scales: Whether warm-up tunes each coordinate's scale besides the step size. Where the Hessian
+            describes the posterior well, a short warm-up would only add noise to them.
+        acceptance: The rate that warm-up tunes the step size to.
         workers: Processes to run chains in; by default one a core, if the run is long enough to gain. The draws
             do not depend on it. On a GPU, or inside a worker process, chains always run in sequence.
     """
     mode = mode.detach()
-    with _one_thread():
+    with one_thread():
         scale = _whitening(_hessian(potential, mode) if hessian is None else hessian.detach())
         if mode.device.type != "cpu" or multiprocessing.current_process().name != "MainProcess":
             workers = 1
         elif workers is None:
-            work = _seconds(potential, mode) * _USUAL_GRADIENTS * chains * (warmup + samples)
+            work = (
+                (_seconds(potential, mode) + _LEAPFROG_SECONDS)
+                * _USUAL_GRADIENTS
+                * chains
+                * (warmup + samples)
+            )
             workers = joblib.cpu_count() if work > WORTH_WORKERS else 1
-    run = _Run(potential, mode, scale, warmup, samples)
+    run = _Run(potential, mode, scale, warmup, samples, adapt_scales, acceptance)
     seeds = np.random.SeedSequence(seed).generate_state(chains).tolist()
     with _counters(title, chains, warmup + samples, progress) as counters:
         jobs = joblib.Parallel(min(workers, chains), backend="loky", max_nbytes=None)
         results = jobs(joblib.delayed(run.chain)(s, counters, number) for number, s in enumerate(seeds))
-    draws, divergences, gradients = zip(*results, strict=True)
-    return Chains(np.stack(draws), sum(divergences), sum(gradients))
+    draws, *counts = zip(*results, strict=True)
+    return Chains(np.stack(draws), *map(sum, counts))
 
 
 @dataclass(frozen=True)
@@ -98,10 +110,12 @@ class _Run:
     scale: Tensor
     warmup: int
     samples: int
+    adapt_scales: bool
+    acceptance: float
 
-    def chain(self, seed: int, counters: Path | None, number: int) -> tuple[np.ndarray, int, int]:
-        """The draws of x, and the numbers of divergences and of gradients."""
-        gradients = 0
+    def chain(self, seed: int, counters: Path | None, number: int) -> tuple[np.ndarray, int, int, int]:
+        """The draws of x, and the numbers of divergences, of gradients and of trees at the greatest depth."""
+        gradients = deepest = 0
 
         def energy(point: dict[str, Tensor]) -> Tensor:
             nonlocal gradients
@@ -112,10 +126,13 @@ class _Run:
 
         done = np.zeros(1) if counters is None else np.memmap(counters, np.int64, "r+")[number:]
         kernel = NUTS(
-            potential_fn=energy, target_accept_prob=TARGET_ACCEPTANCE, max_tree_depth=MOST_TREE_DEPTH
+            potential_fn=energy,
+            adapt_mass_matrix=self.adapt_scales,
+            target_accept_prob=self.acceptance,
+            max_tree_depth=MOST_TREE_DEPTH,
         )
         kept = []
-        with _one_thread(), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
+        with one_thread(), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
             torch.default_generator.manual_seed(seed)
             # Chains start further apart than the posterior is wide, or R-hat could not tell that they met.
             point = {"z": 1.5 * torch.randn(len(self.mode), dtype=torch.float64, device="cpu")}
@@ -124,12 +141,14 @@ class _Run:
             kernel.initial_params = point
             kernel.setup(self.warmup)
             for iteration in range(self.warmup + self.samples):
+                before = gradients
                 point = kernel.sample(point)
                 done[0] = iteration + 1
                 if iteration >= self.warmup:
                     kept.append(point["z"].detach())
+                    deepest += gradients - before >= 2**MOST_TREE_DEPTH - 1
         draws = self.mode + torch.stack(kept).to(self.mode.device) @ self.scale.T
-        return draws.cpu().numpy(), len(kernel.diagnostics()["divergences"]), gradients
+        return draws.cpu().numpy(), len(kernel.diagnostics()["divergences"]), gradients, deepest
 
 
 def _guarded(potential: Potential, x: Tensor) -> Tensor | None:
@@ -142,7 +161,8 @@ def _guarded(potential: Potential, x: Tensor) -> Tensor | None:
 
 
 @torch.enable_grad()
-def _value_and_gradient(potential: Potential, x: Tensor) -> tuple[float, Tensor]:
+def value_and_gradient(potential: Potential, x: Tensor) -> tuple[float, Tensor]:
+    """The potential and its gradient; infinity and zeros where the density is zero."""
     x = x.detach().requires_grad_()
     value = _guarded(potential, x)
     if value is None:
@@ -153,7 +173,7 @@ def _value_and_gradient(potential: Potential, x: Tensor) -> tuple[float, Tensor]
 def _hessian(potential: Potential, mode: Tensor, step: float = 1e-4) -> Tensor:
     steps = step * torch.eye(len(mode), dtype=mode.dtype, device=mode.device)
     ahead, behind = (
-        torch.stack([_value_and_gradient(potential, x)[1] for x in points])
+        torch.stack([value_and_gradient(potential, x)[1] for x in points])
         for points in (mode + steps, mode - steps)
     )
     return (ahead - behind) / (2 * step)
@@ -168,12 +188,12 @@ def _whitening(hessian: Tensor) -> Tensor:
 def _seconds(potential: Potential, x: Tensor, repeats: int = 5) -> float:
     started = time.process_time()
     for _ in range(repeats):
-        _value_and_gradient(potential, x)
+        value_and_gradient(potential, x)
     return (time.process_time() - started) / repeats
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Threads change the order of sums, and a chain magnifies the last digit."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

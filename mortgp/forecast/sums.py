@@ -45,10 +45,8 @@ def pooled(
     """
     data.grid.require_summable(over)
     fitted = len(data.grid.years)
-    known = np.full(grid.shape, np.nan)
-    known[..., :fitted] = data.exposure.to_numpy()
+    known = known_exposure(data, grid, exposure)
     if exposure is not None:
-        known = _completed(known, _on_grid(exposure, grid), grid)
         data = MortalityData(
             data.grid,
             deaths=data.deaths.to_numpy(),
@@ -70,6 +68,13 @@ def pooled(
         parts = np.take_along_axis(known[rows], latest_known(usable)[None], axis=2)
         shares[rows], carried[whole] = parts / parts.sum(axis=0), ~usable
     return summed.noting(*_carried_notices(carried, fitted, over)), shares
+
+
+def known_exposure(data: MortalityData, grid: Grid, table: pd.DataFrame | None) -> np.ndarray:
+    """The data's exposures on a forecast's grid, completed from a tidy table; NaN where neither has one."""
+    known = np.full(grid.shape, np.nan)
+    known[..., : len(data.grid.years)] = data.exposure.to_numpy()
+    return known if table is None else _completed(known, _on_grid(table, grid), grid)
 
 
 def _carried_notices(carried: np.ndarray, fitted: int, over: Sequence[str]) -> list[str]:

@@ -12,7 +12,7 @@ from mortgp import __version__
 from mortgp.data import MortalityData
 from mortgp.evaluation import Backtest
 from mortgp.forecast import FittedModel, Forecast
-from mortgp.report import fit_tables, plots, score_tables, summary
+from mortgp.report import count_checks, fit_tables, plots, score_tables, summary
 from mortgp.report.factor_plots import factor_chart
 
 MOST_ROWS = 200
@@ -34,6 +34,7 @@ def forecast_page(
         notices = [*data.provenance.notices, *summary.fit_notices(fitted)]
     caption, table = summary.headline(forecast)
     correlated = "correlation" in fitted.parameters and len(data.grid.keys) > 1
+    counted = forecast.has_dispersion
     return _template("forecast.html").render(
         fitted=fitted,
         forecast=forecast,
@@ -52,6 +53,8 @@ def forecast_page(
         parameters=list(summary.scalar_parameters(fitted).items()),
         fans=_embedded(plots.fan_chart(forecast)),
         factors=_embedded(factor_chart(fitted)) if "year_factor" in fitted.parameters else None,
+        shares=_embedded(count_checks.share_chart(forecast)) if counted else None,
+        checks=count_checks.check_table(forecast) if counted else None,
         tables=tables,
         correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
         most_rows=MOST_ROWS,

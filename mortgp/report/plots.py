@@ -39,7 +39,7 @@ def fan_chart(
     rows = _positions("series", grid.labels[:MOST_PANELS] if series is None else series, grid.labels)
     usual = sorted({0, len(grid.ages) // 2, len(grid.ages) - 1})
     groups = usual if ages is None else _positions("age", ages, grid.ages.lower)
-    colours = COLOURS if len(groups) <= len(COLOURS) else _ramp(len(groups))
+    colours = COLOURS if len(groups) <= len(COLOURS) else ramp(len(groups))
     cells = np.ix_(rows, groups)
     centre, seen = (PER * np.exp(x.to_numpy()[cells]) for x in (forecast.log_rate, data.log_rate))
     zero = data.rate.to_numpy()[cells] == 0
@@ -131,7 +131,7 @@ def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
         raise unknown("score", score, SCORES)
     names = list(dict.fromkeys((score, "rmse", "coverage_95")))
     figure = Figure(figsize=(11.5, 3.4 + 0.22 * math.ceil(count / 3)), layout="constrained")
-    colours = COLOURS if count <= len(COLOURS) else _ramp(count)
+    colours = COLOURS if count <= len(COLOURS) else ramp(count)
     for name, axes in zip(names, figure.subplots(1, len(names)), strict=True):
         lines = []
         for label, colour in zip(result.models, colours, strict=False):
@@ -158,7 +158,8 @@ def _positions(kind: str, wanted: Sequence[object], known: Sequence[object]) -> 
     return [known.index(item) for item in wanted]
 
 
-def _ramp(count: int) -> list[str]:
+def ramp(count: int) -> list[str]:
+    """Colours for more lines than `COLOURS` has."""
     return [matplotlib.colors.to_hex(x) for x in matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))]
 
 

@@ -99,3 +99,14 @@ def test_poor_chains_fail_loudly(draws, divergences, fault):
     verdict = Chains(draws, divergences, 0).verdict()
     assert not verdict.converged and "NOT converge" in verdict.notices[0] and fault in verdict.notices[0]
     json.dumps(verdict.diagnostics, allow_nan=False)
+
+
+def test_trees_at_the_greatest_depth_are_counted(monkeypatch):
+    monkeypatch.setattr(nuts, "MOST_TREE_DEPTH", 2)
+    misleading = torch.diag(torch.tensor([1.0, 1e6], dtype=torch.float64))
+    chains = nuts.sample(
+        lambda x: x @ x / 2, zeros(2), hessian=misleading, chains=2, warmup=10, samples=20, seed=0, workers=1
+    )
+    verdict = chains.verdict()
+    assert 0 < verdict.diagnostics["max_depth_hits"] <= 40 and "maximum tree depth" in verdict.notices[-1]
+    assert Chains(independent(), 0, 0).verdict().diagnostics["max_depth_hits"] == 0

@@ -30,6 +30,8 @@ CASES = {
     "mlr": {},
     "cpd": {"rank": 4, "restarts": 0},
     "adapt": {"rank": 4, "restarts": 0, "age_lambda": 1e-5, "year_lambda": 1e-4, "extrapolation": "spline"},
+    "dmp_ap": {"inference": "laplace"},
+    "dmp_lc": {"inference": "laplace", "drift": True, "overdispersed": True, "phi_by_age": True},
     "li_lee": {},
     "nested_li_lee": {},
 }

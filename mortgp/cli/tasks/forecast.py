@@ -4,6 +4,7 @@ import math
 import platform
 import sys
 from collections.abc import Sequence
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,11 +15,13 @@ from pydantic import Field
 from mortgp.cli.folder import LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.data import MortalityData
-from mortgp.files import write_whole
+from mortgp.errors import MortgpError
+from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model
+from mortgp.forecast.sums import known_exposure
 from mortgp.report import fit_tables, summary
 
-FORMAT_VERSION = 1  # of fit.json
+FORMAT_VERSION = 1  # of fit.json and posterior.nc
 USUAL_DRAWS = 1000
 DRAWS_BYTES = 500_000_000
 SHOWN_SERIES = 6
@@ -30,12 +33,26 @@ class ForecastTask(Task):
 
     name: ClassVar[str] = "forecast"
     sums: Sums = Field(default_factory=list)
+    exposure: str | None = None
+
+    @cached_property
+    def _exposure_table(self) -> pd.DataFrame | None:
+        if self.exposure is None:
+            return None
+        try:
+            return pd.read_csv(self.exposure, dtype=str, keep_default_na=False, na_values=[""])
+        except (OSError, ValueError) as error:
+            raise MortgpError(
+                f"Cannot read task.exposure={self.exposure} as CSV in UTF-8: {error}"
+            ) from error
 
     def run(self, job: Job) -> None:
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             data.sum(over)  # refuses an impossible sum before the fit, not after it
+        if self._exposure_table is not None:
+            known_exposure(data, data.grid.extended(job.settings.horizon), self._exposure_table)  # likewise
         model = job.create_model()
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)
@@ -62,7 +79,13 @@ class ForecastTask(Task):
         job.notices.add(*summary.fit_notices(fitted))
         cells = math.prod(data.grid.extended(settings.horizon).shape)
         forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
-        sums = {" and ".join(over): forecast.sum(over) for over in self.sums}
+        exposure = self._exposure_table
+        sums = {
+            " and ".join(over): forecast.sum(over, exposure=None if set(over) == {"cause"} else exposure)
+            for over in self.sums
+        }
+        if exposure is not None:
+            write_csv(folder / "deaths.csv", forecast.deaths(exposure))
         _write(folder, fitted, forecast, sums, job.notices.seen, tables)
         return _summary(fitted, forecast, sums)
 
@@ -79,6 +102,10 @@ def _write(
 
     fitted.save(folder / "model.nc")
     forecast.save(folder / "draws.nc")
+    if fitted.posterior is not None:
+        save_groups(folder / "posterior.nc", "posterior", FORMAT_VERSION, {"posterior": fitted.posterior})
+    if forecast.has_dispersion:
+        write_csv(folder / "shares.csv", forecast.shares())
     table = forecast.to_frame()
     write_csv(folder / "forecast.csv", table)
     write_csv(folder / "parameters.csv", fit_tables.parameter_table(fitted))

@@ -98,6 +98,7 @@ class Bayesian(GaussianProcess):
             statistics=best.statistics if best.converged else {},  # they are defined at the maximum
             diagnostics={**best.diagnostics, **verdict.diagnostics},
             notices=(*self._notices(data), *verdict.notices),
+            posterior=labelled,
         )
 
     def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:

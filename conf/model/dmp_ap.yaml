@@ -1,0 +1,7 @@
+name: dmp_ap
+overdispersed: false # negative binomial totals
+phi_by_age: false # a concentration that varies smoothly with age
+inference: nuts # or laplace, the quick form for backtests
+chains: 4
+warmup: 60
+samples: 700

@@ -1,0 +1,133 @@
+"""The US results of Nigri, Shang and Ungolo (2026). Needs MORTGP_DATA.
+
+`published` makes the eight NUTS fits of Table 16, and scores those from 1989 beside Lee-Carter and CoDa.
+`options` backtests the options beyond the paper, on years up to 2008 alone. With no argument, both run.
+"""
+
+import itertools
+import logging
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mortgp as mg
+
+ORIGIN, HORIZON = 2008, 10
+SCALARS = {
+    "dmp_ap": ("nu0", "sigma_delta", "sigma_pi", "sigma_zeta", "sigma_lambda", "phi"),
+    "dmp_lc": ("nu0", "sigma_kappa", "sigma_zeta", "phi"),
+}
+TABLE_16 = {  # posterior means and standard deviations
+    ("dmp_ap", 1979, "male"): ((-4.65, 0.70, 0.02, 0.34, 0.03, 483.17), (0, 0.12, 0, 0.03, 0, 12.47)),
+    ("dmp_ap", 1979, "female"): ((-5.18, 0.63, 0.02, 0.32, 0.01, 591.35), (0, 0.11, 0, 0.03, 0, 16.80)),
+    ("dmp_ap", 1989, "male"): ((-4.72, 0.71, 0.02, 0.35, 0.03, 615.65), (0, 0.12, 0, 0.03, 0, 21.02)),
+    ("dmp_ap", 1989, "female"): ((-5.22, 0.64, 0.02, 0.32, 0.02, 928.29), (0, 0.11, 0, 0.02, 0, 31.49)),
+    ("dmp_lc", 1979, "male"): ((-4.66, 0.37, 0.33, 229.22), (0, 0.05, 0.02, 5.85)),
+    ("dmp_lc", 1979, "female"): ((-5.18, 0.31, 0.32, 416.47), (0, 0.04, 0.02, 10.76)),
+    ("dmp_lc", 1989, "male"): ((-4.72, 0.44, 0.35, 545.39), (0, 0.08, 0.03, 18.20)),
+    ("dmp_lc", 1989, "female"): ((-5.23, 0.31, 0.32, 805.97), (0, 0.05, 0.02, 28.19)),
+}
+ROUNDING = 0.005
+
+
+def table_16(usa: mg.MortalityData) -> dict[tuple[str, int, str], mg.FittedModel]:
+    fits = {}
+    for (name, first, sex), (means, sds) in TABLE_16.items():
+        data = usa.select(sex=sex, years=(first, ORIGIN))
+        fitted = fits[name, first, sex] = mg.models.create(name).fit(data, progress=True)
+        quick = mg.models.create(name, inference="laplace").fit(data)
+        found = fitted.diagnostics
+        print(
+            f"\n{name}, {sex}, from {first}: {fitted.fit_seconds:.0f} s, R-hat {found['r_hat']:.4f}, "
+            f"bulk ESS {found['ess_bulk']:.0f}, {found['divergences']} divergences, "
+            f"{found['gradients']:,} gradients, converged {fitted.converged}; Laplace {quick.fit_seconds:.1f} s"
+        )
+        for scalar, mean, sd in zip(SCALARS[name], means, sds, strict=True):
+            own, spread = fitted.parameters[scalar].item(), fitted.posterior[scalar].std().item()
+            verdict = "agrees" if abs(own - mean) <= max(sd, ROUNDING) else "DIFFERS"
+            gap = (quick.parameters[scalar].item() - own) / spread
+            print(
+                f"  {scalar:13}{own:9.4f} ({spread:.4f})  paper {mean:7.2f} ({sd:.2f}) {verdict};",
+                f"Laplace {gap:+.2f} sd",
+                flush=True,
+            )
+    return fits
+
+
+def scores(forecast: mg.Forecast, truth: mg.MortalityData) -> dict[str, float]:
+    """On log rates and on rates; as in the paper's Table 5, each cause is scored and the scores are averaged."""
+    observed = truth.log_rate.sel(year=slice(ORIGIN + 1, ORIGIN + HORIZON))
+    found = {}
+    for scale, error in (
+        ("log", forecast.log_rate - observed),
+        ("rate", np.exp(forecast.log_rate) - np.exp(observed)),
+    ):
+        found[f"{scale}_rmse"] = np.sqrt((error**2).mean(["age", "year"])).mean().item()
+        found[f"{scale}_mae"] = abs(error).mean().item()
+    for level in (95, 80):
+        band = forecast.quantile([0.5 - level / 200, 0.5 + level / 200], predictive=True)
+        found[f"cover_{level}"] = ((band[0] <= observed) & (observed <= band[1])).mean().item()
+    return found
+
+
+def published(usa: mg.MortalityData) -> None:
+    fits, rows = table_16(usa), []
+    for sex in ("female", "male"):
+        truth = usa.select(sex=sex)
+        past = truth.select(years=(1989, ORIGIN))
+        compared = {
+            "dmp_ap": fits["dmp_ap", 1989, sex],
+            "dmp_lc": fits["dmp_lc", 1989, sex],
+            "lee_carter": mg.models.LeeCarter().fit(past),
+            "coda": mg.models.CoDa(weights="equal", rank=1).fit(past),
+            "dmp_lc, all options (Laplace)": mg.models.DmpLC(
+                drift=True, overdispersed=True, phi_by_age=True, inference="laplace"
+            ).fit(past),
+        }
+        for label, fitted in compared.items():
+            forecast = fitted.forecast(HORIZON, draws=2000)
+            parts = {"causes": (forecast, truth), "total": (forecast.sum("cause"), truth.sum("cause"))}
+            rows += [{"of": of, "sex": sex, "model": label, **scores(*pair)} for of, pair in parts.items()]
+    print(f"\nTrained on 1989-{ORIGIN}, tested on the next {HORIZON} years")
+    print(pd.DataFrame(rows).sort_values(["of", "sex"], kind="stable").round(4).to_string(index=False))
+
+
+def options(usa: mg.MortalityData) -> None:
+    models: dict[str, mg.Model] = {"lee_carter": mg.models.LeeCarter()}
+    for name, offered in (("dmp_ap", ()), ("dmp_lc", ("drift",))):
+        names = (*offered, "overdispersed", "phi_by_age")
+        for count in range(len(names) + 1):
+            for chosen in itertools.combinations(names, count):
+                settings = dict.fromkeys(chosen, True)
+                models[" ".join([name, *chosen])] = mg.models.create(name, inference="laplace", **settings)
+    result = mg.backtest(
+        models,
+        usa.select(years=(1979, ORIGIN)),
+        origins=[1993, 1998],
+        window=15,
+        horizon=HORIZON,
+        sums=["cause"],
+        draws=500,
+        progress=True,
+    )
+    columns = ["crps", "rmse", "coverage_95"]
+    parts = {"causes": result, "total": result.sum("cause")}
+    print("\nOrigins 1993 and 1998, 15-year windows, both sexes, log rates")
+    table = pd.concat({of: part.scores().set_index("model")[columns] for of, part in parts.items()}, axis=1)
+    print(table.round(4).to_string())
+    print(f"{result.fits['converged'].sum()} of {len(result.fits)} folds converged")
+
+
+def main() -> None:
+    logging.getLogger("mortgp").setLevel(logging.ERROR)
+    usa = mg.read_hcd(Path(os.environ.get("MORTGP_DATA", "data")) / "hcd", countries=["USA"], causes="major6")
+    parts = {"published": published, "options": options}
+    for name in sys.argv[1:] or parts:
+        parts[name](usa.select(sex=["female", "male"]))
+
+
+if __name__ == "__main__":
+    main()

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pyro
 import torch
-from pyro.infer import NUTS, init_to_value
+from pyro.infer import NUTS
+from pyro.infer.autoguide import init_to_value
 from scipy.linalg import helmert
 
 import mortgp as mg
@@ -75,7 +76,7 @@ def main() -> None:
         f"their sds {ratio.min():.2f} to {ratio.max():.2f} times NUTS's",
         flush=True,
     )
-    each, gradients = plain_nuts(fitted, float(sys.argv[1]) if len(sys.argv) > 1 else 60)
+    each, gradients = plain_nuts(fitted, float(sys.argv[1]) if len(sys.argv) > 1 else 40)
     print(
         f"Plain NUTS: {each:.2f} s and {gradients:.0f} gradients an iteration; at most {1 / each:.2f} a second"
     )

@@ -29,6 +29,8 @@ from mortgp.runtime import progress_bar
 Potential = Callable[[Tensor], Tensor]
 
 TARGET_ACCEPTANCE = 0.8
+NORMAL_ACCEPTANCE = 0.65  # the most efficient for a standard normal
+NORMAL_LENGTH = 2.75  # of a trajectory, at least; a standard normal turns back at pi
 MOST_TREE_DEPTH = 8
 LEAST_CURVATURE = 0.1  # caps a flat direction's first scale at about 3; warm-up corrects it
 WORTH_WORKERS = 12.0  # seconds of sampling, below which starting processes costs more than it saves
@@ -63,8 +65,7 @@ def sample(
     samples: int,
     seed: int,
     hessian: Tensor | None = None,
-    adapt_scales: bool = True,
-    acceptance: float = TARGET_ACCEPTANCE,
+    near_normal: bool = False,
     workers: int | None = None,
     title: str = "Sampling",
     progress: bool = False,
@@ -73,9 +74,9 @@ def sample(
 
     Args:
         hessian: Of the potential at the mode; by default, central differences of its gradient.
-        adapt_scales: Whether warm-up tunes each coordinate's scale besides the step size. Where the Hessian
-            describes the posterior well, a short warm-up would only add noise to them.
-        acceptance: The rate that warm-up tunes the step size to.
+        near_normal: Say so if the posterior is close to the normal that the Hessian describes. Warm-up then tunes the
+            step size alone, and a trajectory ends at about half a period. Pyro's U-turn test can miss a trajectory
+            that has come full circle, and at some step sizes then takes a hundred steps where seven would do.
         workers: Processes to run chains in; by default one a core, if the run is long enough to gain. The draws
             do not depend on it. On a GPU, or inside a worker process, chains always run in sequence.
     """
@@ -92,7 +93,7 @@ def sample(
                 * (warmup + samples)
             )
             workers = joblib.cpu_count() if work > WORTH_WORKERS else 1
-    run = _Run(potential, mode, scale, warmup, samples, adapt_scales, acceptance)
+    run = _Run(potential, mode, scale, warmup, samples, near_normal)
     seeds = np.random.SeedSequence(seed).generate_state(chains).tolist()
     with _counters(title, chains, warmup + samples, progress) as counters:
         jobs = joblib.Parallel(min(workers, chains), backend="loky", max_nbytes=None)
@@ -110,8 +111,7 @@ class _Run:
     scale: Tensor
     warmup: int
     samples: int
-    adapt_scales: bool
-    acceptance: float
+    near_normal: bool
 
     def chain(self, seed: int, counters: Path | None, number: int) -> tuple[np.ndarray, int, int, int]:
         """The draws of x, and the numbers of divergences, of gradients and of trees at the greatest depth."""
@@ -127,8 +127,8 @@ class _Run:
         done = np.zeros(1) if counters is None else np.memmap(counters, np.int64, "r+")[number:]
         kernel = NUTS(
             potential_fn=energy,
-            adapt_mass_matrix=self.adapt_scales,
-            target_accept_prob=self.acceptance,
+            adapt_mass_matrix=not self.near_normal,
+            target_accept_prob=NORMAL_ACCEPTANCE if self.near_normal else TARGET_ACCEPTANCE,
             max_tree_depth=MOST_TREE_DEPTH,
         )
         kept = []
@@ -141,6 +141,9 @@ class _Run:
             kernel.initial_params = point
             kernel.setup(self.warmup)
             for iteration in range(self.warmup + self.samples):
+                if self.near_normal:
+                    depth = math.ceil(math.log2(NORMAL_LENGTH / kernel.step_size + 1))
+                    kernel._max_tree_depth = min(max(depth, 2), MOST_TREE_DEPTH)
                 before = gradients
                 point = kernel.sample(point)
                 done[0] = iteration + 1

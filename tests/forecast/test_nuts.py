@@ -110,3 +110,11 @@ def test_trees_at_the_greatest_depth_are_counted(monkeypatch):
     verdict = chains.verdict()
     assert 0 < verdict.diagnostics["max_depth_hits"] <= 40 and "maximum tree depth" in verdict.notices[-1]
     assert Chains(independent(), 0, 0).verdict().diagnostics["max_depth_hits"] == 0
+
+
+def test_a_near_normal_target_takes_short_trajectories():
+    chains = nuts.sample(
+        lambda x: x @ x / 2, zeros(300), near_normal=True, chains=2, warmup=30, samples=60, seed=0, workers=1
+    )
+    assert chains.gradients < 14 * 2 * 90 and not chains.max_depth_hits
+    assert abs(chains.draws.mean()) < 0.03 and chains.draws.var() == pytest.approx(1, abs=0.05)

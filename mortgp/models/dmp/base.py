@@ -32,7 +32,6 @@ _AXES = {
     "zeta": ("series", "age"),
     "lambda": ("series", "year"),
 }
-ACCEPTANCE = 0.65  # the best for a standard normal; 0.8 takes 15 gradients an iteration in place of 8
 _DRAWS_AT_ONCE = 100
 
 
@@ -111,8 +110,7 @@ class Dmp(Model):
                 peak.potential.quick,
                 peak.mode,
                 hessian=peak.hessian,
-                adapt_scales=False,
-                acceptance=ACCEPTANCE,
+                near_normal=True,
                 chains=self.chains,
                 warmup=self.warmup,
                 samples=self.samples,

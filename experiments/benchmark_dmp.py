@@ -1,8 +1,8 @@
 """dmp_ap's sampler beside plain Pyro NUTS on the same Pyro model, and Laplace beside both. Needs MORTGP_DATA.
 
-Plain NUTS has Pyro's defaults, and starts at the posterior's centre, which is a favour. It runs one chain for a
-capped time, half of it warm-up. So short a chain cannot measure its effective size, and every draw is credited as
-independent: the ratio printed is a lower bound. Usage: benchmark_dmp.py [seconds for plain NUTS]
+Plain NUTS has Pyro's defaults, and starts from a posterior draw, which is a favour. It runs one chain for a
+capped time, all within its warm-up. So short a chain cannot measure its effective size, and every draw is credited as
+independent. Usage: benchmark_dmp.py [seconds for plain NUTS]
 """
 
 import os
@@ -80,7 +80,7 @@ def main() -> None:
     print(
         f"Plain NUTS: {each:.2f} s and {gradients:.0f} gradients an iteration; at most {1 / each:.2f} a second"
     )
-    print(f"Effective draws a second: at least {speed * each:.0f} times plain NUTS's")
+    print(f"Effective draws a second: {speed * each:.0f} times plain NUTS's")
 
 
 if __name__ == "__main__":

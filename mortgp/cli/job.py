@@ -95,8 +95,7 @@ class Job:
 
     def create_model(self) -> Model:
         """Call this after `read_data`, so that a data error does not wait for the model's libraries."""
-        options = dict(self.settings.model)
-        return models.create(str(options.pop("name", None)), **options)
+        return models.described(self.settings.model)
 
     @contextmanager
     def writing(self, data: MortalityData) -> Iterator[Path]:

@@ -36,6 +36,7 @@ class Estimate:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)  # anything that JSON can hold
     notices: tuple[str, ...] = ()
     posterior: xr.Dataset | None = None  # draws of the parameters, on (chain, draw, ...)
+    parts: tuple["Estimate", ...] = ()  # the estimates of the models that this one is made of
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -20,6 +20,7 @@ from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import MOST_HORIZON, Forecast, require_whole
 from mortgp.forecast.options import Options
+from mortgp.forecast.storage import store_estimates, stored_estimates
 
 FORMAT_VERSION = 1
 MOST_SEED = 2**32 - 1
@@ -47,16 +48,20 @@ class Model(Options):
         require_whole("seed", seed, 0, MOST_SEED)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
-        self._check(data)
-        started = time.perf_counter()
-        estimates = []
-        for number, rows in enumerate(self._groups(data).values()):
-            folder = None if log_dir is None else Path(log_dir) / f"fit_{number}"
-            estimates.append(self._fit(data.take(rows), FitContext(seed, device, progress, folder)))
-        fitted = FittedModel(self, data, tuple(estimates), seed, time.perf_counter() - started)
+        fitted = self._fitted(
+            data, FitContext(seed, device, progress, None if log_dir is None else Path(log_dir))
+        )
         for notice in fitted.notices:
             log.warning(notice)
         return fitted
+
+    def _fitted(self, data: MortalityData, context: FitContext) -> "FittedModel":
+        self._check(data)
+        started, estimates = time.perf_counter(), []
+        for number, rows in enumerate(self._groups(data).values()):
+            folder = context.log_dir and context.log_dir / f"fit_{number}"
+            estimates.append(self._fit(data.take(rows), replace(context, log_dir=folder)))
+        return FittedModel(self, data, tuple(estimates), context.seed, time.perf_counter() - started)
 
     @abstractmethod
     def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
@@ -65,6 +70,10 @@ class Model(Options):
     @abstractmethod
     def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         """Predict one group of series, over its fitted years and `horizon` more."""
+
+    def _terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
+        """The mean log rate as a sum, on (term, part, series, age, year), if the model has such terms."""
+        raise MortgpError(f"Model {self.name} does not split its forecast into terms; structural does.")
 
     def _joint_factors(self, data: MortalityData) -> Sequence[str]:
         """The factors that one fit spans; each combination of the others is fitted on its own."""
@@ -195,41 +204,40 @@ class FittedModel:
         require_whole("horizon", horizon, 0, MOST_HORIZON)
         require_whole("draws", draws, 2, 1_000_000)
         require_whole("seed", seed, 0, MOST_SEED)
-        shape = self.data.grid.extended(horizon).shape
-        members = list(self._groups.values())
-        parts = [
-            self.model._predict(self.data.take(rows), estimate, horizon)
-            for rows, estimate in zip(members, self.estimates, strict=True)
-        ]
-        prediction = parts[0] if len(parts) == 1 else _side_by_side(parts, members, shape)
+        prediction = self._prediction(horizon)
         if prediction.mean is not None:
             _check_plausible(self.data, prediction.mean, horizon)
         return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)
 
+    def terms(self, horizon: int = 10) -> xr.DataArray:
+        """What the forecast's mean log rate is made of: it is the sum of this over `term` and `part`."""
+        require_whole("horizon", horizon, 0, MOST_HORIZON)
+        groups = zip(self._groups.values(), self.estimates, strict=True)
+        parts = [self.model._terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
+        return xr.concat(parts, "series").sel(series=self.data.grid.labels)
+
     def save(self, path: PathLike) -> None:
         """Store the options, the estimates and the data in one NetCDF file; `mortgp.load_model` opens it."""
+        groups = {"data": to_stored(self.data)}
         record = {
             "model": self.model.name,
             "options": self.model.options(),
             "seed": self.seed,
             "fit_seconds": self.fit_seconds,
-            "estimates": [
-                {
-                    name: getattr(estimate, name)
-                    for name in ("converged", "statistics", "diagnostics", "notices")
-                }
-                for estimate in self.estimates
-            ],
+            "estimates": store_estimates(self.estimates, groups),
         }
-        groups = {"model": with_record(xr.Dataset(), record), "data": to_stored(self.data)}
-        for number, estimate in enumerate(self.estimates):
-            groups[f"parameters/{number}"] = estimate.parameters
-            if estimate.posterior is not None:
-                groups[f"posterior/{number}"] = estimate.posterior
-            groups[f"state/{number}"] = xr.Dataset(
-                {name: ([f"{name}_{i}" for i in range(np.ndim(x))], x) for name, x in estimate.state.items()}
-            )
-        save_groups(path, "fitted model", FORMAT_VERSION, groups)
+        save_groups(
+            path, "fitted model", FORMAT_VERSION, {"model": with_record(xr.Dataset(), record), **groups}
+        )
+
+    def _prediction(self, horizon: int) -> Prediction:
+        members = list(self._groups.values())
+        parts = [
+            self.model._predict(self.data.take(rows), estimate, horizon)
+            for rows, estimate in zip(members, self.estimates, strict=True)
+        ]
+        shape = self.data.grid.extended(horizon).shape
+        return parts[0] if len(parts) == 1 else _side_by_side(parts, members, shape)
 
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
@@ -240,15 +248,7 @@ def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -
     """Open what `FittedModel.save` stored; `build` makes a model from its name and options."""
     groups = load_groups(path, "fitted model", FORMAT_VERSION)
     record = record_of(groups["model"])
-    estimates = tuple(
-        Estimate(
-            parameters=groups[f"parameters/{number}"],
-            state={str(name): x.to_numpy() for name, x in groups[f"state/{number}"].items()},
-            posterior=groups.get(f"posterior/{number}"),
-            **plain | {"notices": tuple(plain["notices"])},
-        )
-        for number, plain in enumerate(record["estimates"])
-    )
+    estimates = stored_estimates(record["estimates"], groups)
     model = build(record["model"], record["options"])
     return FittedModel(model, from_stored(groups["data"]), estimates, record["seed"], record["fit_seconds"])
 

@@ -5,6 +5,7 @@ Model `some_name` is the class `SomeName` in `<family>/some_name.py`, whose docs
 """
 
 import importlib
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,14 @@ def _model_class(name: str) -> type[Model]:
 def create(name: str, **options: Any) -> Model:
     """A model from its name and options, as a config gives them."""
     return _model_class(name)(**options)
+
+
+def described(entry: Any) -> Model:
+    """The model that an entry of a list stands for: a name, a mapping with `name` and options, or a model."""
+    if isinstance(entry, Model):
+        return entry
+    options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    return create(str(options.pop("name", None)), **options)
 
 
 def load_model(path: PathLike, model: Model | None = None) -> FittedModel:

@@ -144,7 +144,7 @@ class CompareTask(BacktestTask):
         if not all("name" in entry for entry in entries):
             raise MortgpError("Each entry of task.models needs a name, as in {name:icm,rank:3}.")
         given = [entry.pop("label", None) for entry in entries]
-        usual = labels_of([models.create(str(entry.pop("name")), **entry) for entry in entries])
+        usual = labels_of([models.described(entry) for entry in entries])
         labelled = {
             str(own or label): model for own, (label, model) in zip(given, usual.items(), strict=True)
         }

@@ -1,0 +1,164 @@
+"""Model stack: other models, averaged with weights that are learned inside the training years."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field, PlainSerializer, PlainValidator, PositiveInt
+from scipy.optimize import minimize
+from scipy.stats import norm
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
+from mortgp.evaluation.backtesting import backtest, labels_of
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction
+from mortgp.models import described
+
+USUAL = ("structural", {"name": "lee_carter", "jump_off": "observed"}, "random_walk")
+ORIGIN_STEP = 2  # years between folds
+FEWEST_TRAINING = 5
+MOMENT_DRAWS = 1000
+
+
+def _entry(model: Model) -> dict[str, Any]:
+    return {"name": model.name, **model.options()}
+
+
+Member = Annotated[Any, PlainValidator(described), PlainSerializer(_entry)]
+
+
+class Stack(Model):
+    """At each horizon, the weighted mean of the members' means, with the weighted mean of their spreads.
+
+    For normal members that averages their quantiles. Weights are positive, add up to one, and run linearly from
+    the first horizon to the last that is learned; they minimise the CRPS of rolling forecasts.
+
+    Args:
+        models: Names, mappings such as `{name: icm, rank: 2}`, or models.
+        folds: Rolling origins, two years apart.
+        fold_horizon: How far each fold forecasts; at most a third of the training years.
+    """
+
+    name = "stack"
+
+    models: list[Member] = Field(default_factory=lambda: list(USUAL), min_length=2, validate_default=True)
+    folds: PositiveInt = 2
+    fold_horizon: PositiveInt = 10
+
+    def _needs_counts(self) -> bool:
+        return any(model._needs_counts() for model in self.models)
+
+    def _uses_log_rates(self) -> bool:
+        return False  # each member speaks for itself
+
+    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+        members, years = labels_of(self.models), data.grid.years
+        horizon = min(self.fold_horizon, max(1, len(years) // 3))
+        origins = sorted(years[FEWEST_TRAINING - 1 : -horizon][::-ORIGIN_STEP][: self.folds])
+        if len(origins) < self.folds:
+            raise MortgpError(
+                f"{len(years)} years leave room for {len(origins)} of the stack's {self.folds} folds. "
+                "Give more years, or lower folds or fold_horizon."
+            )
+        fits = {
+            label: model._fitted(
+                data, replace(context, log_dir=context.log_dir and context.log_dir / str(number))
+            )
+            for number, (label, model) in enumerate(members.items())
+        }
+        rolled = backtest(
+            members,
+            data,
+            origins=origins,
+            horizon=horizon,
+            seed=context.seed,
+            device=context.device,
+            progress=context.progress,
+        )
+        if len(rolled.models) < len(members) or not rolled.origins:
+            label, origin, error = rolled.fits.dropna(subset="error")[["model", "origin", "error"]].iloc[0]
+            raise MortgpError(f"The stack cannot weigh {label}, which failed at origin {origin}: {error}")
+        weights, crps = _learned(
+            rolled.cells[rolled.cells["origin"].isin(rolled.origins)], list(members), horizon
+        )
+        coords = {"member": list(members), "horizon": np.arange(1, horizon + 1)}
+        return Estimate(
+            xr.Dataset({"weight": (("member", "horizon"), weights)}, coords),
+            converged=all(fit.converged for fit in fits.values()),
+            diagnostics={
+                "origins": rolled.origins,
+                "fold_crps": crps,
+                "member_fold_crps": rolled.scores().set_index("model")["crps"].to_dict(),
+            },
+            notices=tuple(f"{label}: {notice}" for label, fit in fits.items() for notice in fit.notices),
+            parts=tuple(estimate for fit in fits.values() for estimate in fit.estimates),
+        )
+
+    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        learned, parts = estimate.parameters["weight"].to_numpy(), iter(estimate.parts)
+        ahead = np.arange(-len(data.grid.years), horizon).clip(0, learned.shape[1] - 1)
+        members = []
+        for model, weight in zip(self.models, learned[:, ahead], strict=True):
+            fitted = FittedModel(model, data, tuple(islice(parts, len(model._groups(data)))), 0, 0.0)
+            if weight.any():
+                prediction = fitted._prediction(horizon)
+                forecast = Forecast(
+                    data, prediction, horizon=horizon, draws=MOMENT_DRAWS, seed=0, model=model.name
+                )
+                moments = (
+                    x.to_numpy() for x in (forecast.log_rate, forecast.log_rate_sd, forecast.predictive_sd)
+                )
+                members.append((weight, prediction, *moments))
+        return _averaged(members)
+
+
+def _learned(cells: pd.DataFrame, labels: list[str], horizon: int) -> tuple[np.ndarray, float]:
+    """Weights (member, horizon), and their CRPS. A normal's CRPS is convex in its mean and sd, so in the weights."""
+    by_model = [cells[cells["model"] == label] for label in labels]
+    mean, sd = (np.stack([rows[name] for rows in by_model]) for name in ("log_rate", "predictive_sd"))
+    far = np.linspace(0, 1, horizon)
+    ends = np.stack([1 - far, far])  # (2, horizon)
+    blend, observed = ends[:, by_model[0]["horizon"] - 1], by_model[0]["observed"].to_numpy()
+
+    def crps(x: np.ndarray) -> tuple[float, np.ndarray]:
+        weight = x.reshape(-1, 2) @ blend
+        error, spread = (weight * mean).sum(axis=0) - observed, (weight * sd).sum(axis=0)
+        by_error, by_spread = 2 * norm.cdf(error / spread) - 1, 2 * norm.pdf(error / spread) - np.pi**-0.5
+        slope = (by_error * (mean - observed) + by_spread * sd) @ blend.T / len(observed)
+        return float(np.mean(by_error * error + by_spread * spread)), slope.ravel()
+
+    equal = np.full(2 * len(labels), 1 / len(labels))
+    unit = crps(equal)[0]
+    best = minimize(
+        lambda x: tuple(part / unit for part in crps(x)),
+        equal,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(equal),
+        constraints={"type": "eq", "fun": lambda x: x.reshape(-1, 2).sum(axis=0) - 1},
+        options={"ftol": 1e-10},
+    )
+    weights = np.where(best.x > 1e-6, best.x, 0).reshape(-1, 2)
+    return weights / weights.sum(axis=0) @ ends, float(best.fun * unit)
+
+
+def _averaged(members: Sequence[tuple[Any, ...]]) -> Prediction:
+    """From each member's weight by year, prediction, mean, sd and predictive sd."""
+    weights, predictions, *moments = zip(*members, strict=True)
+    mean, sd, predictive = (np.einsum("mt,mlat->lat", weights, each) for each in moments)
+    # Members are drawn independently, so their average is too narrow until it is stretched.
+    narrow = np.sqrt(sum((w * x) ** 2 for w, x in zip(weights, moments[1], strict=True)))
+    stretch = np.divide(sd, narrow, out=np.ones_like(sd), where=narrow > 0)
+
+    def sample(count: int, rng: np.random.Generator) -> np.ndarray:
+        draws = np.broadcast_to(mean, (count, *mean.shape)).copy()
+        for weight, prediction, centre in zip(weights, predictions, moments[0], strict=True):
+            draws += (prediction.sample(count, rng) - centre) * (weight * stretch)
+        return draws
+
+    noise = np.sqrt(np.maximum(predictive**2 - sd**2, 0))
+    return Prediction(sample, noise, mean, sd, all(prediction.gaussian for prediction in predictions))

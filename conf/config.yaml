@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - task: forecast
-  - model: icm
+  - model: structural
   - data: demo
   - trainer: auto
   - experiment: null
@@ -27,13 +27,13 @@ hydra:
       mortgp: probabilistic mortality forecasts by age, year, country, sex and cause of death.
 
       Examples:
-        mortgp model=icm data=demo                  simulated data; needs no files
+        mortgp data=demo                            simulated data; needs no files
         mortgp model=icm data=hcd_cancer            HCD files in data/hcd, HMD exposures in data/hmd
         mortgp data=hmd 'data.countries=[DNK,SWE]' 'data.ages=[70,84]' 'data.years=[1990,2012]'
         mortgp task=inspect data=table data.path=deaths.csv
         mortgp task=compare 'task.models=[lee_carter,{name:icm,rank:3}]' horizon=5
         mortgp task=select 'task.grid={rank:[2,3,4]}' horizon=5
-        mortgp -m model.rank=2,3,4 out=ranks        a sweep, with a subfolder a job
+        mortgp -m model=icm model.rank=2,3,4        a sweep, with a subfolder a job
 
       Choices, as group=choice; data= and model= also take a YAML file of your own:
       $APP_CONFIG_GROUPS

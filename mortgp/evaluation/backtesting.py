@@ -42,7 +42,7 @@ def backtest(
 
     A fit sees the last `window` years up to its origin, or all of them. The default origins are the latest five.
     `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. With `pseudo_deaths`, forecasts
-    are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to the fits.
+    are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to fits of log rates.
     Finished folds are kept in the folder `store`, and read from it when the call is repeated.
     `workers=None` starts processes once the work left is worth it.
     """
@@ -65,7 +65,7 @@ def backtest(
     )
     _report(whole)
     if fit_pseudo_deaths:
-        log.warning(f"The models were fitted with {fit_pseudo_deaths:g} more deaths in every cell.")
+        log.warning(f"Models of log rates were fitted with {fit_pseudo_deaths:g} more deaths in every cell.")
     if not pseudo_deaths and (raised := _raised_cells(whole.cells)):
         log.warning(f"Zero rule: {raised:,} of the scored cells were raised before their logs were taken.")
     return replace(whole, _sums=dict(zip(map(frozenset, overs), summed, strict=True)))

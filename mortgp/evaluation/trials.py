@@ -54,7 +54,7 @@ class Study:
         require_whole("draws", draws, 2, 1_000_000)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
-        self.data = with_pseudo_deaths(data, fit_pseudo_deaths)  # what the fits see
+        self.data, self._raised = data, with_pseudo_deaths(data, fit_pseudo_deaths)
         self.sums, self.seed, self.draws, self.device = list(sums), int(seed), int(draws), device
         scored = [data, *(data.sum(over) for over in sums)]
         self.grids: list[Grid] = [part.grid for part in scored]
@@ -75,6 +75,10 @@ class Study:
         for values in (data.deaths, data.exposure, data.rate):
             digest.update(np.nan_to_num(values.to_numpy(), nan=-1.0).tobytes())
         self.digest = digest.hexdigest()
+
+    def training(self, model: Model, fold: Fold) -> MortalityData:
+        """What a fit sees. Pseudo-deaths stand in for the zero rule, so a model of counts gets none."""
+        return fold.training(self._raised if model._uses_log_rates() else self.data)
 
     def observed(self, fold: Fold, part: int = 0) -> Arrays:
         """The held-out values of the series (part 0) or of a sum, on (series, age, horizon)."""
@@ -97,7 +101,7 @@ class Trial:
 
     def run(self) -> Outcome:
         study, fold = self.study, self.fold
-        fitted = self.model.fit(fold.training(study.data), seed=study.seed, device=study.device)
+        fitted = self.model.fit(study.training(self.model, fold), seed=study.seed, device=study.device)
         forecast = fitted.forecast(fold.horizon, draws=study.draws)
         parts = [
             judge(forecast.sum(over) if over else forecast, study.observed(fold, part)["observed"])
@@ -120,7 +124,7 @@ class BatchTrial(Trial):
 
     def run(self) -> Outcome:
         study, fold = self.study, self.fold
-        training, observed = fold.training(study.data), study.observed(fold)
+        training, observed = study.training(self.model, fold), study.observed(fold)
         self.model._check(training)
         context = FitContext(study.seed, study.device)
         found = self.model._point_forecasts(training, self.changes, fold.horizon, context)

@@ -78,3 +78,24 @@ def _rank(rank: Any) -> str:
 
 def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:,.2f}"
+
+
+def shock_deaths(fitted: FittedModel) -> tuple[str, pd.DataFrame] | None:
+    """A caption, and the deaths of the shock years beside those of a usual year; None if none were named."""
+    if "expected_deaths" not in fitted.parameters:
+        return None
+    names = ["observed_deaths", "expected_deaths", "expected_deaths_lower", "expected_deaths_upper"]
+    table = fitted.parameters[names].to_dataframe(["series", "shock_year"]).dropna()
+    rows = [
+        (
+            series,
+            year,
+            f"{seen:,.0f}",
+            f"{usual:,.0f}",
+            f"{low:,.0f} to {high:,.0f}",
+            f"{seen / usual - 1:+.1%}",
+        )
+        for (series, year), seen, usual, low, high in table[names].itertuples()
+    ]
+    columns = ["series", "year", "observed", "expected", "95% interval", "excess"]
+    return "Deaths in the shock years, and in a usual year", pd.DataFrame(rows, columns=columns)

@@ -14,6 +14,7 @@ from mortgp.evaluation import Backtest
 from mortgp.forecast import FittedModel, Forecast
 from mortgp.report import count_checks, fit_tables, plots, score_tables, summary
 from mortgp.report.factor_plots import factor_chart
+from mortgp.report.term_plots import term_chart
 
 MOST_ROWS = 200
 
@@ -55,7 +56,8 @@ def forecast_page(
         factors=_embedded(factor_chart(fitted)) if "year_factor" in fitted.parameters else None,
         shares=_embedded(count_checks.share_chart(forecast)) if counted else None,
         checks=count_checks.check_table(forecast) if counted else None,
-        tables=tables,
+        terms=_embedded(term_chart(fitted, forecast.horizon)) if "walk_sd" in fitted.parameters else None,
+        tables=[*filter(None, [fit_tables.shock_deaths(fitted)]), *tables],
         correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
         most_rows=MOST_ROWS,
         version=__version__,

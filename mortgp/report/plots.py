@@ -36,9 +36,9 @@ def fan_chart(
     `ages` are the lower bounds of age groups; by default the first, the middle and the last.
     """
     grid, data = forecast.grid, forecast.data
-    rows = _positions("series", grid.labels[:MOST_PANELS] if series is None else series, grid.labels)
+    rows = positions("series", grid.labels[:MOST_PANELS] if series is None else series, grid.labels)
     usual = sorted({0, len(grid.ages) // 2, len(grid.ages) - 1})
-    groups = usual if ages is None else _positions("age", ages, grid.ages.lower)
+    groups = usual if ages is None else positions("age", ages, grid.ages.lower)
     colours = COLOURS if len(groups) <= len(COLOURS) else ramp(len(groups))
     cells = np.ix_(rows, groups)
     centre, seen = (PER * np.exp(x.to_numpy()[cells]) for x in (forecast.log_rate, data.log_rate))
@@ -149,7 +149,7 @@ def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
     return figure
 
 
-def _positions(kind: str, wanted: Sequence[object], known: Sequence[object]) -> list[int]:
+def positions(kind: str, wanted: Sequence[object], known: Sequence[object]) -> list[int]:
     wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
     if not wanted:
         raise MortgpError(f"Choose at least one {kind} to plot.")

@@ -13,7 +13,15 @@ import mortgp as mg
 from mortgp.cli.job import Job
 from tests.forecast.test_model import Level
 
-SMALL = ("data.sexes=male", "data.ages=[60,69]", "data.years=[2012,2016]", "horizon=2", "draws=50", "out=run")
+SMALL = (
+    "model=icm",
+    "data.sexes=male",
+    "data.ages=[60,69]",
+    "data.years=[2012,2016]",
+    "horizon=2",
+    "draws=50",
+    "out=run",
+)
 
 
 class Talkative(Level):

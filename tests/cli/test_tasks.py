@@ -9,7 +9,14 @@ import mortgp as mg
 from mortgp.cli.folder import RUN_FILES
 from mortgp.cli.tasks import forecast as forecast_task
 
-TINY = ("data.sexes=male", "data.ages=[60,74]", "data.years=[2008,2016]", "model.restarts=1", "horizon=3")
+TINY = (
+    "model=icm",
+    "data.sexes=male",
+    "data.ages=[60,74]",
+    "data.years=[2008,2016]",
+    "model.restarts=1",
+    "horizon=3",
+)
 
 
 def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):

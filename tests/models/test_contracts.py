@@ -20,6 +20,8 @@ CASES = {
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
     "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
+    "structural": {"age_basis": 3},
+    "stack": {"models": ["lee_carter", {"name": "sogp", "restarts": 0}, "random_walk"], "folds": 1},
     "slfm": {"rank": 2, "restarts": 0},
     "lmc": {"rank": 1, "restarts": 0, "noise": "counts"},
     "multilevel_icm": {"rank": "bic", "restarts": 0},
@@ -50,4 +52,5 @@ def test_every_model_is_under_contract():
 @pytest.mark.parametrize("name", mg.models.names())
 def test_the_config_lists_every_option_with_its_default(name):
     config = yaml.safe_load((Path(__file__).parents[2] / "conf" / "model" / f"{name}.yaml").read_text())
-    assert config == {"name": name, **mg.models.create(name).options()}
+    assert config["name"] == name and set(config) == {"name", *mg.models.create(name).options()}
+    assert mg.models.described(config) == mg.models.create(name)

@@ -124,6 +124,8 @@ def _summary(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast])
     lines = [f"Fit: {summary.describe_fit(fitted)}"]
     if sampler := fit_tables.describe_sampler(fitted):
         lines.append(f"Sampler: {sampler}")
+    if shocks := fit_tables.shock_deaths(fitted):
+        lines.append(f"\n{shocks[0]}:\n{summary.as_text(shocks[1], 3 * SHOWN_SERIES)}")
     if (ranks := fit_tables.ranks_tried(fitted)) is not None:
         lines += ["\nRanks tried (a smaller BIC is better):", summary.as_text(ranks, len(ranks))]
     for over, shown in {"": forecast, **sums}.items():

@@ -59,7 +59,7 @@ class SelectTask(FoldTask):
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:
                 latest = data.take(years=slice(-self.window, None)) if self.window else data
-                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths)
+                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths * found.model._uses_log_rates())
                 text = ForecastTask().publish(job, folder, found.model, training, tables)
         if found.test is None:
             print(text)

@@ -1,18 +1,16 @@
-"""What the Gaussian-process models share. Each model adds its kernel over series."""
+"""What the papers' Gaussian processes share. Each model adds its kernel over series."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from mortgp.data import MortalityData
-from mortgp.forecast import Estimate, FitContext, Prediction
-from mortgp.models.gp import linearised, scenarios
+from mortgp.forecast import Estimate, FitContext
+from mortgp.models.gp import scenarios
 from mortgp.models.gp.counts import NegativeBinomial, Poisson
 from mortgp.models.gp.inputs import Inputs
 from mortgp.models.gp.kernel_options import KernelOptions
@@ -21,15 +19,14 @@ from mortgp.models.gp.means import Mean, MeanName
 from mortgp.models.gp.noise import CountNoise, Noise
 from mortgp.models.gp.posterior import Posterior
 from mortgp.models.gp.process import Problem, Process
+from mortgp.models.gp.process_model import ProcessModel
 from mortgp.models.gp.solvers.choice import SolverName
 from mortgp.models.gp.start import Start
 from mortgp.models.gp.training import maximise
 from mortgp.runtime import torch_device
 
-_SPREAD = "spread"  # in a stored state, beside the process's own
 
-
-class GaussianProcess(KernelOptions):
+class GaussianProcess(KernelOptions, ProcessModel):
     """Log rates are a parametric mean, plus a Gaussian process over series, age and year, plus noise.
 
     Args:
@@ -76,10 +73,6 @@ class GaussianProcess(KernelOptions):
     def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
         """The terms of the covariance, at their starting values."""
 
-    def _notices(self, data: MortalityData) -> tuple[str, ...]:
-        """Where these data make the fit differ from what the options say."""
-        return ()
-
     def _needs_counts(self) -> bool:
         return self.noise == "counts" or self.likelihood != "gaussian"
 
@@ -125,74 +118,20 @@ class GaussianProcess(KernelOptions):
             progress=context.progress,
         )
         best = max(outcomes, key=lambda outcome: outcome.objective)
-        warning = (
-            f"The fit did not converge: the search ended after {best.iterations} iterations, short of a maximum "
-            "of the likelihood. Raise max_iterations or restarts, or try a simpler model."
-        )
         starts = [
             {"log_likelihood": o.objective, "converged": o.converged, "evaluations": o.evaluations}
             for o in outcomes
         ]
-        process = best.process
-        estimate = self._estimate(
-            process, best.converged, {"starts": starts}, (warning,) * (not best.converged)
+        uncertain = self.inference == "laplace" or (
+            self.inference == "auto" and self.likelihood != "gaussian"
         )
-        if self.inference == "laplace" or (self.inference == "auto" and self.likelihood != "gaussian"):
-            spread = linearised.principal_spread(process.log_likelihood, process.free())
-            return replace(estimate, state={**estimate.state, _SPREAD: spread})
-        return estimate
+        return self._outcome(best, {"starts": starts}, uncertain)
 
-    @torch.no_grad()
-    def _estimate(
-        self, process: Process, converged: bool, diagnostics: Mapping[str, Any], notices: tuple[str, ...]
-    ) -> Estimate:
-        data, fit, free = process.problem.data, process.conditioned(), process.free_parameters()
-        value = fit.log_likelihood().item()
-        return Estimate(
-            parameters=process.describe(),
-            state={name: x.cpu().numpy() for name, x in process.state_dict().items()},
-            converged=converged,
-            statistics={"log_likelihood": value, "bic": free * math.log(data.observed.sum()) - 2 * value},
-            diagnostics={"solver": fit.solver.name, "free_parameters": free, **diagnostics},
-            notices=(*self._notices(data), *notices),
-        )
-
-    def _restore(self, data: MortalityData, estimate: Estimate) -> Process:
-        problem = self._problem(data, torch.device("cpu"))
-        process = self._process(problem, Start.of(data, problem.mean, seed=0))
-        state = {name: torch.tensor(x, device="cpu") for name, x in estimate.state.items() if name != _SPREAD}
-        process.load_state_dict(state)
-        return process.requires_grad_(False)
-
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        process = self._restore(data, estimate)
-        prediction = self._prediction(process, horizon)
-        if _SPREAD not in estimate.state:
-            return prediction
-
-        def mean() -> np.ndarray:
-            posterior, shift = self._posterior(process, horizon)
-            return posterior.krige(posterior.y).numpy() + shift
-
-        return linearised.widened(prediction, mean, process.free(), estimate.state[_SPREAD])
-
-    @torch.no_grad()
-    def _posterior(self, process: Process, horizon: int) -> tuple[Posterior, np.ndarray]:
-        """Of the log rates less their known part, and that part."""
-        problem, fit = process.problem, process.conditioned()
-        data, inputs = problem.data, Inputs.of(problem.data, problem.device, horizon)
-        shift = problem.mean.offset(inputs).cpu().numpy()
-        if self.trend_scale:
-            mean = problem.mean.describe(fit.solver.solve(fit.y)[1], problem.inputs, data.grid.labels)
-            shift = shift + scenarios.trend_change(
-                data.grid, horizon, mean["year_slope"].to_numpy(), self.trend_scale
-            )
-        return Posterior(fit.solver, fit.y, process.terms(inputs), problem.mean.basis(inputs)), shift
-
-    @torch.no_grad()
-    def _prediction(self, process: Process, horizon: int) -> Prediction:
-        posterior, shift = self._posterior(process, horizon)
-        exposure = posterior.y.new_tensor(process.problem.data.carried_exposure(horizon) * np.exp(shift))
-        return scenarios.shifted(
-            posterior.prediction(lambda f: process.noise.variance(exposure * f.exp())), shift
-        )
+    def _known_part(self, process: Process, posterior: Posterior, inputs: Inputs) -> np.ndarray:
+        known, problem = super()._known_part(process, posterior, inputs), process.problem
+        if not self.trend_scale:
+            return known
+        grid = problem.data.grid
+        mean = problem.mean.describe(posterior.solver.solve(posterior.y)[1], problem.inputs, grid.labels)
+        horizon = len(inputs.year) - len(grid.years)
+        return known + scenarios.trend_change(grid, horizon, mean["year_slope"].to_numpy(), self.trend_scale)

@@ -44,6 +44,11 @@ class Separable:
     def shape(self) -> tuple[int, int]:
         return len(self.age), len(self.year)
 
+    @property
+    def columns(self) -> tuple[int, int]:
+        """The shape that `apply` takes, which for a root may be smaller."""
+        return self.age.shape[1], self.year.shape[1]
+
     def matrix(self) -> Tensor:
         return (self.age[:, None, :, None] * self.year[None, :, None, :]).flatten(2).flatten(0, 1)
 
@@ -79,6 +84,10 @@ class Joint:
     @property
     def shape(self) -> tuple[int, int]:
         return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def columns(self) -> tuple[int, int]:
+        return self.values.shape[2], self.values.shape[3]
 
     def matrix(self) -> Tensor:
         return self.values.flatten(2).flatten(0, 1)
@@ -147,9 +156,9 @@ class PriorSampler:
         draws = []
         for term, cells in self._parts:
             series, rank = term.loadings.shape
-            fields = cells.apply(standard_normal((count, rank, *cells.shape), rng, term.loadings))
+            fields = cells.apply(standard_normal((count, rank, *cells.columns), rng, term.loadings))
             draws.append(across_series(term.loadings, fields))
             if term.own is not None:
-                fields = cells.apply(standard_normal((count, series, *cells.shape), rng, term.own))
+                fields = cells.apply(standard_normal((count, series, *cells.columns), rng, term.own))
                 draws.append(term.own.sqrt()[:, None, None] * fields)
         return sum(draws[1:], draws[0])

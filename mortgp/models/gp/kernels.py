@@ -96,6 +96,9 @@ class TermKernel(Kernel):
     def term(self, inputs: Inputs) -> Term:
         return Term(self.cells.structure(inputs), self.series.loadings(), self.series.own())
 
+    def log_prior(self) -> Tensor | float:
+        return 0.0
+
     def free_parameters(self) -> int:
         return self.series.free_parameters() + sum(
             p.numel() for p in self.cells.parameters() if p.requires_grad

@@ -86,7 +86,9 @@ class Mean:
 
     def basis(self, inputs: Inputs) -> Basis:
         powers = [_POWERS[name] for name in (*self.own, *self.common)]
-        return Basis(torch.stack([inputs.age**i * inputs.year.T**j for i, j in powers]), len(self.own))
+        functions = [inputs.age**i * inputs.year.T**j for i, j in powers]
+        none = inputs.age.new_zeros(0, len(inputs.age), len(inputs.year))
+        return Basis(torch.stack(functions) if functions else none, len(self.own))
 
     def require_estimable(self, data: MortalityData) -> None:
         """Refuse data whose observed cells do not determine the mean and leave something over."""

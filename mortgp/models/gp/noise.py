@@ -44,8 +44,15 @@ class Noise(nn.Module):
         return (self.log_variance.exp() + LEAST_VARIANCE).expand(self.series)[:, None, None]
 
     def variance(self, deaths: Tensor) -> Tensor:
-        """Of the observed log rate, in cells with that many deaths."""
+        """Of what is fitted, in cells with that many deaths."""
         return self()
+
+    def observing(self, deaths: Tensor) -> Tensor:
+        """The variance of an observed log rate, in cells that expect that many deaths."""
+        return self.variance(deaths)
+
+    def log_prior(self) -> Tensor | float:
+        return 0.0
 
     def condition(self, factorise: Factorise, observations: Observations) -> Conditioned:
         return Conditioned(factorise(self.variance(observations.deaths)), observations.log_rate)

@@ -72,6 +72,10 @@ class Process(nn.Module):
     def log_likelihood(self) -> Tensor:
         return self.conditioned().log_likelihood()
 
+    def log_prior(self) -> Tensor | float:
+        """Of the hyperparameters, up to a constant; zero unless the kernels or the noise have one."""
+        return sum((kernel.log_prior() for kernel in self.kernels), self.noise.log_prior())
+
     def free_parameters(self) -> int:
         """Of kernels, noise and mean."""
         noise = sum(parameter.numel() for parameter in self.noise.parameters())
@@ -91,8 +95,10 @@ class Process(nn.Module):
             else:
                 plain.append(found)
                 covariance += (term.series() * term.cells.diagonal().mean()).cpu().numpy()
-        between = xr.Dataset({"process_variance": ("series", covariance.diagonal())}, {"series": grid.labels})
-        if len(covariance) > 1:
+        between = xr.Dataset(coords={"series": grid.labels})
+        if plain:
+            between["process_variance"] = ("series", covariance.diagonal())
+        if plain and len(covariance) > 1:
             between["correlation"] = xr.DataArray(
                 correlation_of(covariance), {"series": grid.labels, "other_series": grid.labels}
             )
@@ -103,8 +109,8 @@ class Process(nn.Module):
 
 def _stacked(terms: list[xr.Dataset]) -> xr.Dataset:
     """Several terms' parameters along `term`, and their loadings side by side along `latent`."""
-    if len(terms) == 1:
-        return terms[0]
+    if len(terms) < 2:
+        return terms[0] if terms else xr.Dataset()
     numbers = np.arange(len(terms)) + 1
     stacked = xr.concat([term.drop_dims("latent") for term in terms], "term").assign_coords(term=numbers)
     loading = xr.concat([term["loading"] for term in terms], "latent")

@@ -12,13 +12,17 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from mortgp.errors import MortgpError
+from mortgp.models.gp.linearised import principal_spread
 from mortgp.models.gp.process import Process
 from mortgp.runtime import progress_bar
 
 ITERATIONS_PER_STEP = 20
 LEAST_GAIN = 1e-3  # in log-likelihood over a step, below which the search has stopped
+WHITENED_ITERATIONS = 10
+CLOSE_ENOUGH = 0.25  # standard deviations from the maximum, in a whitened search
 MOST_GRADIENT = 1.0  # a search that stops on a steeper slope than this is stuck, not at a maximum
 
 
@@ -68,7 +72,7 @@ class MarginalLikelihood(LightningModule):
         for parameter in self._free:
             parameter.grad = None
         try:
-            loss = -self.process.log_likelihood()
+            loss = -self.process.log_likelihood() - self.process.log_prior()
         except torch.linalg.LinAlgError:
             loss = None
         if loss is None or not math.isfinite(value := loss.item()):
@@ -77,6 +81,39 @@ class MarginalLikelihood(LightningModule):
         loss.backward()
         self.best = min(self.best, value)
         return value
+
+
+class Whitened(MarginalLikelihood):
+    """For a likelihood that is dear: a step measures the curvature, then searches in the units that it gives."""
+
+    def configure_optimizers(self) -> None:  # type: ignore[override]
+        """Each step has its own, as L-BFGS's memory is of no use in new units."""
+
+    def training_step(self, *_: Any) -> None:
+        spread, centre = principal_spread(self.process), parameters_to_vector(self._free).detach()
+        place, before = torch.zeros_like(centre, requires_grad=True), self.best
+
+        def loss() -> float:
+            vector_to_parameters(centre + place.detach() @ spread, self._free)
+            value = self._loss()
+            if self._free[0].grad is not None:
+                place.grad = spread @ torch.cat([parameter.grad.flatten() for parameter in self._free])  # type: ignore[union-attr]
+                self.converged |= value == self.best and float(place.grad.abs().max()) <= CLOSE_ENOUGH
+            self._report(self.evaluations, -self.best)
+            return value
+
+        most = min(WHITENED_ITERATIONS, self._most - self.iterations)
+        optimizer = torch.optim.LBFGS(
+            [place],
+            max_iter=most,
+            max_eval=3 * most,
+            tolerance_grad=CLOSE_ENOUGH,
+            line_search_fn="strong_wolfe",
+        )
+        optimizer.step(loss)
+        vector_to_parameters(centre + place.detach() @ spread, self._free)
+        self.iterations += optimizer.state[place]["n_iter"]
+        self.trainer.should_stop = self.converged or self.iterations >= self._most or not self.best < before
 
 
 @contextmanager
@@ -133,3 +170,15 @@ def maximise(
     if not any(math.isfinite(outcome.objective) for outcome in outcomes):
         raise MortgpError("The likelihood is not finite at any start. Check the data with task=inspect.")
     return outcomes
+
+
+def maximise_posterior(process: Process, iterations: int, title: str, progress: bool) -> Outcome:
+    """One whitened search, for a process whose priors leave it a single maximum."""
+    with progress_bar(title, 1, progress) as update:
+
+        def report(done: int, value: float) -> None:
+            update(done / (done + 10), f"evaluation {done}, log posterior {value:.2f}")
+
+        module = Whitened(process, iterations, report)
+        train(module, process.problem.device)
+    return Outcome(process, -module.best, module.converged, module.iterations, module.evaluations)

@@ -1,17 +1,36 @@
 import numpy as np
 import torch
 
-from mortgp.forecast import Prediction
-from mortgp.models.gp.linearised import principal_spread, widened
+import mortgp as mg
+from mortgp.models.gp import linearised
+from mortgp.models.gp.inputs import Inputs
+from mortgp.models.gp.solvers.dense import dense_matrix
+from tests.models.contract import small_data
 
 
-def test_a_linear_mean_of_normal_parameters_is_widened_exactly():
-    precision, slope = np.array([[9.0, 2.0], [2.0, 4.0]]), np.array([[1.0, 2.0], [0.5, -3.0]])
-    theta = torch.nn.Parameter(torch.zeros(2, dtype=torch.float64))
-    spread = principal_spread(lambda: -theta @ torch.tensor(precision) @ theta / 2, [theta])
-    plain = Prediction(lambda n, rng: rng.standard_normal((n, 2)), np.zeros(2), np.zeros(2), np.ones(2))
-    found = widened(plain, lambda: slope @ theta.detach().numpy(), [theta], spread)
-    expected = np.eye(2) + slope @ np.linalg.inv(precision) @ slope.T
-    np.testing.assert_allclose(found.sd**2, expected.diagonal(), rtol=1e-8)
-    np.testing.assert_allclose(np.cov(found.sample(20_000, np.random.default_rng(0)).T), expected, atol=0.1)
-    assert not theta.any()
+def test_the_moves_are_the_forecasts_derivatives_and_the_spread_is_the_informations():
+    model = mg.models.ICM(rank=1, restarts=0, mean="offsets")
+    fitted = model.fit(small_data().select(country="north", years=(2008, 2017)))
+    process = model._restore(fitted.data, fitted.estimates[0])
+    inputs, count = Inputs.of(fitted.data, torch.device("cpu"), 3), sum(x.numel() for x in process.free())
+    moves = linearised.forecast_moves(process, model._posterior(process, inputs), inputs, np.eye(count))
+
+    def state():
+        solver = process.solver()
+        noise = solver.noise.expand(fitted.data.grid.shape).flatten().diag()
+        return model._prediction(process, 3).mean, (dense_matrix(solver.terms) + noise).numpy()
+
+    (mean, covariance), slopes = state(), []
+    for move, value in zip(moves, (x for p in process.free() for x in p.view(-1)), strict=True):
+        value += 1e-6
+        moved = state()
+        value -= 1e-6
+        np.testing.assert_allclose(move, (moved[0] - mean) / 1e-6, atol=1e-5)
+        slopes.append((moved[1] - covariance) / 1e-6)
+    design, inverse = process.problem.basis.columns(2).flatten(1).numpy(), np.linalg.inv(covariance)
+    projection = inverse - inverse @ design.T @ np.linalg.solve(design @ inverse @ design.T, design @ inverse)
+    pulls = np.array(slopes) @ projection @ fitted.data.log_rate.to_numpy().ravel()
+    spread = linearised.principal_spread(process).numpy()
+    np.testing.assert_allclose(
+        spread.T @ spread, np.linalg.inv(pulls @ projection @ pulls.T / 2 + np.eye(count)), atol=1e-4
+    )

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from mortgp.errors import MortgpError
 from mortgp.models.gp.covariance import Separable, Term
+from mortgp.models.gp.expansions import LayeredTerm
 from mortgp.models.gp.solvers.base import Solver
 from mortgp.models.gp.solvers.dense import DenseSolver
 from mortgp.models.gp.solvers.gaps import Gaps
 from mortgp.models.gp.solvers.kronecker import KroneckerSolver
 from mortgp.models.gp.solvers.latent import LatentSolver
+from mortgp.models.gp.solvers.layered import LayeredSolver
 
 SolverName = Literal["auto", "kronecker", "latent", "dense"]
 MOST_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
@@ -19,6 +21,8 @@ _SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (KroneckerSolve
 
 def choose_solver(name: SolverName, terms: list[Term], noise: Tensor, gaps: Gaps) -> type[Solver]:
     """The named solver, or under `auto` the cheaper structured one. A problem too large for memory is refused."""
+    if name == "auto" and isinstance(terms[0], LayeredTerm):
+        return LayeredSolver
     series, cells, n = len(gaps.observed), gaps.observed.numel(), gaps.observed[0].numel()
     separable = len(terms) == 1 and isinstance(terms[0].cells, Separable) and noise[0].numel() == 1
     if name == "kronecker" and not separable:

@@ -1,0 +1,6 @@
+name: structural
+shock_years: [] # such as [2020,2021,2022]
+share: null # each factor, and all but sex together; or a list such as [country,sex]
+age_basis: null # as many functions of age as the ages need
+inference: laplace # or map, which holds the hyperparameters fixed
+max_iterations: 200

@@ -1,0 +1,1 @@
+"""The parts of the structural model: its kernels, their pooled sizes, its noise, and shock years."""

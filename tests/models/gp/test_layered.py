@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+
+from mortgp.models.gp.expansions import Expanded, Features, LayeredTerm, Reduced
+from mortgp.models.gp.layers import Layers
+from mortgp.models.gp.means import Mean
+from mortgp.models.gp.solvers import layered
+from mortgp.models.gp.solvers.elimination import plan
+from tests.models.gp.oracle import assert_equals_dense, leaf, mask, rbf
+from tests.models.gp.simulated import grid_of
+
+SHARING = {
+    "nothing": [],
+    "nested": [(), ("country",), ("country", "cause")],
+    "crossed": [(), ("country",), ("sex",), ("cause",), ("country", "cause")],
+    "no common part": [("country",), ("cause",)],
+}
+
+
+@pytest.mark.parametrize("sharing", SHARING)
+@pytest.mark.parametrize("gaps", ["none", "mixed"])
+def test_equals_dense(sharing, gaps, monkeypatch):
+    monkeypatch.setattr(layered, "FEWEST_YEARS_AT_ONCE", 1)
+    rng, grid = np.random.default_rng(0), grid_of(4, 3, country=3, sex=2, cause=2)
+    grid = type(grid)(grid.factors, grid.keys[:3] + grid.keys[5:], grid.ages, grid.years)
+    layers = Layers.of(grid, SHARING[sharing])
+    sd, scales = leaf(rng.uniform(0.05, 0.2, (3, len(layers.layer)))), leaf([0.3, 0.1, 0.08])
+    basis = torch.linalg.qr(torch.tensor(rng.normal(size=(4, 2))))[0]
+
+    def terms(inputs):
+        core, years = basis.T @ rbf(inputs.age, scales[0]) @ basis, len(inputs.year)
+        born = (torch.arange(years) - torch.arange(4)[:, None] + 3)[..., None]
+        cohorts = Features(born, torch.ones(born.shape, dtype=torch.float64), years + 3)
+        cells = [
+            Reduced(basis @ core @ basis.T, rbf(inputs.year, scales[1]), basis, core),
+            Reduced(basis @ core @ basis.T, inputs.year * inputs.year.T, basis, core),
+            Expanded("cohort", cohorts, rbf(torch.arange(years + 3.0).double()[:, None] / 10, scales[2])),
+        ]
+        return [LayeredTerm.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
+
+    noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
+    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, Mean((), ()), observed, rng)
+
+
+def test_more_countries_add_steps_but_make_none_larger():
+    largest = [
+        max(
+            step.size
+            for step in plan(Layers.of(grid_of(1, 1, country=n, sex=2, cause=3), SHARING["crossed"]))
+        )
+        for n in (5, 50)
+    ]
+    assert largest == [6, 6]

@@ -17,6 +17,7 @@ import pandas as pd
 
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike, write_whole
+from mortgp.labels import guarded
 
 RUN_FILES = (
     "config.yaml",
@@ -48,8 +49,13 @@ SWEEP_FILE = "multirun.yaml"  # Hydra's record of a sweep
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
-    """Write a table in UTF-8 at full precision; a missing value is an empty cell."""
-    write_whole(path, frame.to_csv(index=False, lineterminator="\n"))
+    """Write a table in UTF-8 at full precision; a missing value is an empty cell and no text is a formula."""
+    safe = frame.rename(columns=_as_text)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            cells = [_as_text(cell) for cell in frame.iloc[:, position].tolist()]
+            safe.isetitem(position, pd.array(cells, dtype=object))
+    write_whole(path, safe.to_csv(index=False, lineterminator="\n"))
 
 
 def write_json(path: Path, record: Mapping[str, Any]) -> None:
@@ -140,6 +146,10 @@ class SweepFolder(RunFolder):
         for path in self._new:
             with suppress(OSError):
                 path.rmdir() if path.is_dir() else path.unlink()
+
+
+def _as_text(cell: Any) -> Any:
+    return guarded(cell) if isinstance(cell, str) else cell
 
 
 def _fit_logs(run: Path) -> list[Path]:

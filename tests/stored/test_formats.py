@@ -27,3 +27,12 @@ def test_a_stored_run_opens_and_forecasts_as_it_did(run):
     np.testing.assert_array_equal(mg.read_table(run / "data.csv").deaths, fitted.data.deaths)
     assert fitted.statistics["log_likelihood"] == record["log_likelihood"]
     assert fitted.data.provenance.simulated
+
+
+def test_a_stored_stack_of_a_structural_model_forecasts_as_it_did():
+    """Fitted to simulated data. It also pins the structural priors' centres, on which a stored fit rests."""
+    folder = Path(__file__).parent / "stack_1"
+    fitted = mg.load_model(folder / "model.nc")
+    assert (fitted.parameters["weight"].max("horizon") > 0).all()
+    found = fitted.forecast(2).to_frame()
+    pd.testing.assert_frame_equal(found, pd.read_csv(folder / "forecast.csv"), check_dtype=False, rtol=1e-4)

@@ -117,10 +117,9 @@ class Structural(ProcessModel):
         years = sorted(set(self.shock_years).intersection(data.grid.years))
         if not (years and data.has_counts):
             return xr.Dataset()
-        draws = self._posterior(process, process.problem.inputs).sample(
-            shocks.DRAWS, np.random.default_rng(seed)
+        return shocks.expected_deaths(
+            data, years, self._posterior(process, process.problem.inputs), process.noise, seed
         )
-        return shocks.expected_deaths(data, years, draws[..., np.isin(data.grid.years, years)])
 
     def _terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         return split(self._restore(data, estimate), Inputs.of(data, torch.device("cpu"), horizon))

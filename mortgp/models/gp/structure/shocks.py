@@ -8,12 +8,14 @@ import xarray as xr
 
 from mortgp.data import MortalityData
 from mortgp.errors import listing
+from mortgp.models.gp.noise import Noise
+from mortgp.models.gp.posterior import Posterior
 from mortgp.models.gp.process import Process
 
 LEAST_EXCESS = 0.05
 LEAST_SCORE = 3.0  # in robust standard deviations over the years
 FEWEST_YEARS = 10
-DRAWS = 400
+DRAWS = 1000
 
 
 def without_years(data: MortalityData, years: Sequence[int]) -> MortalityData:
@@ -69,13 +71,17 @@ def shock_notice(likely: dict[int, float], named: Sequence[int]) -> tuple[str, .
     ) * bool(likely)
 
 
-def expected_deaths(data: MortalityData, years: Sequence[int], log_rates: np.ndarray) -> xr.Dataset:
-    """By series and shock year, over the ages observed, from draws (draw, series, age, shock year) of a usual year."""
-    at = [data.grid.years.index(year) for year in years]
+def expected_deaths(
+    data: MortalityData, years: Sequence[int], usual: Posterior, noise: Noise, seed: int
+) -> xr.Dataset:
+    """By series and shock year, over the ages observed. The interval is of the deaths that a usual year would show."""
+    at, rng = [data.grid.years.index(year) for year in years], np.random.default_rng(seed)
     seen = data.observed[..., at]
     deaths, exposure = (np.where(seen, x.to_numpy()[..., at], 0) for x in (data.deaths, data.exposure))
-    draws = (exposure * np.exp(log_rates)).sum(axis=2)
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    cells = exposure * np.exp(usual.sample(DRAWS, rng)[..., at])
+    draws, mean = cells.sum(axis=2), np.maximum(cells.mean(axis=0), 1e-12)
+    sd = np.sqrt((mean**2 * noise.variance(usual.y.new_tensor(mean)).cpu().numpy()).sum(axis=1))
+    lower, upper = np.maximum(np.quantile(rng.normal(draws, sd), [0.025, 0.975], axis=0), 0)
     columns = {
         "observed_deaths": deaths.sum(axis=1),
         "expected_deaths": draws.mean(axis=0),

@@ -20,6 +20,8 @@ data:
   age_groups: null
   years: null
   causes: null
+  sum_over: null
+  icd_changes: null
 
 hydra:
   help:

@@ -22,6 +22,7 @@ from mortgp.labels import guarded
 RUN_FILES = (
     "config.yaml",
     "data.csv",
+    "icd_changes.png",
     "forecast.csv",
     "fit.json",
     "report.html",

@@ -1,5 +1,6 @@
 """What every task is given: the settings as plain values, the data, the notices and the run folder."""
 
+import io
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -80,6 +81,7 @@ class Job:
         self.settings, self.folder = settings, folder
         self.trainer = Trainer(**settings.trainer)
         self.notices = Notices()
+        self._unbridged: MortalityData | None = None
 
     def __enter__(self) -> Self:
         log.addHandler(self.notices)
@@ -89,7 +91,10 @@ class Job:
         log.removeHandler(self.notices)
 
     def read_data(self) -> MortalityData:
-        data = DataConfig(**self.settings.data).read(self.settings.seed)
+        config = DataConfig(**self.settings.data)
+        data = config.read(self.settings.seed)
+        if config.icd_changes is not None:
+            self._unbridged, data = data, data.bridge_icd(config.icd_changes)
         self.notices.add(*data.provenance.notices)
         return data
 
@@ -99,12 +104,22 @@ class Job:
 
     @contextmanager
     def writing(self, data: MortalityData) -> Iterator[Path]:
-        """`RunFolder.writing`, with the two files that every run has."""
+        """`RunFolder.writing`, with the two files that every run has, and the plot of bridged data."""
         with self.folder.writing() as folder:
             config = yaml.safe_dump(self.settings.options(), sort_keys=False, allow_unicode=True)
             write_whole(folder / "config.yaml", config)
             write_csv(folder / "data.csv", data.to_frame())
+            if self._unbridged is not None:
+                write_whole(folder / "icd_changes.png", self._bridge_picture(self._unbridged))
             yield folder
+
+    def _bridge_picture(self, unbridged: MortalityData) -> bytes:
+        from mortgp.report.bridge_plots import bridge_chart  # matplotlib is slow to import
+
+        image = io.BytesIO()
+        figure = bridge_chart(unbridged, self.settings.data["icd_changes"])
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        return image.getvalue()
 
 
 class Task(Options):

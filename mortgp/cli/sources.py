@@ -28,6 +28,7 @@ READERS = {
     "demo": Reader(mortgp.simulate, ("causes", "seed")),
     "hmd": Reader(mortgp.read_hmd, ("path",), hmd.available),
     "hcd": Reader(mortgp.read_hcd, ("path", "causes", "exposures"), hcd.available),
+    "wonder": Reader(mortgp.read_wonder, ("path", "causes")),
     "table": Reader(mortgp.read_table, ("path", "causes")),
 }
 
@@ -109,10 +110,13 @@ class DataConfig(Source):
     sources: list[dict[str, Any]] | None = None
     countries_if_present: list[str] | None = None  # a preset's; `countries` replaces them
     age_groups: list[int] | None = None  # the first ages of wider groups
+    sum_over: str | list[str] | None = None  # factors to add up, such as race
+    icd_changes: Any = None  # the first years of new revisions; the job bridges them after `read`
 
     def read(self, seed: int) -> MortalityData:
-        """Read every source, join them, and merge age groups if asked to."""
+        """Read every source, join them, and add up factors and age groups if asked to."""
         data = self._joined(seed)
+        data = data.sum(self.sum_over) if self.sum_over else data
         return data if self.age_groups is None else data.regroup_ages(self.age_groups)
 
     def _joined(self, seed: int) -> MortalityData:

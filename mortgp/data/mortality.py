@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from mortgp.data.ages import AgeGroups
+from mortgp.data.breaks import likely_breaks
+from mortgp.data.bridging import IcdChanges, bridge
 from mortgp.data.grid import DIMS, Grid, factor_order
 from mortgp.data.joining import overlap, shared_starts, union
 from mortgp.data.selection import ages_within, latest_known, years_within
@@ -27,6 +29,7 @@ class Provenance:
     notices: tuple[str, ...] = ()
     simulated: bool = False
     all_causes: bool | None = None  # whether the series hold every death; None if unknown
+    bridged_to: int | None = None  # the last year that comparability ratios carried into earlier ones
 
     @classmethod
     def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
@@ -40,6 +43,7 @@ class Provenance:
             notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
             simulated=any(record.simulated for record in records),
             all_causes=False if False in coverage else None if None in coverage else True,
+            bridged_to=max((record.bridged_to or 0 for record in records), default=0) or None,
         )
 
 
@@ -202,6 +206,23 @@ class MortalityData:
                 f"In no group, so left out: {listing(left)}."
             )
         return data
+
+    def bridge_icd(self, changes: IcdChanges) -> "MortalityData":
+        """Rescale the years before each change of the ICD, so that every series and age runs on without a step.
+
+        `changes` are the first years of new revisions, or a mapping from countries to theirs.
+        Exposures and the latest revision's years stay as they are; totals over causes are not kept.
+        """
+        deaths, exposure, rate = self._arrays()
+        found = bridge(self.grid, deaths, rate, changes)
+        data = self._rebuilt(self.grid, deaths * found.multiplier, exposure, rate * found.multiplier)
+        last = max(self.provenance.bridged_to or 0, found.last_year_read or 0) or None
+        return data.with_provenance(bridged_to=last).noting(*found.notices)
+
+    def likely_breaks(self) -> pd.DataFrame:
+        """Lasting steps, a row each: `series`, `year` (the first on the new level), `step` (relative), `score`."""
+        _, exposure, rate = self._arrays()
+        return likely_breaks(self.grid, rate, exposure if self.has_counts else None)
 
     def sum(self, over: str | Sequence[str]) -> "MortalityData":
         """Add series up over factors. Causes share their exposure; other factors' exposures add.

@@ -72,6 +72,12 @@ def rolling_folds(
         log.warning(
             f"The scored years end in {years[-1]}, under {horizon} years after origin {listing(short)}."
         )
+    bridged_to = data.provenance.bridged_to or 0
+    if early := [fold.origin for fold in folds if fold.origin < bridged_to]:
+        log.warning(
+            f"Not out of sample: the years up to origin {listing(early)} were rescaled by comparability "
+            f"ratios that read years up to {bridged_to}. Origins from {bridged_to} on are free of this."
+        )
     return folds
 
 

@@ -19,6 +19,7 @@ from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.forecast.sums import known_exposure
+from mortgp.labels import unguarded
 from mortgp.report import fit_tables, summary
 
 FORMAT_VERSION = 1  # of fit.json and posterior.nc
@@ -40,11 +41,12 @@ class ForecastTask(Task):
         if self.exposure is None:
             return None
         try:
-            return pd.read_csv(self.exposure, dtype=str, keep_default_na=False, na_values=[""])
+            table = pd.read_csv(self.exposure, dtype=str, keep_default_na=False, na_values=[""])
         except (OSError, ValueError) as error:
             raise MortgpError(
                 f"Cannot read task.exposure={self.exposure} as CSV in UTF-8: {error}"
             ) from error
+        return table.rename(columns=unguarded).map(unguarded, na_action="ignore")
 
     def run(self, job: Job) -> None:
         data = job.read_data()

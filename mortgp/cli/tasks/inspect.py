@@ -5,6 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from mortgp.cli.job import Job, Task
+from mortgp.data import MortalityData
+from mortgp.data.breaks import LEAST_CHANGES
 from mortgp.errors import listing
 from mortgp.report import summary
 
@@ -12,7 +14,7 @@ SHOWN_SERIES = 40
 
 
 class InspectTask(Task):
-    """Read `data` and print its coverage, gaps and zeros."""
+    """Read `data` and print its coverage, gaps, zeros and likely breaks."""
 
     name: ClassVar[str] = "inspect"
 
@@ -34,4 +36,20 @@ class InspectTask(Task):
             f"Zeros: {table['zeros'].sum():,} cells have no deaths. "
             f"For a model of log rates, the zero rule would raise {data.zero_cells:,}."
         )
+        print(_describe_breaks(data))
         print(f"\nResults: {job.folder.path / 'data.csv'}")
+        if (plot := job.folder.path / "icd_changes.png").exists():
+            print(f"Plot:    {plot}")
+
+
+def _describe_breaks(data: MortalityData) -> str:
+    if len(data.grid.years) <= LEAST_CHANGES:
+        return f"Likely breaks: not looked for in under {LEAST_CHANGES + 1} years."
+    found = data.likely_breaks().sort_values("score", ascending=False, kind="stable")
+    if found.empty:
+        return "Likely breaks: none found."
+    table = found.assign(step=found["step"].map("{:+.0%}".format), score=found["score"].round(1))
+    return (
+        f"\nLikely breaks, the clearest first:\n{summary.as_text(table, SHOWN_SERIES)}\n"
+        "A step may be real. If a new ICD revision starts in that year, data.icd_changes=[YEAR] bridges it."
+    )

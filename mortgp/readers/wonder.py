@@ -1,0 +1,128 @@
+"""CDC WONDER: exports of deaths in the United States by underlying cause."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.causes import Causes
+from mortgp.data.grid import Grid
+from mortgp.data.mortality import MortalityData
+from mortgp.data.request import Names, grouped, selected
+from mortgp.data.tidy import arrays_from_frame
+from mortgp.errors import MortgpError, listing
+from mortgp.files import PathLike
+from mortgp.readers.locate import Location
+from mortgp.readers.table import _files
+from mortgp.readers.text import credited
+from mortgp.readers.wonder_causes import disjoint
+from mortgp.readers.wonder_file import Export
+
+_COUNTS = ["deaths", "exposure"]
+
+
+def read_wonder(
+    path: PathLike | Iterable[PathLike],
+    *,
+    countries: Names | None = None,
+    sexes: Names | None = None,
+    ages: Sequence[int] | None = None,
+    years: Sequence[int] | None = None,
+    causes: Causes | None = None,
+) -> MortalityData:
+    """Read exports of CDC WONDER, given as a file, a glob or a list. The country is `USA`.
+
+    A suppressed cell is missing and an omitted row is zero. Whatever the exports are grouped by beside
+    age, year, sex and cause, such as race or state, stays a factor.
+    """
+    exports = [Export.read(Location(file)) for file in _files(path)]
+    rows = _stacked(exports)
+    by_cause = "cause" in rows
+    if not by_cause and causes is not None:
+        raise MortgpError("Cannot group causes: the exports are not grouped by cause.")
+    rows = rows if by_cause else rows.assign(cause="all")
+    labels = sorted(set(rows["cause"]))
+    grid, exposure = _populations(rows)
+    keys = tuple((*key, label) for label in labels for key in grid.keys)
+    full = replace(grid, factors=(*grid.factors, "cause"), keys=keys)  # refuses too many cells
+    deaths = _deaths(exports, rows, grid, labels)
+
+    notices = [notice for export in exports for notice in export.notices]
+    if withheld := rows["deaths"].isna().sum():
+        notices.append(f"{withheld:,} suppressed cells are missing, and so is any sum that needs one.")
+    if unknown := (np.isnan(exposure) & ~np.isnan(deaths).all(axis=0)).sum():
+        notices.append(f"No row gives the population in {unknown:,} cells, so their rates are missing.")
+    if by_cause:
+        known, deaths, nesting = disjoint(labels, deaths)
+        notices += nesting
+        full = replace(full, keys=tuple((*key, cause.label) for cause in known for key in grid.keys))
+    data = MortalityData(
+        full if by_cause else grid,
+        deaths=np.concatenate(list(deaths)),
+        exposure=np.tile(exposure, (len(deaths), 1, 1)),
+    )
+    filters = {export.cause_filter for export in exports}
+    data = data.with_provenance(all_causes=True if filters == {""} else False if any(filters) else None)
+    data = credited(data, *(export.document for export in exports)).noting(*notices)
+    data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years)
+    if not by_cause:
+        return data
+    present = set(data.grid.levels("cause"))
+    return grouped(data, causes, [cause for cause in known if cause.label in present])
+
+
+def _stacked(exports: Sequence[Export]) -> pd.DataFrame:
+    """Every export's rows, indexed by the export's position and the line."""
+    for export in exports:
+        if differing := set(export.rows) ^ set(exports[0].rows):
+            raise MortgpError(
+                f"Only one of {exports[0].document.name} and {export.document.name} is grouped by "
+                f"{listing(sorted(differing))}. Export them with the same Group By."
+            )
+    rows = pd.concat(dict(enumerate(export.rows for export in exports))).assign(country="USA")
+    keys = rows.drop(columns=_COUNTS)
+    cell = keys.groupby(list(keys), dropna=False).ngroup()
+    if cell.duplicated().any():
+        twins = cell.index[cell == cell[cell.duplicated()].iloc[0]]
+        places = " and ".join(f"{exports[file].document.name} line {line}" for file, line in twins[:2])
+        raise MortgpError(f"Duplicate rows: {places} give the same cell. Keep each cell in one export.")
+    return rows
+
+
+def _populations(rows: pd.DataFrame) -> tuple[Grid, np.ndarray]:
+    """The grid without causes, and its population, which every cause's row repeats."""
+    keys = [name for name in rows if name not in ("cause", *_COUNTS)]
+    spread = rows.groupby(keys, dropna=False)["exposure"].agg(["min", "max"]).reset_index()
+    grid, arrays = arrays_from_frame(spread, ("min", "max"))
+    if (differs := arrays["min"] < arrays["max"]).any():
+        cell = tuple(np.argwhere(differs)[0])
+        raise MortgpError(
+            f"The population of {grid.describe(cell)} is {arrays['min'][cell]:,.0f} in one row and "
+            f"{arrays['max'][cell]:,.0f} in another. Export from one database, with the same restrictions."
+        )
+    return grid, arrays["max"]
+
+
+def _deaths(exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: list[str]) -> np.ndarray:
+    """Deaths on (cause, population, age, year): zero where a query asked and no row came back."""
+    populations = pd.MultiIndex.from_frame(rows[list(grid.factors)])
+    cells = np.stack(
+        [
+            pd.Index(labels).get_indexer(rows["cause"]),
+            pd.MultiIndex.from_tuples(grid.keys).get_indexer(populations),
+            np.searchsorted(grid.ages.lower, rows["age"]),
+            rows["year"].to_numpy(dtype=int) - grid.years.start,
+        ]
+    )
+    files = rows.index.get_level_values(0)
+    spans = [[np.unique(axis) for axis in cells[:, files == i]] for i in range(len(exports))]
+    deaths = np.full((len(labels), *grid.shape), np.nan)
+    for export, (own, *span) in zip(exports, spans, strict=True):
+        for other, (theirs, *_) in zip(exports, spans, strict=True):
+            # Without footers, a shared cause is the only sign that two queries asked for the same causes.
+            alike = export.cause_filter is not None or np.isin(theirs, own).any()
+            if alike and other.cause_filter == export.cause_filter and not export.hides_suppressed:
+                deaths[np.ix_(theirs, *span)] = 0
+    deaths[tuple(cells)] = rows["deaths"]
+    return deaths

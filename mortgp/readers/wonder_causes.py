@@ -1,0 +1,67 @@
+"""WONDER's causes: their ICD-10 codes, and how those that lie inside others are counted once."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mortgp.data.causes import Cause, icd_codes
+from mortgp.errors import MortgpError, listing
+
+_RANGE = re.compile(r"([A-Z]\d\d)(?:\.(\d))?(?:-([A-Z]\d\d)(?:\.(\d))?)?")
+_RESIDUAL = "D65-H93,K00-N98"  # where the 113-cause list's "All other diseases (Residual)" lies
+
+
+def cause_label(title: str, code: str) -> str:
+    """The code if it is an ICD-10 range; else the title, which in the cause lists ends with the ranges."""
+    return code.replace("*", "") if _subcodes(code) else title.lstrip("#")
+
+
+def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np.ndarray, list[str]]:
+    """Causes that share no death, their deaths (causes on the first axis), and notices.
+
+    A cause that holds others is replaced by what they leave of it, or dropped if they leave nothing.
+    """
+    codes = [_subcodes(label) or _subcodes(label.rpartition("(")[2].rstrip(")")) for label in labels]
+    children: dict[int, list[int]] = {i: [] for i in range(len(labels))}
+    innermost: dict[str, int] = {}
+    for i in sorted(children, key=lambda i: -len(codes[i])):
+        owners = {innermost.get(code) for code in codes[i]}
+        if len(owners) > 1:
+            other = min((j for j in owners if j is not None), key=lambda j: len(codes[j]))
+            raise MortgpError(f"The causes {labels[other]} and {labels[i]} overlap in part. Export one list.")
+        if owners and (parent := owners.pop()) is not None:
+            children[parent].append(i)
+        innermost.update(dict.fromkeys(codes[i], i))
+
+    causes, kept = [], []
+    for i, label in enumerate(labels):
+        rest = deaths[i] - deaths[children[i]].sum(axis=0)
+        if (rest < 0).any():
+            raise MortgpError(f"{label} has fewer deaths than the causes inside it. Export them together.")
+        own = frozenset(code[:3] for code in codes[i] if innermost[code] == i)
+        if children[i] and (not own or (np.isfinite(rest).any() and not np.nansum(rest))):
+            continue
+        if label.endswith("(Residual)"):
+            own = icd_codes(_RESIDUAL) - {code[:3] for code in innermost}
+        name = f"rest of {label}" if children[i] else label
+        causes.append(Cause(name, name, own))
+        kept.append(rest)
+    notices = []
+    if parents := [labels[i] for i in children if children[i]]:
+        notices.append(f"Replaced by the causes inside them, and by any rest: {listing(parents, 4)}.")
+    if len(causes) > 1 and (uncoded := [cause.label for cause in causes if not cause.icd]):
+        notices.append(f"With no ICD-10 codes, so not checked for nesting: {listing(uncoded, 4)}.")
+    return causes, np.stack(kept), notices
+
+
+def _subcodes(ranges: str) -> frozenset[str]:
+    """The four-character codes in `*U03,X60-X84,Y87.0`; none if the text is something else."""
+    codes: set[str] = set()
+    for part in re.sub(r"[*\s]", "", ranges).split(","):
+        if not (match := _RANGE.fullmatch(part)):
+            return frozenset()
+        first, low, last, high = match.groups() if match[3] else match.groups()[:2] * 2
+        every = (f"{code}{digit}" for code in icd_codes(f"{first}-{last}") for digit in range(10))
+        codes.update(code for code in every if f"{first}{low or 0}" <= code <= f"{last}{high or 9}")
+    return frozenset(codes)

@@ -1,0 +1,165 @@
+"""One export of CDC WONDER: its rows, and what its footer says of the query."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, refuse_rows
+from mortgp.errors import MortgpError, listing
+from mortgp.readers.limits import require_table_cells
+from mortgp.readers.locate import Location
+from mortgp.readers.text import Document, age_groups, cell_table, numbers
+from mortgp.readers.wonder_causes import cause_label
+
+_HEADER = re.compile(r'^.*?([\t,;|])[ "]*deaths[ "]*(?:\1|$)', re.IGNORECASE | re.MULTILINE)
+_FOOTER = re.compile(r'^[ "]*---', re.MULTILINE)
+_CAUSE = re.compile(r"\bicd\b|cause|injury|induced")
+_AGE = re.compile(r"\bages?\b")
+_MEASURE = re.compile(r"notes|deaths|population|.*\brate\b.*|%.*|.*standard error.*")
+_WITHHELD = ("suppressed", "not applicable", "missing", "not available", "unreliable")
+_UNKNOWN_AGE = ("not stated", "unknown")
+_SETTINGS = re.compile(r"title|group by|show .*|calculate .*|rate options|standard population|years?\b.*")
+
+
+@dataclass(frozen=True)
+class Export:
+    """`rows` has the factors, `age`, `age_width`, `year`, `deaths` and `exposure`, indexed by line."""
+
+    document: Document
+    rows: pd.DataFrame
+    cause_filter: str | None  # empty if the query took every cause; None without a footer
+    hides_suppressed: bool
+    notices: list[str]
+
+    @classmethod
+    def read(cls, location: Location) -> "Export":
+        document = Document.read(location)
+        with document.blamed():
+            cells, footer = _split(document)
+            query = _query(footer)
+            rows, notices = _rows(cells, query)
+        cause_filter = "; ".join(value for key, value in query.items() if _CAUSE.search(key))
+        hides = "suppressed deaths are hidden" in footer.lower()
+        if hides:
+            notices.append(
+                "Suppressed rows are hidden, so an omitted row is missing, not zero. "
+                "Export again with Show Zero Values and Show Suppressed Values."
+            )
+        elif query.get("show suppressed", "").lower() == "false" and not (rows["deaths"] < 10).any():
+            notices.append("Omitted rows count as zero, though the query did not show suppressed values.")
+        notices = [f"{document.name}: {notice}" for notice in notices]
+        return cls(document, rows, cause_filter if query else None, hides, notices)
+
+
+def _split(document: Document) -> tuple[pd.DataFrame, str]:
+    """The cells under the header, and the footer."""
+    text = document.text
+    if not (header := _HEADER.search(text)):
+        raise MortgpError("This is not an export of CDC WONDER: no header line has a column Deaths.")
+    footer = _FOOTER.search(text, header.end())
+    end = footer.start() if footer else len(text)
+    body, above = text[header.start() : end], text.count("\n", 0, header.start())
+    require_table_cells(document.name, body.count(header[1]))
+    reader = csv.reader(io.StringIO(body), delimiter=header[1], skipinitialspace=True, strict=True)
+    try:
+        # A Total row may stop short of the header's width, and holds nothing that the other rows do not.
+        rows = ((above + reader.line_num, row) for row in reader if row and row[0].strip().lower() != "total")
+        cells = cell_table(rows, ("deaths", "population"))
+    except csv.Error as error:
+        raise MortgpError(f"Line {above + reader.line_num} has a stray quotation mark: {error}.") from error
+    if "notes" in cells:
+        cells = cells[cells["notes"].str.lower() != "total"]
+    return cells, "\n".join(line.strip(f' "{header[1]}') for line in text[end:].splitlines())
+
+
+def _query(footer: str) -> dict[str, str]:
+    """The query's parameters by lower-case name. A long one runs over several lines."""
+    query: dict[str, str] = {}
+    key = ""
+    for line in footer.partition("Query Parameters:")[2].partition("\n---")[0].splitlines():
+        if match := re.match(r"([^:;()]+(?:\([^:;]*\))?): (.*)", line):
+            key = match[1].lower()
+            query[key] = match[2].strip()
+        elif key and line:
+            query[key] += f" {line}"
+    return query
+
+
+def _rows(cells: pd.DataFrame, query: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    by = [
+        name
+        for name in cells
+        if not _MEASURE.fullmatch(name) and not (name.endswith(" code") and name[:-5] in cells)
+    ]
+    if multiple := [name for name in by if name.startswith(("mcd", "multiple cause"))]:
+        raise MortgpError(f"'{multiple[0]}' counts a death under several causes. Group by underlying cause.")
+    found = {
+        "age": [name for name in by if _AGE.search(name)],
+        "year": [name for name in by if name in ("year", "year code")],
+        "sex": [name for name in by if name.removesuffix(" code") in ("sex", "gender")],
+        "cause": [name for name in by if _CAUSE.search(name)],
+    }
+    others = [name for name in by if not any(name in names for names in found.values())]
+    keys = pd.DataFrame({re.sub(r"\W+", "_", name): cells[name] for name in others}, index=cells.index)
+    for factor, names in found.items():
+        if names:
+            finest = max(reversed(names), key=lambda name: cells[name].nunique())
+            keys[factor] = cells[finest]
+            if factor == "cause":
+                pairs = list(zip(cells[finest], cells.get(f"{finest} code", cells[finest]), strict=True))
+                labels = {pair: cause_label(*pair) for pair in set(pairs)}
+                keys[factor] = [labels[pair] for pair in pairs]
+    notices = _add_filters(keys, query, by)
+    for name in keys:
+        refuse_rows(keys, (keys[name] == "").to_numpy(), f"The {name} is empty, and Notes is not Total,")
+    sexes = {"f": "female", "m": "male"} | {sex: sex for sex in ("female", "male", "total")}
+    sex = keys["sex"].str.lower().map(sexes)
+    refuse_rows(keys[["sex"]], sex.isna().to_numpy(), "The sex is not Female or Male")
+    if unfinished := sorted(year for year in set(keys["year"]) if re.search("provisional|partial", year)):
+        notices.append(f"Deaths may be incomplete, and so rates too low, in {listing(unfinished)}.")
+    year = pd.to_numeric(keys["year"].str.extract(r"^(\d{4})(?:\.0|\s*\(.*\))?$")[0])
+    refuse_rows(keys[["year"]], ~year.between(FIRST_YEAR, LAST_YEAR).to_numpy(), "The year is not a year")
+    rows = keys.assign(
+        sex=sex, year=year, deaths=_counts(cells, "deaths"), exposure=_counts(cells, "population")
+    )
+    if (unknown := rows["age"].str.lower().isin(_UNKNOWN_AGE)).any():
+        notices.append(f"Left out, with no stated age: {unknown.sum():,} rows.")
+        rows = rows[~unknown]
+    if rows["exposure"].isna().all():
+        raise MortgpError("No row has a population. WONDER gives none by month, weekday or place of death.")
+    plain = {age: re.sub(r"^<\s*1$", "0", re.sub(r"(?i)\s*years?$", "", age)) for age in set(rows["age"])}
+    return rows.assign(**age_groups(rows.assign(age=rows["age"].map(plain)))), notices
+
+
+def _add_filters(keys: pd.DataFrame, query: dict[str, str], by: list[str]) -> list[str]:
+    """Take from the query what the export is not grouped by, and name its other restrictions."""
+    restrictions = []
+    for key, value in query.items():
+        single = ";" not in value
+        if _CAUSE.search(key):
+            if "cause" not in keys and not key.startswith("mcd"):
+                keys["cause"] = cause_label(value, re.sub(r"\s*\([^;]*\)", "", value).replace("; ", ","))
+            elif key.startswith("mcd"):
+                restrictions.append(f"{key} {value}")
+        elif key in ("sex", "gender") or key.startswith("year") or _AGE.search(key):
+            factor = "age" if _AGE.search(key) else "year" if key.startswith("year") else "sex"
+            if single and factor not in keys:
+                keys[factor] = value
+        elif not _SETTINGS.fullmatch(key) and key not in by and key.removesuffix("s") not in by:
+            restrictions.append(f"{key} {value}")
+    if absent := [name for name in ("age", "year") if name not in keys]:
+        raise MortgpError(f"The export is not grouped by {' or '.join(absent)}. Add that under Group By.")
+    if "sex" not in keys:
+        keys["sex"] = "total"
+    return [f"The query is restricted to {listing(restrictions)}."] if restrictions else []
+
+
+def _counts(cells: pd.DataFrame, column: str) -> np.ndarray:
+    text = cells[[column]].mask(cells[[column]].map(str.lower).isin(_WITHHELD), "")
+    values = numbers(text, column)
+    refuse_rows(text, (values < 0) | (values % 1 > 0), f"The {column} is not a count")
+    return values

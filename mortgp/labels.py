@@ -3,7 +3,7 @@
 import re
 
 # Apostrophes count as a prefix too, so that a label which looks guarded already survives a round trip.
-_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@＝＋－＠])")
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
 def guarded(text: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def bridge(grid: Grid, deaths: np.ndarray, rate: np.ndarray, changes: IcdChanges
 
 
 def _years(given: object) -> list[int]:
-    years = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    years: list[Any] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(year, int | np.integer) and not isinstance(year, bool) for year in years):
         raise MortgpError(
             "ICD changes are the first years of new revisions, such as [1979,1999] or "

@@ -50,7 +50,9 @@ def read_wonder(
 
     notices = [notice for export in exports for notice in export.notices]
     if withheld := rows["deaths"].isna().sum():
-        notices.append(f"{withheld:,} suppressed cells are missing, and so is any sum that needs one.")
+        notices.append(
+            f"{withheld:,} suppressed or empty cells are missing, and so is any sum that needs one."
+        )
     if unknown := (np.isnan(exposure) & ~np.isnan(deaths).all(axis=0)).sum():
         notices.append(f"No row gives the population in {unknown:,} cells, so their rates are missing.")
     if by_cause:

@@ -160,6 +160,10 @@ def _add_filters(keys: pd.DataFrame, query: dict[str, str], by: list[str]) -> li
 
 def _counts(cells: pd.DataFrame, column: str) -> np.ndarray:
     text = cells[[column]].mask(cells[[column]].map(str.lower).isin(_WITHHELD), "")
+    # Counts are whole, so a mark before three digits parts thousands, unless every cell is like 12.000.
+    marked = text[column].str.fullmatch(r"\d{1,3}(?:[,.\s]\d{3})+")
+    if not text[column].str.fullmatch(r"(?:\d+[,.]000)?").all():
+        text.loc[marked, column] = text.loc[marked, column].str.replace(r"\D", "", regex=True)
     values = numbers(text, column)
     refuse_rows(text, (values < 0) | (values % 1 > 0), f"The {column} is not a count")
     return values

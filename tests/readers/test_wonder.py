@@ -62,6 +62,13 @@ def test_a_cause_is_zero_only_where_a_query_asked_for_it(export):
         assert_deaths(mg.read_wonder(files), {"C34.9": [30, np.nan], "I21.9": [np.nan, 50]})
 
 
+@pytest.mark.parametrize("written", ["3,000", "3.000", "3 000"])
+def test_thousands_marks(export, written):
+    assert_deaths(
+        mg.read_wonder(export([row(LUNG, written), row(HEART, 5)])), {"C34.9": [3000], "I21.9": [5]}
+    )
+
+
 def test_nested_causes_count_once(export):
     counts = {
         "#Malignant neoplasms (C00-C97)": 100,
@@ -99,8 +106,8 @@ def test_the_query_gives_what_the_export_is_not_grouped_by(export):
     [
         ([row(LUNG, 3), row(LUNG, 3)], "a.txt line 2 and a.txt line 3"),
         ([row(LUNG, 3), row(STOMACH, 3, population=999)], "999 in one row and 1,000"),
-        ([row(LUNG, "1,234")], "line 2"),
-        ([row(LUNG, "1.234")], "line 2"),
+        ([row(LUNG, "about 4")], "line 2"),
+        ([row(LUNG, "1.5")], "line 2"),
         ([row(LUNG, 3, 20120)], "year is not a year in line 2"),
         ([row(LUNG, 3, age="5-Jan")], "line 2"),
         ([row(LUNG, 3), row(("", ""), 3)], "empty.*line 3"),

@@ -12,7 +12,7 @@ from mortgp.data import MortalityData
 from mortgp.data.selection import inclusive_range
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.options import Options
-from mortgp.readers import MissingFiles, hcd, hmd
+from mortgp.readers import MissingFiles, hcd, hmd, who
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,14 @@ class Reader:
     available: Callable[[Any], Any] | None = None  # the countries in a folder, for sources under data.root
 
 
+TABLE_KEYS = ("columns", "ignore", "measure", "per", "decimal", "zero", "missing", "encoding", "sheet")
 READERS = {
     "demo": Reader(mortgp.simulate, ("causes", "seed")),
     "hmd": Reader(mortgp.read_hmd, ("path",), hmd.available),
     "hcd": Reader(mortgp.read_hcd, ("path", "causes", "exposures"), hcd.available),
+    "who": Reader(mortgp.read_who, ("path", "causes", "exposures"), who.available),
     "wonder": Reader(mortgp.read_wonder, ("path", "causes")),
-    "table": Reader(mortgp.read_table, ("path", "causes")),
+    "table": Reader(mortgp.read_table, ("path", "causes", "exposures", *TABLE_KEYS)),
 }
 
 
@@ -45,6 +47,15 @@ class Source(Options):
     ages: Any = None
     years: Any = None
     causes: Any = None
+    columns: dict[str, str | int] | None = None
+    ignore: str | list[str] | None = None
+    measure: str | None = None
+    per: float | None = None
+    decimal: str | None = None
+    zero: str | list[str] | None = None
+    missing: str | list[str | int] | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
 
     @field_validator("countries", "sexes", mode="before")
     @classmethod

@@ -12,7 +12,6 @@ from mortgp.data.ages import AgeGroups
 from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, own_causes
 from mortgp.data.grid import Grid
 from mortgp.data.hcd_lists import cause_list
-from mortgp.data.joining import realigned
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, chosen_sexes, selected
 from mortgp.data.selection import ages_within, inclusive_range
@@ -24,7 +23,7 @@ from mortgp.readers.hcd_file import HcdFile, age_format
 from mortgp.readers.locate import Location, MissingFiles, chosen_countries, files_under, the_one
 from mortgp.readers.text import credited
 
-_FILE = re.compile(r"([A-Z_]+)_([dm])_(short|interm|full)_(idr|orig)\.csv", re.IGNORECASE)
+_FILE = re.compile(r"([A-Z_]+)_([dm])_(short|interm|full)_(idr|orig)\.(?:csv|xlsx?)", re.IGNORECASE)
 _PREFERRED = list(product(("d", "m"), ("idr", "orig"), ("interm", "short", "full")))
 _WANTED = "XXX_d_interm_idr.csv (or with short or full for interm, orig for idr, m for d)"
 _ROUNDING = {"d": 0.005, "m": 0.5}  # deaths have two decimals, and rates per million none
@@ -62,7 +61,7 @@ def read_hcd(
     grouping = None if causes is None else Grouping.of(causes)
     span = (FIRST_YEAR, LAST_YEAR) if years is None else inclusive_range("years", years)
     root, found = Path(path).expanduser().absolute(), _catalogue(path)
-    folder = root.parent if root.suffix.lower() == ".csv" else root
+    folder = root.parent if _FILE.fullmatch(root.name) else root
     sexes = sexes if sexes is None or isinstance(sexes, str) else list(sexes)
     parts, notices, covered = [], [], {}
     for code in chosen_countries(countries, found, source="HCD", path=path, files=_WANTED):
@@ -175,7 +174,8 @@ def _exposure_source(
     file: HcdFile, code: str, folder: Path, exposures: PathLike | None
 ) -> HcdFile | hmd.Table | None:
     """The country's own exposure file, else HMD's. Rates can do without."""
-    if own := [place for place in files_under(folder) if place.path.name.upper() == f"{code}_E.CSV"]:
+    names = [f"{code}_E.{suffix}" for suffix in ("CSV", "XLSX", "XLS")]
+    if own := [place for place in files_under(folder) if place.path.name.upper() in names]:
         years = file.keys["year"]
         return HcdFile.read(the_one(own), code, "e").within(
             file.keys["sex"].unique(), years.min(), years.max()
@@ -263,7 +263,4 @@ def _exposure_on(grid: Grid, source: HcdFile | hmd.Table | None) -> np.ndarray:
         return np.full(grid.shape, np.nan)
     if isinstance(source, HcdFile):
         return source.array(grid)[0]
-    with source.document.blamed():
-        groups, members = source.grid.ages.merged(grid.ages.lower)
-    merged = np.stack([source.values[:, member].sum(axis=1) for member in members], axis=1)
-    return realigned(merged, replace(source.grid, ages=groups), grid)
+    return source.on(grid)

@@ -1,5 +1,6 @@
 """One file of the Human Cause-of-Death Database: a row a year, sex and cause, with ages across."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from mortgp.data.grid import Grid
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, refuse_rows
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.locate import Location
+from mortgp.readers.notation import in_plain_notation
 from mortgp.readers.text import Document, cell_table, numbers
 
 _SEXES = {"1": "male", "2": "female", "3": "total"}
@@ -36,7 +38,9 @@ class HcdFile:
         document = Document.read(location)
         identity = ["year", "sex"] if kind == "e" else ["year", "sex", "cause"]
         with document.blamed():
-            cells = cell_table(document.csv_rows(), ("country", "agf", *identity, f"{kind}0"))
+            cells = cell_table(document.rows(), ("country", "agf", *identity, f"{kind}0"))
+            by_age = [name for name in cells.columns if re.fullmatch(rf"{kind}\d+p?", name)]
+            cells = in_plain_notation(cells, by_age, separator=document.separator)
             year, agf, sex = numbers(cells, "year"), numbers(cells, "agf"), cells["sex"].map(_SEXES)
             problems = {
                 f"The country is not {country}": cells["country"].str.upper() != country,

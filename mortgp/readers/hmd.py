@@ -14,10 +14,14 @@ from mortgp.data.request import SEXES, Names, selected
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike
+from mortgp.readers import words
 from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
+from mortgp.readers.notation import in_plain_notation
 from mortgp.readers.text import Document, age_groups, cell_table, credited, numbers
 
-_FILE = re.compile(r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)\.txt", re.IGNORECASE)
+_FILE = re.compile(
+    r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)(?:\.txt)?\.(?:txt|csv|tsv|xlsx?)", re.IGNORECASE
+)
 _WANTED = (
     "XXX/Deaths_1x1.txt and XXX/Exposures_1x1.txt (or 5x1; also under XXX/STATS/, "
     "as XXX.Deaths_1x1.txt or XXX_Deaths_1x1.txt, or in a zip)"
@@ -31,6 +35,13 @@ class Table:
     grid: Grid
     values: np.ndarray
     document: Document
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """The values added up into the age groups of a grid of sexes."""
+        with self.document.blamed():
+            groups, members = self.grid.ages.merged(grid.ages.lower)
+        merged = np.stack([self.values[:, member].sum(axis=1) for member in members], axis=1)
+        return realigned(merged, replace(self.grid, ages=groups), grid)
 
 
 def read_hmd(
@@ -92,15 +103,34 @@ def _catalogue(path: PathLike, kinds: Sequence[str]) -> dict[str, list[list[Loca
     }
 
 
+def _fields(row: list[str]) -> list[str]:
+    """A spreadsheet may keep a whole line in one cell."""
+    filled = [cell for cell in row if cell.strip()]
+    return filled[0].split() if len(filled) == 1 else row
+
+
+def _ages_behind_dates(ages: list[str]) -> dict[str, str]:
+    """The groups that a spreadsheet takes for dates, known by their place between 0 and 15-19."""
+    dates = ages[1:4]
+    if ages[:5:4] != ["0", "15-19"] or len({*dates}) < 3 or not any(map(words.DATE.fullmatch, dates)):
+        return {}
+    groups = zip(dates, ("1-4", "5-9", "10-14"), strict=True)
+    return {date: group for date, group in groups if words.DATE.fullmatch(date)}
+
+
 def _table(country: str, copies: Sequence[Location]) -> Table:
     location = the_one(copies)
     name = re.sub(r"(?i)^.*(?=deaths_|exposures_)", "", location.path.name)
     document = Document.read(location, f"{country}/{name}")
-    start = re.search(r"(?im)^[ \t]*year\s", document.text)
-    title = document.text.count("\n", 0, start.start() if start else 0)
-    rows = enumerate(map(str.split, document.text.split("\n")[title:]), start=title + 1)
     with document.blamed():
-        cells = cell_table(rows, ("year", "age", *SEXES))
+        cells = cell_table(((line, _fields(row)) for line, row in document.rows()), ("year", "age", *SEXES))
+        # HMD's own layout has decimal points, as a comma-separated file has.
+        separator = "," if document.separator == " " else document.separator
+        cells = in_plain_notation(cells, SEXES, separator=separator)
+        if restored := _ages_behind_dates(list(cells["age"])):
+            cells["age"] = cells["age"].replace(restored)
+            notice = f"In {document.name}, the ages 1-4, 5-9 and 10-14 had become dates, and were restored."
+            document = replace(document, notices=(*document.notices, notice))
         columns = {name: numbers(cells, name) for name in ("year", *SEXES)}
         grid, arrays = arrays_from_frame(pd.DataFrame(columns | age_groups(cells), cells.index), SEXES)
     grid = replace(grid, factors=("sex",), keys=tuple((sex,) for sex in SEXES))

@@ -8,6 +8,7 @@ from mortgp.errors import MortgpError
 MAX_FILE_BYTES = 2_000_000_000
 MAX_UNZIPPED_BYTES = 4_000_000_000
 MAX_TABLE_CELLS = 500_000_000
+MAX_SHEET_CELLS = 50_000_000
 
 
 def require_file_size(file: Path) -> None:
@@ -29,6 +30,11 @@ def require_zip_size(name: Path | str, archive: zipfile.ZipFile, member: str = "
 def require_table_cells(name: Path | str, cells: int) -> None:
     """Refuse a table by its rows times its columns."""
     _require(f"{name} has", cells, MAX_TABLE_CELLS, "cells")
+
+
+def require_sheet_cells(name: Path | str, cells: int) -> None:
+    """Refuse a worksheet by the rectangle up to its last row and column, which is loaded whole."""
+    _require(f"{name} spans", cells, MAX_SHEET_CELLS, "cells")
 
 
 def _require(subject: str, amount: int, limit: int, unit: str) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from mortgp.data.request import Names, chosen_names
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
+from mortgp.readers.limits import require_file_size, require_zip_size
 
 
 class MissingFiles(MortgpError):
@@ -29,8 +30,10 @@ class Location:
     def read(self) -> bytes:
         try:
             if not self.member:
+                require_file_size(self.file)
                 return self.file.read_bytes()
             with zipfile.ZipFile(self.file) as archive:
+                require_zip_size(self.path, archive, self.member)
                 return archive.read(self.member)
         except (OSError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
             raise MortgpError(f"Cannot read {self.path}: {getattr(error, 'strerror', error)}.") from error

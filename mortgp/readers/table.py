@@ -1,25 +1,25 @@
-"""Tidy CSV tables: one row a series, age group and year."""
+"""Tables as people save them: CSV, TSV, Excel or Parquet, long or with ages or years across."""
 
 import glob
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mortgp.data.causes import ICD_RANGE, Cause, Causes, icd_codes
-from mortgp.data.grid import TOTALS
 from mortgp.data.mortality import MortalityData
-from mortgp.data.request import SEXES, Names, grouped, selected
+from mortgp.data.request import Names, grouped, selected
 from mortgp.data.simulator import COUNTRIES as SIMULATED
-from mortgp.data.tidy import VALUES, refuse_rows, require_single_ages
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
+from mortgp.readers.layout import Layout
 from mortgp.readers.locate import Location, MissingFiles
-from mortgp.readers.text import Document, age_groups, cell_table, credited, numbers
-
-_SEXES = {sex: sex for sex in SEXES} | {"f": "female", "m": "male", "both": "total", "all": "total"}
+from mortgp.readers.table_exposures import Exposures
+from mortgp.readers.table_file import KEYS, tidy_frame
+from mortgp.readers.text import Document, credited
+from mortgp.readers.words import is_total
 
 
 def read_table(
@@ -30,13 +30,44 @@ def read_table(
     ages: Sequence[int] | None = None,
     years: Sequence[int] | None = None,
     causes: Causes | None = None,
+    exposures: PathLike | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    ignore: Names = (),
+    measure: str | None = None,
+    per: float | None = None,
+    decimal: str | None = None,
+    zero: Names = (),
+    missing: Names = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> MortalityData:
-    """Read tidy CSV files, given as a file, a glob or a list.
+    """Read tables, given as a file, a glob or a list.
 
-    The columns are `age`, `year`, and `deaths` with `exposure`, or `rate`; every other one is a factor.
-    Ages are labels (`70`, `70-74`, `85+`), or lower bounds beside an `age_width` column.
+    A table gives `age`, `year`, and `deaths` with `exposure`, or `rate`; every other column is a factor.
+    What a file leaves ambiguous is refused, and one of these settles it:
+
+    - `exposures`: a second table, that holds the exposures.
+    - `columns`: the header, or the position from 1, of each column: `{"deaths": "Count", "year": 1}`.
+    - `ignore`: the headers of columns to leave out.
+    - `measure`: `deaths` or `rate`, for a table with ages, years or sexes across.
+    - `per`: the person-years that rates refer to, such as 100000.
+    - `decimal`: the decimal mark, `.` or `,`.
+    - `zero`, `missing`: marks, such as `-`, that stand for no deaths and for no value.
+    - `encoding`, `sheet`: of a text file, and of a workbook.
     """
-    data = MortalityData.combine([_read(file) for file in _files(path)])
+    layout = Layout(
+        columns={name.lower(): source for name, source in (columns or {}).items()},
+        ignore=_texts(ignore),
+        measure=measure,
+        per=per,
+        decimal=decimal,
+        zero=_texts(zero),
+        missing=_texts(missing),
+        encoding=encoding,
+        sheet=None if sheet is None else str(sheet),
+    )
+    second = None if exposures is None else Exposures.read(_one_file(exposures), layout)
+    data = MortalityData.combine([_read(file, layout, second, causes is not None) for file in _files(path)])
     if "country" in data.grid.factors and SIMULATED.keys() & set(data.grid.levels("country")):
         data = data.with_provenance(simulated=True)
     data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years)
@@ -45,7 +76,7 @@ def read_table(
             raise MortgpError("Cannot group causes: the table has no cause column.")
         return data
     labels = data.grid.levels("cause")
-    parts = [label for label in labels if label.lower() not in TOTALS]
+    parts = [label for label in labels if not is_total(label)]
     if parts and parts != labels:
         data = data.take(data.grid.matching({"cause": parts})).noting(
             f"Left out, as the total of the other causes: {listing(sorted({*labels} - {*parts}))}."
@@ -56,6 +87,17 @@ def read_table(
     ]
     _require_disjoint(known)
     return grouped(data, causes, known)
+
+
+def _texts(given: Names) -> list[str]:
+    return [given] if isinstance(given, str) else [str(text) for text in given]
+
+
+def _one_file(path: PathLike) -> Path:
+    first, *others = _files(path)
+    if others:
+        raise MortgpError(f"`exposures` is one file, and {path} matches {len(others) + 1}.")
+    return first
 
 
 def _files(path: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -74,25 +116,42 @@ def _files(path: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _read(file: Path) -> MortalityData:
-    document = Document.read(Location(file))
+def _read(file: Path, layout: Layout, exposures: Exposures | None, regrouped: bool) -> MortalityData:
+    document = Document.read(Location(file), encoding=layout.encoding)
     with document.blamed():
-        cells = cell_table(document.csv_rows(), ("age", "year"))
-        numeric = [name for name in cells.columns if name in ("year", "age_width", *VALUES)]
-        frame = cells.mask(cells == "").assign(**{name: numbers(cells, name) for name in numeric})
-        if "age_width" in numeric:
-            frame["age"] = numbers(cells, "age")
-        else:
-            frame = frame.assign(**age_groups(cells))
-            if not (frame["age_width"] > 1).any():
-                require_single_ages(sorted(set(frame["age"].astype(int))))
-        if "sex" in cells.columns:
-            frame["sex"] = cells["sex"].str.lower().map(_SEXES)
-            refuse_rows(cells, frame["sex"].isna().to_numpy(), "The sex is not female, male or total")
-        for factor in frame.columns.difference([*numeric, "age", "age_width"]):
-            _require_one_spelling(frame[factor].dropna())
-        data = credited(MortalityData.from_frame(frame), document)
-        return data.noting(*_needless_factors(data, document.name))
+        frame, notices = tidy_frame(document, layout)
+        if exposures:
+            frame, said = exposures.joined_to(frame)
+            notices += said
+        elif "rate" not in frame and not {"deaths", "exposure"} <= {*frame.columns}:
+            raise MortgpError(
+                f"The table needs the columns deaths with exposure, or rate. It has {listing(frame.columns)}. "
+                "Name a second file in `exposures`, or a column as in `columns={'exposure': 'People'}`."
+            )
+        data = MortalityData.from_frame(frame)
+        if "cause" in frame and not regrouped:
+            _require_parts_within_total(frame)
+        data = credited(data, document, *([exposures.document] if exposures else []))
+        return data.noting(*notices, *_needless_factors(data, document.name))
+
+
+def _require_parts_within_total(frame: pd.DataFrame) -> None:
+    """Causes that add up to more than their total hold subtotals. The slack allows for rounding."""
+    total = frame["cause"].isin([label for label in frame["cause"].unique() if is_total(label)]).to_numpy()
+    if not total.any():
+        return
+    measure, slack = ("deaths", 1) if "deaths" in frame else ("rate", 1e-5)
+    keys = [
+        name for name in frame.columns if name in KEYS or name not in ("cause", "deaths", "exposure", "rate")
+    ]
+    rows = frame.assign(**{measure: np.where(total, 0, frame[measure])}).reset_index(drop=True)
+    parts = rows.groupby(keys, dropna=False)[measure].transform("sum").to_numpy()
+    if (excess := total & (parts > 1.05 * frame[measure].to_numpy() + slack)).any():
+        row = int(excess.argmax())
+        raise MortgpError(
+            f"The total in line {frame.index[row]} is {frame[measure].iloc[row]:g}, and its causes add up to "
+            f"{parts[row]:g}: subtotals are mixed with their parts. Choose disjoint ones with `causes`."
+        )
 
 
 def _needless_factors(data: MortalityData, name: str) -> list[str]:
@@ -108,7 +167,7 @@ def _needless_factors(data: MortalityData, name: str) -> list[str]:
         ):
             notices.append(
                 f"In {name}, the column {factor} was read as a factor, and cuts {len(left.keys):,} series into "
-                f"{len(data.grid.keys):,} that share no cell. Remove it if it only holds remarks."
+                f"{len(data.grid.keys):,} that share no cell. If it only holds remarks, leave it out with `ignore`."
             )
     return notices
 
@@ -119,18 +178,3 @@ def _require_disjoint(causes: Sequence[Cause]) -> None:
         for code in sorted(cause.icd):
             if (other := seen.setdefault(code, cause.label)) != cause.label:
                 raise MortgpError(f"The causes {other} and {cause.label} both hold {code}. Keep one of them.")
-
-
-def _require_one_spelling(labels: pd.Series) -> None:
-    """Refuse labels that differ only in case, spacing or unseen characters: they would split a series."""
-    seen: dict[str, str] = {}
-    for line, label in labels.drop_duplicates().items():
-        if re.search(r"[\x00-\x1f\x7f]", label):
-            raise MortgpError(
-                f"The {labels.name} {label!r} in line {line} holds a line break or another control character. "
-                "Remove it."
-            )
-        if (other := seen.setdefault("".join(label.casefold().split()), label)) != label:
-            raise MortgpError(
-                f"The {labels.name} '{label}' in line {line} is also spelled '{other}'. Use one."
-            )

@@ -5,9 +5,12 @@ import csv
 import hashlib
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
@@ -15,9 +18,13 @@ import pandas as pd
 from mortgp.data.mortality import MortalityData
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
+from mortgp.readers import words
+from mortgp.readers.limits import require_table_cells
 from mortgp.readers.locate import Location
+from mortgp.readers.sheets import Rows, binary_rows, is_binary_table
 
-MISSING = ("", ".", "NA", "NaN", "nan")
+MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
+MOST_TITLE_ROWS = 100
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,28 +33,32 @@ _MARKS = {
 }
 # Four accented letters in a row are another script, as is Japanese kana; the five last bytes are not in Windows-1252.
 _NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|\x83.\x83|[\x81\x8d\x8f\x90\x9d]")
-_AGE = re.compile(r"(\d{1,3})(?:\.0)?(?:\s*(\+)|\s*[-\u2013]\s*(\d{1,3}))?")
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
 
 
 @dataclass(frozen=True)
 class Document:
-    """A decoded file. `name` is its short name in the provenance."""
+    """A decoded file, or the bytes of a workbook or Parquet file. `name` is its short name in the provenance."""
 
     location: Location
     name: str
     text: str
     sha256: str
     notices: tuple[str, ...]
+    binary: bytes = b""
 
     @classmethod
-    def read(cls, location: Location, name: str = "") -> "Document":
-        """Decode by the byte-order mark, else as UTF-8, else as Windows-1252 with a notice."""
+    def read(cls, location: Location, name: str = "", encoding: str | None = None) -> "Document":
+        """Decode by the byte-order mark, else by `encoding`, else as UTF-8, else as Windows-1252 with a notice."""
         raw, name = location.read(), name or location.path.name
-        encoding = next((encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)), "utf-8")
+        if is_binary_table(raw):
+            return cls(location, name, "", hashlib.sha256(raw).hexdigest(), (), raw)
         notices: tuple[str, ...] = ()
         try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
+            text = raw.decode(_shown_encoding(raw) or encoding or "utf-8")
+        except (UnicodeError, LookupError) as error:
+            if encoding:
+                raise MortgpError(f"{location.path} cannot be read as {encoding}: {error}.") from error
             text = _as_western(raw, location)
             notices = (f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels.",)
         if "\0" in text:
@@ -63,14 +74,46 @@ class Document:
         except MortgpError as error:
             raise MortgpError(f"{self.location.path}: {error}") from error
 
-    def csv_rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Comma-separated rows, each with its line number."""
-        reader = csv.reader(io.StringIO(self.text), skipinitialspace=True, strict=True)
+    @cached_property
+    def separator(self) -> str:
+        """The one declared by `sep=`, else the one that splits most lines alike; a space if none does."""
+        if declared := _DECLARED.match(self.text):
+            return declared[1]
+        lines = [
+            re.sub(r'"[^"]*"', "", line) for line in self.text[:200_000].split("\n")[:300] if line.strip()
+        ]
+        scores = {(int(len(lines) > 1), np.inf): " "}
+        for separator in ",|;\t":
+            widths = Counter(line.count(separator) for line in lines if separator in line)
+            scores |= {(count, width): separator for width, count in widths.items()}
+        return scores[max(scores)]
+
+    def rows(self, sheet: str | None = None, decimal: str | None = None) -> Rows:
+        """The rows of any format, each with its line number."""
+        if self.binary:
+            return binary_rows(self.binary, sheet, decimal)
+        if self.separator == " ":
+            return enumerate(map(str.split, self.text.split("\n")), start=1)
+        return self.csv_rows(self.separator)
+
+    def csv_rows(self, separator: str = ",") -> Rows:
+        """Separated rows, each with its line number."""
+        require_table_cells("The file", self.text.count(separator) + self.text.count("\n"))
+        reader = csv.reader(io.StringIO(self.text), delimiter=separator, skipinitialspace=True, strict=True)
         try:
             for row in reader:
                 yield reader.line_num, row
         except csv.Error as error:
             raise MortgpError(f"Line {reader.line_num} is not valid CSV: {error}.") from error
+
+
+def _shown_encoding(raw: bytes) -> str | None:
+    """By the byte-order mark, or the zero bytes that UTF-16 puts beside Latin letters."""
+    if raw.startswith(codecs.BOM_UTF8):
+        return "utf-8"
+    unmarked = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
+    marked = (encoding for mark, encoding in _MARKS.items() if raw.startswith(mark))
+    return next(marked, unmarked.get(tuple(byte == 0 for byte in raw[:4])))
 
 
 def _as_western(raw: bytes, location: Location) -> str:
@@ -82,15 +125,18 @@ def _as_western(raw: bytes, location: Location) -> str:
         )
         raise MortgpError(
             f"{location.path}: Line {first} is not UTF-8, and the file is not Windows-1252 either: "
-            "it has another encoding, or mixes two. Save it as UTF-8."
+            "it has another encoding, or mixes two. Save it as UTF-8, or for a table give `encoding`."
         )
     return raw.decode("cp1252", errors="replace")
 
 
 def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -> pd.DataFrame:
-    """Trimmed text cells under a lower-case header, indexed by line. Blank rows are skipped."""
+    """Trimmed text cells under a lower-case header, indexed by line. Titles and blank rows are skipped."""
     filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
-    first, header = next(filled, (0, []))
+    top = list(islice(filled, MOST_TITLE_ROWS))
+    matches = [len({*required} & {name.lower() for name in row}) for _, row in top]
+    start = int(np.argmax(matches or [0]))
+    first, header = top[start] if top else (0, [])
     if not header:
         raise MortgpError("The file is empty.")
     header = [name.lower() for name in header]
@@ -99,12 +145,12 @@ def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -
             f"The header in line {first} lacks the columns {listing(absent)}. "
             f"It has {listing(repr(name[:60]) for name in header)}."
         )
-    if twice := [name for name in header if name and header.count(name) > 1]:
+    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
         raise MortgpError(f"The header in line {first} has the column {twice[0]} twice.")
     named = np.array(header) != ""
     width, least = len(header), int(np.flatnonzero(named)[-1]) + 1
     lines, flat = [], []  # flat, since a list kept for each row sets off the garbage collector
-    for line, cells in filled:
+    for line, cells in chain(top[start + 1 :], filled):
         if len(cells) != width:
             if len(cells) < least or any(cells[width:]):
                 raise MortgpError(f"Line {line} has {len(cells)} fields, and the header has {width}.")
@@ -129,7 +175,9 @@ def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
     try:
         values[~missing] = text[~missing].astype(float)
     except ValueError:
-        values = pd.to_numeric(cells[column], errors="coerce").to_numpy(dtype=float)
+        values = pd.to_numeric(cells[column], errors="coerce").to_numpy(dtype=float, copy=True)
+    if "_" in "".join(text):  # Python reads 1_0 as ten
+        values[["_" in cell for cell in text]] = np.nan
     refuse_rows(cells[[column]], ~missing & ~np.isfinite(values), f"The {column} is not a number")
     return values
 
@@ -139,9 +187,11 @@ def age_groups(cells: pd.DataFrame) -> dict[str, np.ndarray]:
     index, labels = pd.factorize(cells["age"])
     bounds = np.full((len(labels), 2), -1.0)
     for i, label in enumerate(labels):
-        if match := _AGE.fullmatch(label):
-            bounds[i] = int(match[1]), np.nan if match[2] else int(match[3] or match[1]) - int(match[1]) + 1
+        bounds[i] = words.age_of(label) or -1
     lower, width = bounds[index].T
+    dates = np.array([bool(words.DATE.fullmatch(label)) for label in labels], dtype=bool)[index]
+    problem = "A spreadsheet has turned an age group into a date. Format the column as text and type it again"
+    refuse_rows(cells[["age"]], dates, problem)
     refuse_rows(cells[["age"]], width < 1, "The age is not written like 70, 70-74 or 85+")
     return {"age": lower, "age_width": width}
 

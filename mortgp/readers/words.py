@@ -1,0 +1,117 @@
+"""The words in which tables name their columns, sexes, ages and totals."""
+
+import math
+import re
+import unicodedata
+
+from mortgp.data.grid import TOTALS
+
+_COLUMNS = {
+    "age": "ages, age group, age groups, agegroup, age band, age class, age years, age in years, alter, "
+    "altersgruppe, altersgruppen, edad, leeftijd",
+    "age_width": "age width, agewidth",
+    "year": "years, yr, calendar year, year of death, period, time, time period, jahr, annee, ano, jaar",
+    "sex": "sexes, gender, geschlecht, sexe, sexo, geslacht",
+    "country": "countries, country name, country code, nation, geo, pays, pais",
+    "cause": "causes, cause of death, causes of death, cause name, cod, todesursache, todesursachen, causa",
+    "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, gestorbene, "
+    "sterbefalle, deces, defunciones",
+    "exposure": "exposures, exposure to risk, exposed to risk, person years, personyears, population, pop, "
+    "mid year population, bevolkerung, poblacion",
+    "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, mx, sterberate",
+}
+_SEXES = {
+    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, mujeres, vrouwen",
+    "male": "m, males, man, men, mannlich, manner, homme, hommes, hombres, mannen",
+    "total": "t, b, both, both sexes, all, all sexes, persons, all persons, insgesamt, ensemble, totaal",
+}
+_TOTALS = {
+    *TOTALS,
+    "totals",
+    "grand total",
+    "subtotal",
+    "sum",
+    "all ages",
+    "all years",
+    "insgesamt",
+    "totaal",
+}
+_UNKNOWN = {
+    "unknown",
+    "unk",
+    "unknown age",
+    "age unknown",
+    "not stated",
+    "ns",
+    "unbekannt",
+    "alter unbekannt",
+}
+_UNIT = re.compile(r"(.*?) ?\bper (100|1 ?000|10 ?000|100 ?000|1 ?000 ?000|100k|thousand|million)\b[a-z ]*")
+_NAMED_UNITS = {"100k": "100000", "thousand": "1000", "million": "1000000"}
+_AGE_FILLER = re.compile(
+    r"\b(?:age[ds]?|old|of)\b|(?<![a-z])(?:years?|yrs?|y|jahren?|jahr|ans?)(?![a-z])|[\s_]"
+)
+_AGE = re.compile(
+    r"(?P<first>\d{1,3})(?:[.,]0+)?(?:(?:-|to|bis|a)(?P<last>\d{1,3})|(?:-|to|bis)(?:<|under|unter)(?P<end>\d{1,3}))?"
+    r"|(?:<|under|lessthan|lt|unter|moinsde)(?P<below>\d{1,3})"
+    r"|(?:>=|\u2265|ge)(?P<least>\d{1,3})"
+    r"|(?P<open>\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up)|und(?:mehr|alter)|(?:et|ou)plus)"
+)
+_MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+DATE = re.compile(
+    rf"(?i)\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[ T].*)?|\d\d?[-/. ]+{_MONTH}.*|{_MONTH}[-/. ]+\d+|[34]\d{{4}}"
+)
+YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+)?")
+
+
+def _by_synonym(words: dict[str, str]) -> dict[str, str]:
+    return {word: name for name, others in words.items() for word in (name, *others.split(", "))}
+
+
+_COLUMN_OF, _SEX_OF = _by_synonym(_COLUMNS), _by_synonym(_SEXES)
+
+
+def _unaccented(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+
+
+def plain(text: str) -> str:
+    """Lower-case words with no accents or punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", _unaccented(text)))
+
+
+def column_of(header: str) -> str | None:
+    """The standard column that a header stands for. `Deaths per 1,000` is a rate."""
+    if match := _UNIT.fullmatch(plain(header)):
+        return "rate" if _COLUMN_OF.get(match[1]) in ("rate", "deaths") else None
+    return None if "%" in header else _COLUMN_OF.get(plain(header))
+
+
+def unit_of(header: str) -> float | None:
+    """The person-years that a header such as `Rate per 100,000` states."""
+    match = _UNIT.fullmatch(plain(header))
+    return float(_NAMED_UNITS.get(match[2], match[2]).replace(" ", "")) if match else None
+
+
+def sex_of(label: str) -> str | None:
+    return _SEX_OF.get(plain(label))
+
+
+def is_total(label: str) -> bool:
+    return plain(label) in _TOTALS
+
+
+def is_unknown(label: str) -> bool:
+    return plain(label) in _UNKNOWN
+
+
+def age_of(label: str) -> tuple[int, float] | None:
+    """The first age and the width, NaN if open. `>85` is not read, since it may or may not hold 85."""
+    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub("[\u2010-\u2015\u2212]", "-", _unaccented(label))))
+    if not match or re.search(r"\d[\s_]+\d", label):
+        return None
+    if start := match["least"] or match["open"]:
+        return int(start), math.nan
+    first = int(match["first"] or 0)
+    end = int(match["below"] or match["end"] or int(match["last"] or first) + 1)
+    return (first, end - first) if end > first else None

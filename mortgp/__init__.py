@@ -8,7 +8,7 @@ from mortgp.errors import MortgpError
 from mortgp.evaluation import backtest, select
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.models import load_model
-from mortgp.readers import read_hcd, read_hmd, read_table, read_wonder
+from mortgp.readers import read_hcd, read_hmd, read_table, read_who, read_wonder
 
 __version__ = version("mortgp")
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "read_hcd",
     "read_hmd",
     "read_table",
+    "read_who",
     "read_wonder",
     "select",
     "simulate",

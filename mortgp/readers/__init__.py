@@ -4,6 +4,7 @@ from mortgp.readers.hcd import read_hcd
 from mortgp.readers.hmd import read_hmd
 from mortgp.readers.locate import MissingFiles
 from mortgp.readers.table import read_table
+from mortgp.readers.who import read_who
 from mortgp.readers.wonder import read_wonder
 
-__all__ = ["MissingFiles", "read_hcd", "read_hmd", "read_table", "read_wonder"]
+__all__ = ["MissingFiles", "read_hcd", "read_hmd", "read_table", "read_who", "read_wonder"]

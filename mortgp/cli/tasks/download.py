@@ -1,0 +1,45 @@
+"""`task=download`: fetch the files of a source that needs no registration."""
+
+from pathlib import Path
+from typing import ClassVar
+
+from pydantic import Field
+
+from mortgp.cli.job import Job, Task
+from mortgp.cli.sources import DataConfig
+from mortgp.errors import MortgpError
+from mortgp.readers.who_download import CHECKSUMS, download
+
+
+class DownloadTask(Task):
+    """Fetch the WHO files into the folder that `data=who` reads."""
+
+    name: ClassVar[str] = "download"
+    url: str
+    files: list[str] | None = Field(min_length=1)
+    retries: int = Field(strict=True, ge=0, le=20)
+    timeout: float = Field(gt=0, le=3600)
+    refresh: bool = Field(strict=True)
+
+    def run(self, job: Job) -> None:
+        data = DataConfig(**job.settings.data)
+        if data.source != "who" or data.sources:
+            raise MortgpError(
+                "task=download goes with data=who. HMD and HCD need a registration: "
+                "fetch their files yourself from https://www.mortality.org."
+            )
+        if isinstance(data.path, list) or job.settings.out:
+            raise MortgpError("task=download writes into one folder: data.path, else who under data.root.")
+        folder = Path(data.path or Path(data.root or "data", "who")).expanduser()
+        if folder.is_file():
+            raise MortgpError(f"{folder} is a file, and task=download needs a folder.")
+        download(
+            folder,
+            self.url,
+            files=self.files,
+            retries=self.retries,
+            timeout=self.timeout,
+            refresh=self.refresh,
+        )
+        print(f"\nThe files are in {folder}, and their checksums in {CHECKSUMS} there.")
+        print("WHO allows non-commercial use, with credit to the WHO Mortality Database.")

@@ -90,5 +90,6 @@ def refuse_rows(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
     if bad.any():
         first = int(np.argmax(bad))
         row = ", ".join(f"{name}={frame[name].iloc[first]}" for name in frame.columns)
+        row = row if row.isprintable() else repr(row)
         others = f" and {bad.sum() - 1:,} more" if bad.sum() > 1 else ""
         raise MortgpError(f"{problem} in {frame.index.name or 'row'} {frame.index[first]}{others}: {row}.")

@@ -15,7 +15,7 @@ from mortgp.readers.locate import Location
 from mortgp.readers.notation import in_plain_notation
 from mortgp.readers.text import Document, cell_table, numbers
 
-_SEXES = {"1": "male", "2": "female", "3": "total"}
+_SEXES = {1: "male", 2: "female", 3: "total"}
 
 
 def age_format(agf: int) -> AgeGroups:
@@ -41,7 +41,8 @@ class HcdFile:
             cells = cell_table(document.rows(), ("country", "agf", *identity, f"{kind}0"))
             by_age = [name for name in cells.columns if re.fullmatch(rf"{kind}\d+p?", name)]
             cells = in_plain_notation(cells, by_age, separator=document.separator)
-            year, agf, sex = numbers(cells, "year"), numbers(cells, "agf"), cells["sex"].map(_SEXES)
+            year, agf = numbers(cells, "year"), numbers(cells, "agf")
+            sex = pd.to_numeric(cells["sex"], errors="coerce").map(_SEXES)
             problems = {
                 f"The country is not {country}": cells["country"].str.upper() != country,
                 "The year is not a calendar year": ~np.isin(year, range(FIRST_YEAR, LAST_YEAR + 1)),
@@ -51,7 +52,9 @@ class HcdFile:
             keys = pd.DataFrame({"year": year, "agf": agf, "sex": sex}, cells.index)
             if kind != "e":
                 index, codes = pd.factorize(cells["cause"])
-                codes = pd.Series(codes, dtype=object).str.upper().str.replace(r"^0+(?=\d)", "", regex=True)
+                codes = (
+                    pd.Series(codes, dtype=object).str.upper().str.replace(r"^0+(?=\d)|\.0$", "", regex=True)
+                )
                 keys["cause"] = codes.to_numpy()[index]
                 problems["The cause is not a code"] = ~codes.str.fullmatch(r"[A-Z]?\d+").to_numpy(bool)[index]
             for problem, bad in problems.items():

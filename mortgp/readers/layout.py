@@ -1,7 +1,7 @@
 """From a table as people lay it out to one row a cell: titles, footers, headers and values across."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, chain, islice
 
@@ -16,7 +16,11 @@ from mortgp.readers.notation import is_number
 from mortgp.readers.text import MOST_TITLE_ROWS, Document, cell_table
 
 Row = tuple[int, list[str]]
-_ACROSS = {"year": words.YEAR.fullmatch, "age": words.age_of, "sex": words.sex_of}
+_ACROSS: dict[str, Callable[[str], object]] = {
+    "year": words.YEAR.fullmatch,
+    "age": words.age_of,
+    "sex": words.sex_of,
+}
 _MOST_FOOTER_ROWS = 100
 
 
@@ -84,7 +88,7 @@ class Header:
         found = {}
         for _, row in above if self.across and self.across[0] else ():
             cells = (row[i] if i < len(row) else "" for i in self.across)
-            labels = list(accumulate(cells, lambda left, cell: cell or left))
+            labels: list[str] = list(accumulate(cells, lambda left, cell: cell or left))
             for kind in {"sex", "year"} - {self.kind, *self.names}:
                 if all(map(_ACROSS[kind], labels)):
                     found[kind] = labels
@@ -143,6 +147,15 @@ def long_cells(document: Document, layout: Layout) -> tuple[pd.DataFrame, Header
     notices = (
         [f"In {document.name}, the lines from {footer[0][0]} on were taken for a footer."] if footer else []
     )
+    for name, source in layout.columns.items():
+        if isinstance(source, str) and name in header.names:
+            used = header.written[header.names.index(name)]
+            if used.lower() != source.strip().lower():
+                if name in VALUES:
+                    raise MortgpError(
+                        f"Line {header.line} has no column '{source}'. Correct it in `columns`."
+                    )
+                notices.append(f"{document.name} has no column '{source}', so '{used}' gives the {name}.")
     return cells[[name for name in cells.columns if name[0] != "/"]], header, notices
 
 
@@ -169,12 +182,12 @@ def _holds_row_numbers(column: pd.Series) -> bool:
 def _body(rows: Iterable[Row], repeated: list[str], header: Header, footer: list[Row]) -> Iterator[Row]:
     """The rows but for repeats of the header. Those at the end with no value or year go to `footer`."""
     values = header.across or [i for i, name in enumerate(header.names) if name in VALUES]
-    key = "year" if "year" in header.names else "age"
-    position, reads = header.names.index(key), _ACROSS[key]
+    key = next((key for key in ("year", "age") if key in header.names), "")
+    position = header.names.index(key) if key else None
     for line, cells in rows:
         if cells == repeated:
             continue
-        data = (position < len(cells) and reads(cells[position])) or any(
+        data = (position is not None and position < len(cells) and _ACROSS[key](cells[position])) or any(
             is_number(cells[i]) for i in values if i < len(cells)
         )
         if data or len(footer) > _MOST_FOOTER_ROWS:

@@ -14,7 +14,7 @@ from mortgp.readers.limits import (
     require_unzipped_size,
     require_zip_size,
 )
-from mortgp.readers.notation import EITHER_WAY
+from mortgp.readers.notation import EITHER_WAY, is_number
 
 Rows = Iterator[tuple[int, list[str]]]
 _ZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -62,20 +62,28 @@ def _workbook(raw: bytes, sheet: str | None) -> list:
             _require_small_sheets(raw)
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         names = book.sheet_names
-        if sheet is None:
-            filled = [name for name in names if book.get_sheet_by_name(name).height]
-            if len(filled) > 1:
-                raise MortgpError(
-                    f"The workbook has the sheets {listing(filled)}. Keep one, or name it in `sheet`."
-                )
-            sheet = (filled or names)[0]
-        if sheet not in names:
+        if sheet is not None and sheet not in names:
             raise unknown("sheet", sheet, names)
-        return book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+        loaded, tables = {}, []
+        for name in names if sheet is None else [sheet]:
+            if rows := book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+                loaded[name] = rows
+            # A sheet with no number in it is a cover or a page of notes.
+            if len(tables := [name for name, rows in loaded.items() if _has_numbers(rows)]) > 1:
+                break
+        if len(tables or loaded) > 1:
+            raise MortgpError(
+                f"The workbook has the sheets {listing(names)}. Keep one, or name it in `sheet`."
+            )
+        return next((loaded[name] for name in tables or loaded), [])
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise MortgpError(
             f"The file does not open as a workbook ({error}). Save it again as .xlsx."
         ) from error
+
+
+def _has_numbers(rows: list) -> bool:
+    return any(isinstance(cell, int | float) or is_number(str(cell)) for row in rows for cell in row)
 
 
 def _require_small_sheets(raw: bytes) -> None:

@@ -38,6 +38,8 @@ def tidy_frame(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[s
         values = {name: numbers(cells, name) for name in measured}
     except MortgpError as error:
         raise MortgpError(f"{error}{_MARK_ADVICE}") from error
+    unused = [name for name in cells.columns if not words.column_of(name) and (cells[name] == "").all()]
+    cells = cells.drop(columns=unused)
     factors = [name for name in cells.columns if name not in (*KEYS, *VALUES)]
     cells = cells.assign(**values, **{name: _mapped(cells[name], _label) for name in factors})
     cells = _without_totals(cells, factors, document.name, notices)

@@ -111,7 +111,7 @@ def _shown_encoding(raw: bytes) -> str | None:
     """By the byte-order mark, or the zero bytes that UTF-16 puts beside Latin letters."""
     if raw.startswith(codecs.BOM_UTF8):
         return "utf-8"
-    unmarked = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
+    unmarked: dict[tuple[bool, ...], str] = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
     marked = (encoding for mark, encoding in _MARKS.items() if raw.startswith(mark))
     return next(marked, unmarked.get(tuple(byte == 0 for byte in raw[:4])))
 

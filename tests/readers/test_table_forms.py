@@ -66,6 +66,7 @@ def test_encodings_separators_and_decimal_marks(read, encoding, separator, decim
         CLEAN.replace("female", "F").replace("male", "Men"),
         CLEAN.replace("80-84", "80 - 84 years").replace("85+", "85 and over"),
         FRAME.to_csv(),
+        FRAME.assign(notes="").to_csv(index=False),
         as_csv([HEADER, *([*row[:3], f"{row[3]:,}", f"{row[4]:,}"] for row in ROWS)]),
         as_csv([HEADER, *([*row[:3], f"{row[3]:_}", f"{row[4]:_}"] for row in ROWS)]).replace("_", "\u202f"),
     ],
@@ -105,13 +106,21 @@ def test_workbooks_and_parquet(tmp_path):
     assert read_table(stored).rate.item() == 1.234 / 1000
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="xlsxwriter") as book:
+        pd.DataFrame({"About": ["Simulated"]}).to_excel(book, sheet_name="About", index=False)
+        FRAME.to_excel(book, sheet_name="Data", index=False)
+    assert_clean(read_table(tmp_path / "t.xlsx"))
+
+
 def test_one_of_several_sheets_must_be_named(tmp_path):
     with xlsxwriter.Workbook(tmp_path / "t.xlsx") as book:
         book.add_worksheet("About").write(0, 0, "Simulated")
+        book.add_worksheet("Older").write(0, 0, 1999)
         sheet = book.add_worksheet("Data")
         for i, row in enumerate([HEADER, *ROWS]):
             sheet.write_row(i, 0, row)
-    with pytest.raises(MortgpError, match=r"t\.xlsx: .*About, Data.*`sheet`"):
+    with pytest.raises(MortgpError, match=r"t\.xlsx: .*About, Older, Data.*`sheet`"):
         read_table(tmp_path / "t.xlsx")
     assert_clean(read_table(tmp_path / "t.xlsx", sheet="Data"))
 
@@ -225,6 +234,13 @@ def test_subtotals_among_the_causes_are_refused(read):
 def test_a_named_encoding(read):
     text = "country,age,year,rate\n{},70,2000,0.1\n".format("Россия").encode("cp1251")
     assert read(text, encoding="cp1251").grid.labels == ["Россия"]
+
+
+def test_a_mapped_column_replaces_the_usual_one_and_must_exist(read):
+    text = "age,year,deaths,revised,exposure\n70,2000,1,2,10\n"
+    assert read(text, columns={"deaths": "Revised"}).deaths.item() == 2
+    with pytest.raises(MortgpError, match="no column 'revized'"):
+        read(text, columns={"deaths": "revized"})
 
 
 def test_two_synonyms_of_one_column_are_refused(read):

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 
+import numpy as np
 import pandas as pd
 
 from mortgp.data.causes import Cause, Grouping, icd_codes
@@ -138,14 +139,14 @@ class Recipe:
     detailed: bool = False
     notices: list[str] = field(default_factory=list)
 
-    def parts_of(self, codes: pd.Series) -> pd.Series:
-        """The part of each code; missing for rows that repeat deaths counted elsewhere."""
-        return (codes.str[:3] if self.detailed else codes).map(self.parts)
+    def parts_of(self, codes: pd.Series) -> list[str]:
+        """The part of each code; empty for rows that repeat deaths counted elsewhere."""
+        return [self.parts.get(code[:3] if self.detailed else code, "") for code in codes.tolist()]
 
-    @property
-    def chapters(self) -> list[str]:
-        """The parts that add up to the total."""
-        return [part for part in self.weights.columns if part != TOTAL and "/" not in part]
+    @cached_property
+    def nested(self) -> np.ndarray:
+        """Which parts lie inside another. The others add up to the total."""
+        return np.array(["/" in part for part in self.weights.columns])
 
 
 def recipe(name: str, grouping: Grouping | None) -> Recipe:

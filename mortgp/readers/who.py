@@ -112,7 +112,7 @@ def _catalogue(root: Path) -> tuple[list[Location], list[Location], dict[int, st
     found = files_under(root)
     deaths = [at for at in found if _DEATHS.fullmatch(at.path.name) and not at.path.name.startswith("~$")]
     if root.is_file():
-        deaths = deaths or found
+        deaths = deaths or list(found)
         near = [
             x for x in sorted(root.parent.iterdir()) if _POPULATIONS.match(x.name) or _NAMES.match(x.name)
         ]

@@ -81,7 +81,7 @@ class Tally:
         np.add.at(sums, position, values)
         size = np.bincount(position, rows["n1"].fillna(0), len(parts))
         given = np.bincount(position, minlength=len(parts)) > 0
-        for i in np.flatnonzero(~given & parts.str.contains("/")):
+        for i in np.flatnonzero(~given & recipe.nested):
             if size[parts.get_loc(parts[i].partition("/")[0])] >= LARGE_CHAPTER:
                 sums[i] = np.nan
                 if recipe.weights.iloc[:, i].any():
@@ -89,7 +89,7 @@ class Tally:
                         f"{parts[i].partition('/')[2]} is not reported, so its groups are missing", year
                     )
 
-        total, chapters = parts.get_loc(TOTAL), parts.isin(recipe.chapters)
+        total, chapters = parts.get_loc(TOTAL), ~recipe.nested & (parts != TOTAL)
         weights = recipe.weights.copy()
         if not given[total]:
             sums[total] = sums[chapters].sum(axis=0)

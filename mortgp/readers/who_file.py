@@ -109,6 +109,7 @@ def _parsed(location: Location, countries: set[int]) -> tuple[np.ndarray, np.nda
             kept = list(_of_countries(rows, column, countries, seen))
             if kept or not set(required) <= set(names):
                 found.append(_records(cell_table(chain([header], kept), required), stem, separator))
+                seen.update(found[-1]["country"].tolist())
             found.append(np.empty(0, _ROW))
         except (MortgpError, csv.Error) as error:
             raise MortgpError(f"{location.path}: {error}") from error

@@ -168,7 +168,8 @@ def test_a_csv_saved_by_excel_agrees_with_its_zip_and_another_vintage_is_refused
     saved = "\n".join([HEADER, *rows()]).replace(",02,01,", ",2,1,").replace(",2000,", ",01.01.2000,")
     (tmp_path / "Morticd10_part1.csv").write_text(saved.replace(",", ";"), encoding="utf-8-sig")
     assert read_who(tmp_path, causes="major6").to_frame().equals(before)
-    assert read_who(tmp_path / "Morticd10_part1.csv", causes="major6").to_frame().equals(before)
+    (tmp_path / "any name.csv").write_text(saved)
+    assert read_who(tmp_path / "any name.csv", causes="major6").to_frame().equals(before)
     (tmp_path / "Morticd10_part1").write_text("\n".join([HEADER, *rows(unknown=1)]))
     with pytest.raises(MortgpError, match="Two rows differ"):
         read_who(tmp_path)

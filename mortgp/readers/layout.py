@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, chain, islice
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
@@ -87,8 +87,9 @@ class Header:
         """Sexes or years in the rows of a stacked header. A merged cell's label carries on to the right."""
         found = {}
         for _, row in above if self.across and self.across[0] else ():
-            cells = (row[i] if i < len(row) else "" for i in self.across)
-            labels: list[str] = list(accumulate(cells, lambda left, cell: cell or left))
+            labels: list[str] = []
+            for i in self.across:
+                labels.append("".join(row[i : i + 1]) or "".join(labels[-1:]))
             for kind in {"sex", "year"} - {self.kind, *self.names}:
                 if all(map(_ACROSS[kind], labels)):
                     found[kind] = labels

@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from mortgp import models
+from mortgp import demography, models
 from mortgp.data import MortalityData, simulate
 from mortgp.errors import MortgpError
 from mortgp.evaluation import backtest, select
@@ -18,6 +18,7 @@ __all__ = [
     "MortalityData",
     "MortgpError",
     "backtest",
+    "demography",
     "load_model",
     "models",
     "read_hcd",

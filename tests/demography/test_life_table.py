@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mortgp.data import AgeGroups
-from mortgp.demography.life_table import LifeTable
+from mortgp.demography.rules import LifeTable
 from mortgp.errors import MortgpError
 
 SINGLE = AgeGroups.of(range(101), [1] * 100 + [None])

@@ -8,7 +8,7 @@ import xarray as xr
 from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
-from mortgp.demography.life_table import LifeTable
+from mortgp.demography.rules import LifeTable
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.forecast.extrapolation import ExtrapolationName, extrapolate
 from mortgp.models.classical.factors import fit_factors, require_years

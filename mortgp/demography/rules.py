@@ -10,6 +10,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from mortgp.data import AgeGroups
+from mortgp.demography.schedule import Schedule
 from mortgp.errors import MortgpError, unknown
 
 InfantRule = Literal["andreev_kingkade", "coale_demeny", "constant_hazard"]
@@ -107,15 +108,11 @@ class LifeTable:
 
     def expectancy(self, rate: np.ndarray) -> np.ndarray:
         """The years left at the start of each group; if the last group is closed, those lived before its end."""
-        hazard = self._hazard(rate)
-        lived = np.divide(-np.expm1(-hazard), rate, out=self._polynomial()[0] + 0 * hazard, where=rate != 0)
-        if self.ages.width[-1] is None:
-            if (rate[..., -1] == 0).any():
-                raise MortgpError(f"Life expectancy is infinite with no deaths at {self.ages.labels[-1]}.")
-            lived[..., -1] = 1 / rate[..., -1]
-        for age in range(len(self.ages) - 2, -1, -1):
-            lived[..., age] += np.exp(-hazard[..., age]) * lived[..., age + 1]
-        return lived
+        return self.schedule(rate).expectancy()
+
+    def schedule(self, rate: np.ndarray) -> Schedule:
+        """The rates with the hazards that these rules give them."""
+        return Schedule(self.ages, rate, self._hazard(rate))
 
     @property
     def _childhood(self) -> int:

@@ -1,0 +1,250 @@
+"""From a forecast or data to each population's all-cause mortality, one at a time, and back to a tidy table."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from mortgp.data import AgeGroups, Grid, MortalityData
+from mortgp.demography.kannisto import Kannisto
+from mortgp.demography.rules import ClosedRule, InfantRule, LifeTable, OpenRule
+from mortgp.demography.schedule import Schedule, single_ages
+from mortgp.errors import MortgpError, listing, log
+from mortgp.forecast import Forecast
+from mortgp.forecast.bands import band_table
+from mortgp.forecast.options import Options
+
+Source = Forecast | MortalityData
+Ages = int | Sequence[int] | None
+Years = int | Sequence[int] | None  # one year, or the first and the last
+
+
+class Rules(Options):
+    """The keywords that every life-table function takes; see docs/life-tables.md."""
+
+    name: ClassVar[str] = "life table"
+    infant: InfantRule = "andreev_kingkade"
+    closed: ClosedRule = "reed_merrell"
+    open_group: OpenRule = "constant_hazard"
+    kannisto: bool | Annotated[list[int], Field(min_length=2, max_length=2)] = False
+    all_causes: bool = False
+
+
+def whole_numbers(name: str, value: Any) -> list[int]:
+    """One whole number or several, as a list."""
+    values = list(value) if np.iterable(value) else [value]
+    if not values or not all(isinstance(x, Integral) and not isinstance(x, bool) for x in values):
+        raise MortgpError(f"{name} takes whole numbers; got {value!r}.")
+    return [int(x) for x in values]
+
+
+def one_age(age: Any) -> int | None:
+    """Refuse a list of ages."""
+    if np.iterable(age):
+        raise MortgpError(f"This table starts at one age; got age={age!r}.")
+    return age
+
+
+class Series:
+    """Rates on (draw, year, age), a series at a time. Data count as one draw."""
+
+    def __init__(self, source: Source, years: Years = None) -> None:
+        if not isinstance(source, Forecast | MortalityData):
+            raise MortgpError(f"Give a Forecast or MortalityData; got {type(source).__name__}.")
+        self.source, self.grid = source, source.grid
+        self.data = source.data if isinstance(source, Forecast) else source
+        self.years = every = source.grid.years
+        if years is not None:
+            ends = whole_numbers("years", years)
+            if len(ends) > 2 or not every[0] <= ends[0] <= ends[-1] <= every[-1]:
+                raise MortgpError(
+                    f"years must be one year, or a first and a last, within {every[0]}-{every[-1]}; got {years}."
+                )
+            self.years = range(ends[0], ends[-1] + 1)
+
+    def rate(self, row: int, years: range) -> np.ndarray:
+        first = self.source.grid.years.start
+        span = slice(years.start - first, years.stop - first)
+        if isinstance(self.source, Forecast):
+            return np.exp(self.source.draws.to_numpy()[:, row, :, span]).swapaxes(1, 2)
+        return self.source.rate.to_numpy()[None, row, :, span].swapaxes(1, 2)
+
+    def table(self, grid: Grid, name: str, by_series: Iterable[np.ndarray], level: float) -> pd.DataFrame:
+        """A forecast's mean and band, or the data's one value, from arrays on (draw, year, age)."""
+        arrays = (values.swapaxes(1, 2) for values in by_series)
+        if isinstance(self.source, Forecast):
+            return band_table(grid, name, arrays, level)
+        frame = grid.frame({name: np.concatenate(list(arrays))})
+        if frame[name].isna().any():
+            log.warning(
+                "Results that need a missing rate are left empty. Merge the oldest ages, or fit a model first."
+            )
+        return frame
+
+
+class Populations(Series):
+    """The all-cause life tables that a request needs: from its first age to `to_age`, in its years."""
+
+    def __init__(
+        self,
+        source: Source,
+        age: Ages,
+        to_age: int | None,
+        years: Years,
+        rules: dict[str, Any],
+        *,
+        cohort: bool = False,
+        yearly: bool = False,
+        whole_life: bool = True,
+    ) -> None:
+        super().__init__(source, years)
+        self.rules, self.cohort, self.yearly = Rules(**rules), cohort, yearly or cohort
+        given = source.grid
+        _require_all_causes(self.data, self.rules.all_causes)
+        if "cause" in given.factors:
+            self.grid, self.members = given.without("cause")
+        else:
+            self.members = list(np.arange(len(given.keys))[:, None])
+        fit_on = self.rules.kannisto
+        self.curve = Kannisto.on(given.ages, None if fit_on is True else fit_on) if fit_on else None
+        self._groups = self.curve.ages if self.curve else given.ages
+        ages = single_ages(self._groups) if self.yearly else self._groups
+        self.asked = sorted(set(whole_numbers("age", ages.lower[0] if age is None else age)))
+        self.to_age = to_age
+        self.ages = _covering(ages, self.asked, to_age, whole_life)
+        self.positions = [self.ages.lower.index(x) for x in self.asked]
+        if self.yearly and ages != self._groups:
+            log.warning("Within each age group, the hazard is taken as the same at every single age.")
+        if cohort:
+            self._follow_cohorts(years is None)
+
+    def _follow_cohorts(self, by_default: bool) -> None:
+        every, fitted = self.source.grid.years, self.data.grid.years[-1]
+        if by_default:
+            start = fitted + 1 if isinstance(self.source, Forecast) else every[0]
+            self.years = range(start, start + 1)
+        if (needed := self.years[-1] + len(self.ages) - 1) > every[-1]:
+            raise MortgpError(
+                f"Those aged {self.asked[0]} in {self.years[-1]} reach age {self.ages.labels[-1]} in {needed}, "
+                f"and the rates end in {every[-1]}. Forecast with horizon={needed - fitted}, "
+                "stop earlier with to_age, or take one year's rates with cohort=false."
+            )
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self.members)))
+
+    def total(self, whole: int) -> tuple[np.ndarray, np.ndarray]:
+        """A population's all-cause rate as given, and after any closing."""
+        first, *others = self.members[whole]
+        rate = self.rate(first, self._years_read)
+        for row in others:
+            rate = rate + self.rate(row, self._years_read)
+        return rate, self.curve.close(rate) if self.curve else rate
+
+    def share(self, rows: Iterable[int], total: np.ndarray) -> np.ndarray:
+        """These causes' share of the given total, on the ages after any closing; 0 where nobody dies."""
+        part = sum(self.rate(row, self._years_read) for row in rows)
+        share = np.divide(part, total, out=np.zeros_like(total), where=total != 0)
+        return share[..., self.curve.origins] if self.curve else share
+
+    def cut(self, values: np.ndarray) -> np.ndarray:
+        """From the ages after any closing to `ages`, for a table that is not yearly."""
+        start = self._groups.lower.index(self.ages.lower[0])
+        return values[..., start : start + len(self.ages)]
+
+    def schedule(self, whole: int, rate: np.ndarray | None = None) -> Schedule:
+        """Period tables on `ages`, from the population's own rates or from others on the same ages."""
+        sex = self.grid.column("sex")[whole].lower() if "sex" in self.grid.factors else None
+        rules = LifeTable(self._groups, sex, self.rules.infant, self.rules.closed, self.rules.open_group)
+        schedule = rules.schedule(self.total(whole)[1] if rate is None else rate)
+        if self.yearly:
+            schedule = schedule.by_single_age()
+        start = schedule.ages.lower.index(self.ages.lower[0])
+        return schedule.between(start, start + len(self.ages))
+
+    def followed(self, schedule: Schedule, position: int) -> Schedule:
+        """What those at one position meet from then on: a cohort is a year older in each later year."""
+        rest = schedule.between(position)
+        if not self.cohort:
+            return rest
+        step = np.arange(len(rest.ages))
+        year = np.arange(len(self.years))[:, None] + step
+        return Schedule(rest.ages, rest.rate[:, year, step], rest.hazard[:, year, step])
+
+    def expectancy(self, schedule: Schedule) -> np.ndarray:
+        """Life expectancy at the asked ages, on (draw, year, age)."""
+        if not self.cohort:
+            return schedule.expectancy()[..., self.positions]
+        return np.stack([self.followed(schedule, i).expectancy()[..., 0] for i in self.positions], axis=-1)
+
+    def grid_on(self, ages: AgeGroups | None = None) -> Grid:
+        """The labels of a result on age groups or, with none, at the asked ages."""
+        exact = AgeGroups(tuple(self.asked), (1,) * len(self.asked))
+        return replace(self.grid, ages=ages or exact, years=self.years)
+
+    def draws(self, by_population: Iterable[np.ndarray]) -> xr.DataArray:
+        """Arrays on (draw, year, asked age) as one, labelled like a forecast's draws."""
+        values = np.stack(list(by_population), axis=1).swapaxes(2, 3)
+        return self.grid_on().label(values, ["draw"]).drop_vars("age_width")
+
+    def at_exact_ages(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A result at the asked ages has no width, and says where it was truncated."""
+        frame = frame.drop(columns="age_width")
+        if self.to_age is not None:
+            frame.insert(list(frame).index("age") + 1, "to_age", self.to_age)
+        return frame
+
+    @property
+    def _years_read(self) -> range:
+        return range(self.years.start, self.years.stop + (len(self.ages) - 1 if self.cohort else 0))
+
+
+def _require_all_causes(data: MortalityData, vouched: bool) -> None:
+    grid, known = data.grid, data.provenance.all_causes
+    causes = grid.levels("cause") if "cause" in grid.factors else []
+    if known is False:
+        raise MortgpError(
+            f"A life table needs every death, and these data hold only some causes"
+            f"{f' ({listing(causes, 6)})' if causes else ''}. "
+            "Use all-cause data, or a grouping of causes that includes all the rest."
+        )
+    if causes and known is None and not vouched:
+        raise MortgpError(
+            f"A life table needs every death, and the data do not say whether their causes ({listing(causes, 6)}) "
+            "are all that there are. If they are, say so with all_causes=True (task.all_causes=true)."
+        )
+    if causes:
+        grid.require_summable(["cause"])
+
+
+def _covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: bool) -> AgeGroups:
+    """The groups from the first asked age up to `to_age`."""
+    if asked[0] < ages.lower[0]:
+        raise MortgpError(
+            f"A life table from {'birth' if asked[0] == 0 else f'age {asked[0]}'} needs the rates from there on, "
+            f"and these cover ages {ages.span}. Ask for age={ages.lower[0]} or older, or read younger ages too."
+        )
+    if stray := [x for x in asked if x not in ages.lower]:
+        raise MortgpError(
+            f"No age group starts at {listing(stray)}. The groups are {listing(ages.labels, 25)}."
+        )
+    start = ages.lower.index(asked[0])
+    if to_age is None:
+        if whole_life and ages.width[-1] is not None:
+            raise MortgpError(
+                f"Ages {ages.span} say nothing of life after {ages.upper[-1]:.0f}. Stop there with "
+                f"to_age={ages.upper[-1]:.0f}, or extend the old ages with kannisto=True."
+            )
+        return ages[start:]
+    ends = [int(end) for end in ages.upper if asked[-1] < end < np.inf]
+    if isinstance(to_age, bool) or not isinstance(to_age, Integral) or to_age not in ends:
+        raise MortgpError(
+            f"to_age must be the end of a closed age group after age {asked[-1]}, and {to_age!r} is not. "
+            f"On ages {ages.span} the last are: {listing(ends[-8:]) or 'none'}."
+        )
+    return ages[start : list(ages.upper).index(to_age) + 1]

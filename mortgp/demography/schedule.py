@@ -1,0 +1,91 @@
+"""The columns of a life table, from central rates and integrated hazards. Age is the last axis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortgp.data import AgeGroups
+from mortgp.errors import MortgpError
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Each group's central rate m and its hazard `H = -log(1 - q)`; an open group's H is that of one year."""
+
+    ages: AgeGroups
+    rate: np.ndarray
+    hazard: np.ndarray
+
+    @property
+    def is_open(self) -> bool:
+        return self.ages.width[-1] is None
+
+    def between(self, start: int, stop: int | None = None) -> "Schedule":
+        """The groups at these positions."""
+        return Schedule(self.ages[start:stop], self.rate[..., start:stop], self.hazard[..., start:stop])
+
+    def dying(self) -> np.ndarray:
+        """q: the chance of dying in a group, for those who enter it."""
+        q = -np.expm1(-self.hazard)
+        if self.is_open:
+            q[..., -1] = 1
+        return q
+
+    def survivors(self) -> np.ndarray:
+        """l: the share who enter each group."""
+        alive = np.ones_like(self.hazard)
+        alive[..., 1:] = np.exp(-self.hazard[..., :-1].cumsum(axis=-1))
+        return alive
+
+    def lived(self) -> np.ndarray:
+        """L / l = q / m: the years lived in a group by each who enters it."""
+        return self._lived(self.dying())
+
+    def expectancy(self) -> np.ndarray:
+        """e: the years left at the start of each group; if the last is closed, those lived before its end."""
+        q = self.dying()
+        years = self._lived(q)
+        for age in range(len(self.ages) - 2, -1, -1):
+            years[..., age] += (1 - q[..., age]) * years[..., age + 1]
+        return years
+
+    def by_single_age(self) -> "Schedule":
+        """Each group's hazard spread evenly over its years, which keeps its deaths and its person-years."""
+        width = np.array([n or 1 for n in self.ages.width])
+        if (width == 1).all():
+            return self
+        return Schedule(
+            single_ages(self.ages),
+            np.repeat(self.rate, width, axis=-1),
+            np.repeat(self.hazard / width, width, axis=-1),
+        )
+
+    def regrouped(self, starts: list[int]) -> "Schedule":
+        """The abridged table with the same survivors and life expectancy at each of `starts`."""
+        ages, members = self.ages.merged(starts)
+        rate, hazard = np.empty((2, *self.rate.shape[:-1], len(ages)))
+        for group, rows in enumerate(members):
+            part = self.between(rows.start, rows.stop)
+            total = part.hazard.sum(axis=-1)
+            rate[..., group] = (1 if part.is_open else -np.expm1(-total)) / part.expectancy()[..., 0]
+            hazard[..., group] = rate[..., group] if part.is_open else total
+        return Schedule(ages, rate, hazard)
+
+    def _lived(self, q: np.ndarray) -> np.ndarray:
+        empty = self.rate == 0
+        if not empty.any():
+            return q / self.rate
+        if self.is_open and empty[..., -1].any():
+            raise MortgpError(
+                f"Life expectancy is infinite with no deaths at {self.ages.labels[-1]}. "
+                "Merge the oldest groups, or stop at an earlier age with to_age."
+            )
+        return np.where(empty, [n or 1 for n in self.ages.width], q / np.where(empty, 1, self.rate))
+
+
+def single_ages(ages: AgeGroups) -> AgeGroups:
+    """The same span year by year; an open group stays."""
+    closed = range(ages.lower[0], ages.lower[-1] + (ages.width[-1] or 0))
+    if ages.width[-1] is None:
+        return AgeGroups((*closed, ages.lower[-1]), (*[1] * len(closed), None))
+    return AgeGroups(tuple(closed), (1,) * len(closed))

@@ -1,0 +1,94 @@
+"""Life expectancies and whole life tables, period and cohort."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortgp.demography.populations import Ages, Populations, Source, Years, one_age, whole_numbers
+from mortgp.demography.schedule import Schedule
+
+RADIX = 100_000
+_COLUMNS: dict[str, Callable[[Schedule], np.ndarray]] = {
+    "rate": lambda table: table.rate,
+    "q": Schedule.dying,
+    "survivors": lambda table: RADIX * table.survivors(),
+    "deaths": lambda table: RADIX * table.survivors() * table.dying(),
+    "person_years": lambda table: RADIX * table.survivors() * table.lived(),
+    "life_expectancy": Schedule.expectancy,
+}
+
+
+def life_expectancy(
+    source: Source,
+    age: Ages = None,
+    *,
+    to_age: int | None = None,
+    years: Years = None,
+    cohort: bool = False,
+    level: float = 0.95,
+    **rules: Any,
+) -> pd.DataFrame:
+    """The years left at `age` (the first, by default), or those lived before `to_age`: a row a population and year.
+
+    With `cohort`, they are those of people who reach `age` as `year` begins, by default the first forecast year.
+    """
+    people = Populations(source, age, to_age, years, rules, cohort=cohort)
+    values = (people.expectancy(people.schedule(whole)) for whole in people)
+    return people.at_exact_ages(people.table(people.grid_on(), "life_expectancy", values, level))
+
+
+def life_expectancy_draws(
+    source: Source,
+    age: Ages = None,
+    *,
+    to_age: int | None = None,
+    years: Years = None,
+    cohort: bool = False,
+    **rules: Any,
+) -> xr.DataArray:
+    """The draws behind `life_expectancy`, on (draw, series, age, year)."""
+    people = Populations(source, age, to_age, years, rules, cohort=cohort)
+    return people.draws(people.expectancy(people.schedule(whole)) for whole in people)
+
+
+def life_table(
+    source: Source,
+    age: int | None = None,
+    *,
+    to_age: int | None = None,
+    years: Years = None,
+    cohort: bool = False,
+    age_groups: Sequence[int] | None = None,
+    level: float = 0.95,
+    **rules: Any,
+) -> pd.DataFrame:
+    """Every column of the table, for 100,000 alive at `age`. `age_groups` abridges it to these first ages.
+
+    In a cohort's table, `year` is the one in which it has the table's first age.
+    """
+    people = Populations(source, one_age(age), to_age, years, rules, cohort=cohort)
+    starts = None if age_groups is None else whole_numbers("age_groups", age_groups)
+    grid = people.grid_on(people.ages.merged(starts)[0] if starts else people.ages)
+
+    def table(whole: int) -> Schedule:
+        schedule = people.followed(people.schedule(whole), 0)
+        return schedule.regrouped(starts) if starts else schedule
+
+    first, *others = (
+        people.table(grid, name, (column(table(whole)) for whole in people), level)
+        for name, column in _COLUMNS.items()
+    )
+    frame = pd.concat([first, *(other.iloc[:, len(grid.factors) + 3 :] for other in others)], axis=1)
+    return frame.sort_values([*grid.factors, "year", "age"], ignore_index=True)
+
+
+def death_probabilities(
+    source: Source, *, years: Years = None, level: float = 0.95, **rules: Any
+) -> pd.DataFrame:
+    """q, the chance of dying within each age group for those who enter it, by age and calendar year."""
+    people = Populations(source, None, None, years, rules, whole_life=False)
+    values = (people.schedule(whole).dying() for whole in people)
+    return people.table(people.grid_on(people.ages), "q", values, level)

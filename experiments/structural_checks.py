@@ -60,7 +60,7 @@ def all_ages() -> None:
     )
     ragged = np.abs(np.diff(far[:, 30:], 2))
     print(
-        f"In 2066 the least male excess in log rate is {(far[1::2] - far[::2]).min():.3f}; from age 30, "
+        f"In 2066 men are below women at (country, age) {np.argwhere(far[1::2] < far[::2]).tolist()}; from age 30, "
         f"{(np.diff(far[:, 30:]) > 0).mean():.1%} of steps rise, the largest second difference is {ragged.max():.3f}"
     )
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")

@@ -31,6 +31,7 @@ RUN_FILES = (
     "parameters.csv",
     "improvement.csv",
     "sums.csv",
+    "life_expectancy.csv",
     "shares.csv",
     "deaths.csv",
     "posterior.nc",
@@ -43,6 +44,14 @@ RUN_FILES = (
     "candidates.csv",
     "best_by_rank.csv",
     "selection.json",
+    "life_table.csv",
+    "q.csv",
+    "q.xlsx",
+    "annuities.csv",
+    "standardised_rates.csv",
+    "decrements.csv",
+    "cause_gains.csv",
+    "decomposition.csv",
 )
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped

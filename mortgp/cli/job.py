@@ -114,7 +114,7 @@ class Job:
             yield folder
 
     def _bridge_picture(self, unbridged: MortalityData) -> bytes:
-        from mortgp.report.bridge_plots import bridge_chart  # matplotlib is slow to import
+        from mortgp.report.plots import bridge_chart  # matplotlib is slow to import
 
         image = io.BytesIO()
         figure = bridge_chart(unbridged, self.settings.data["icd_changes"])

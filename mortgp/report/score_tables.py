@@ -22,6 +22,25 @@ def describe_folds(result: Backtest) -> str:
     )
 
 
+def verdict(result: Backtest, score: str, baseline: str | None) -> str:
+    """Which model scored best, how sure its lead over the baseline is, and how often its intervals held."""
+    if not result.origins:
+        return "No origin was finished by every model, so they cannot be ranked."
+    best = result.scores().sort_values(score, kind="stable").iloc[0]
+    name, count = best["model"], len(result.models)
+    text = (
+        f"{name} has a {score} of {best[score]:#.4g}{f', the best of {count} models' if count > 1 else ''}."
+    )
+    if baseline and name != baseline:
+        p_value = result.against(baseline, score=score).set_index("model")["p_value"][name]
+        if pd.isna(p_value):
+            text += f" Its lead over {baseline} cannot be tested on these origins."
+        else:
+            reading = "is unlikely to be chance" if p_value < 0.05 else "could be chance"
+            text += f" Its lead over {baseline} {reading} (p = {p_value:.2g})."
+    return f"{text} Its 95% intervals held {best['coverage_95']:.1%} of {best['cells']:,} observations."
+
+
 def headlines(
     result: Backtest, score: str, baseline: str | None, sums: Sequence[Sequence[str]]
 ) -> list[tuple[str, pd.DataFrame]]:

@@ -94,4 +94,4 @@ def test_logs_arrive_with_the_run_and_overwriting_spares_the_users_own(run, monk
     assert run("overwrite=true", log="b.csv").status == 0 and logs() == {"b.csv", "mine.txt"}
     Path("run/logs/mine.txt").unlink()
     assert run("overwrite=true").status == 0
-    assert not Path("run/logs").exists() and not Path("run/sums.csv").exists()
+    assert not Path("run/logs").exists()

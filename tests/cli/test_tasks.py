@@ -34,6 +34,7 @@ def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):
         "model.nc",
         "parameters.csv",
         "report.html",
+        "sums.csv",
     ]
     assert {path.name for path in folder.iterdir()} <= {*RUN_FILES}
     record = json.loads((folder / "fit.json").read_text(), parse_constant=pytest.fail)

@@ -95,7 +95,7 @@ class FoldTask(Task):
         tables = score_tables.headlines(result, self.score, baseline, sums)
         write_whole(
             folder / "report.html",
-            backtest_page(result, data, [*tables, *further], self.score, job.notices.seen),
+            backtest_page(result, data, [*tables, *further], self.score, job.notices.seen, baseline),
         )
         return tables
 

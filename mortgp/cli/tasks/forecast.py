@@ -21,6 +21,7 @@ from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.forecast.sums import known_exposure
 from mortgp.labels import unguarded
 from mortgp.report import fit_tables, summary
+from mortgp.report.findings import Findings
 
 FORMAT_VERSION = 1  # of fit.json and posterior.nc
 USUAL_DRAWS = 1000
@@ -88,15 +89,16 @@ class ForecastTask(Task):
         }
         if exposure is not None:
             write_csv(folder / "deaths.csv", forecast.deaths(exposure))
-        _write(folder, fitted, forecast, sums, job.notices.seen, tables)
-        return _summary(fitted, forecast, sums)
+        findings = Findings.of(forecast, sums)
+        _write(folder, fitted, forecast, findings, job.notices.seen, tables)
+        return _summary(fitted, forecast, findings)
 
 
 def _write(
     folder: Path,
     fitted: FittedModel,
     forecast: Forecast,
-    sums: dict[str, Forecast],
+    findings: Findings,
     notices: list[str],
     tables: Sequence[tuple[str, pd.DataFrame]],
 ) -> None:
@@ -113,16 +115,18 @@ def _write(
     write_csv(folder / "parameters.csv", fit_tables.parameter_table(fitted))
     if len(forecast.grid.years) > 1:
         write_csv(folder / "improvement.csv", forecast.improvement())
-    if sums:
+    if findings.expectancy:
+        write_csv(folder / "life_expectancy.csv", findings.expectancy.table)
+    if sums := findings.sums:
         frames = [
             total.to_frame().reindex(columns=table.columns, fill_value="total") for total in sums.values()
         ]
         write_csv(folder / "sums.csv", pd.concat(frames))
-    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, sums, tables))
+    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, findings, tables))
     write_json(folder / "fit.json", _record(fitted, forecast, notices))
 
 
-def _summary(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast]) -> str:
+def _summary(fitted: FittedModel, forecast: Forecast, findings: Findings) -> str:
     lines = [f"Fit: {summary.describe_fit(fitted)}"]
     if sampler := fit_tables.describe_sampler(fitted):
         lines.append(f"Sampler: {sampler}")
@@ -130,13 +134,16 @@ def _summary(fitted: FittedModel, forecast: Forecast, sums: dict[str, Forecast])
         lines.append(f"\n{shocks[0]}:\n{summary.as_text(shocks[1], 3 * SHOWN_SERIES)}")
     if (ranks := fit_tables.ranks_tried(fitted)) is not None:
         lines += ["\nRanks tried (a smaller BIC is better):", summary.as_text(ranks, len(ranks))]
-    for over, shown in {"": forecast, **sums}.items():
+    for over, shown in {"": forecast, **findings.sums}.items():
         caption, table = summary.headline(shown)
         lines += [
             f"\n{caption}{f', summed over {over}' if over else ''}:",
             summary.as_text(table, SHOWN_SERIES),
         ]
-    return "\n".join(lines)
+    if findings.expectancy:
+        caption, table = findings.expectancy.headline()
+        lines += [f"\n{caption}:", summary.as_text(table, SHOWN_SERIES)]
+    return "\n".join([*lines, *(f"\n{line}" for line in findings.omissions)])
 
 
 def affordable_draws(job: Job, cells: int) -> int:

@@ -14,7 +14,7 @@ from mortgp.evaluation import select
 from mortgp.forecast import FitContext
 from mortgp.models.tensor import base
 from mortgp.models.tensor.projection import continued, predict
-from mortgp.report.factor_plots import factor_chart
+from mortgp.report.plots import factor_chart
 
 CPD, ADAPT = mg.models.CPD, mg.models.ADAPT
 METHODS = ["random_walk", "last_slope", "spline"]

@@ -8,7 +8,16 @@ from matplotlib.lines import Line2D
 
 from mortgp.data import MortalityData
 from mortgp.data.bridging import IcdChanges, changes_by_series
-from mortgp.report.plots import COLOURS, MOST_PANELS, _columns, _dress, _panels, positions
+from mortgp.report.plots.canvas import (
+    COLOURS,
+    chosen_rows,
+    columns_for,
+    dress_rates,
+    head,
+    panel_grid,
+    part_shown,
+    positions,
+)
 from mortgp.report.summary import PER
 
 
@@ -20,11 +29,11 @@ def bridge_chart(
     `age` is the lower bound of an age group. Without it, the ages are averaged at their mean exposures.
     """
     grid, years = data.grid, np.array(data.grid.years)
-    rows = positions("series", grid.labels[:MOST_PANELS] if series is None else series, grid.labels)
+    rows = chosen_rows(grid.labels, series)
     groups = list(range(len(grid.ages))) if age is None else positions("age", [age], grid.ages.lower)
     before, after = (PER * _standardised(each, groups) for each in (data, data.bridge_icd(changes)))
     marks = changes_by_series(grid, changes)
-    figure, panels = _panels(len(rows), _columns(grid, len(rows)))
+    figure, panels = panel_grid(len(rows), columns_for(grid, len(rows)), f"deaths per {PER:,}")
     for row, axes in zip(rows, panels, strict=True):
         axes.plot(years, before[row], ".:", color=COLOURS[2], linewidth=0.8, markersize=3.5)
         axes.plot(years, after[row], color=COLOURS[0], linewidth=1.2)
@@ -32,22 +41,19 @@ def bridge_chart(
             axes.axvline(year - 0.5, color="0.5", linewidth=0.7, linestyle="--")
         if np.isnan(before[row]).all():
             axes.set_ylim(1, 10)
-        _dress(axes, grid.labels[row], years)
+        dress_rates(axes, grid.labels[row], years)
 
     kind = "Simulated deaths" if data.provenance.simulated else "Deaths"
     ages = (
         f"age {grid.ages.labels[groups[0]]}" if len(groups) == 1 else f"ages {grid.ages.span}, standardised"
     )
-    part = f" ({len(rows)} of {len(grid.keys):,} series)" if len(rows) < len(grid.keys) else ""
-    height = figure.get_figheight()
-    figure.suptitle(f"{kind} per {PER:,} person-years, {ages}; log scale{part}", y=1 - 0.1 / height, size=11)
+    title = f"{kind} per {PER:,} person-years, {ages}; log scale{part_shown(len(rows), len(grid.keys))}"
     keys = [
         Line2D([], [], color=COLOURS[2], marker=".", linestyle=":", label="as reported"),
         Line2D([], [], color=COLOURS[0], label="bridged"),
         Line2D([], [], color="0.5", linewidth=0.7, linestyle="--", label="change of ICD"),
     ]
-    place = (0.5, 1 - 0.3 / height)
-    figure.legend(handles=keys, loc="upper center", bbox_to_anchor=place, ncols=3, frameon=False, fontsize=8)
+    head(figure, title, keys)
     return figure
 
 

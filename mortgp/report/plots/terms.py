@@ -8,7 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mortgp.forecast import FittedModel
-from mortgp.report.plots import COLOURS, positions
+from mortgp.report.plots.canvas import (
+    COLOURS,
+    plain,
+    positions,
+    simulated,
+)
 
 MOST_ROWS = 4
 
@@ -49,14 +54,13 @@ def term_chart(
             axes.axhline(0, color="0.8", linewidth=0.7, zorder=0)
             axes.set_title(f"{grid.labels[row]}, {title}", fontsize=9, loc="left", parse_math=False)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-            axes.tick_params(labelsize=8, length=2)
-            axes.spines[["top", "right"]].set_visible(False)
+            plain(axes)
             if row == rows[-1]:
                 axes.legend(
                     loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize=8
                 )
-        panels[0].set_ylabel("100 x change of log rate", fontsize=8)
-    kind = " (simulated data)" if fitted.data.provenance.simulated else ""
+        panels[0].set_ylabel("change of log rate x 100", fontsize=8)
+    kind = simulated(fitted.data)
     figure.suptitle(
         f"What moves the death rate at age {grid.ages.labels[group]}, since {grid.years[0]}{kind}",
         fontsize=11,

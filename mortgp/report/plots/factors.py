@@ -7,7 +7,12 @@ from matplotlib.ticker import MaxNLocator
 from mortgp.errors import MortgpError
 from mortgp.forecast import FittedModel
 from mortgp.forecast.forecast import require_whole
-from mortgp.report.plots import COLOURS, MOST_LABELS
+from mortgp.report.plots.canvas import (
+    COLOURS,
+    MOST_LABELS,
+    plain,
+    simulated,
+)
 
 
 def factor_chart(fitted: FittedModel, count: int = 3) -> Figure:
@@ -36,9 +41,8 @@ def factor_chart(fitted: FittedModel, count: int = 3) -> Figure:
                 axes.invert_yaxis()
             if not row:
                 axes.set_title(mode, fontsize=10, loc="left", parse_math=False)
-            axes.tick_params(labelsize=8, length=2)
-            axes.spines[["top", "right"]].set_visible(False)
+            plain(axes)
         panels[0].set_ylabel(f"component {row + 1}\nscale {scales[row]:.3g}", fontsize=9)
-    kind = " (simulated data)" if fitted.data.provenance.simulated else ""
+    kind = simulated(fitted.data)
     figure.suptitle(f"Factors of the largest {count} of {len(scales)} components{kind}", fontsize=11)
     return figure

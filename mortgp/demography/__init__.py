@@ -1,5 +1,21 @@
-"""Life tables, computed on arrays of rates so that every draw of a forecast gets its own."""
+"""Life tables, annuities and causes' contributions. Every draw of a forecast gets its own table."""
 
+from mortgp.demography.annuities import annuity, annuity_draws
+from mortgp.demography.causes import cause_gain, decompose, decrements
+from mortgp.demography.export import export_q
+from mortgp.demography.standardised import standardised_rate
 from mortgp.demography.tables import death_probabilities, life_expectancy, life_expectancy_draws, life_table
 
-__all__ = ["death_probabilities", "life_expectancy", "life_expectancy_draws", "life_table"]
+__all__ = [
+    "annuity",
+    "annuity_draws",
+    "cause_gain",
+    "death_probabilities",
+    "decompose",
+    "decrements",
+    "export_q",
+    "life_expectancy",
+    "life_expectancy_draws",
+    "life_table",
+    "standardised_rate",
+]

@@ -56,7 +56,8 @@ class Kannisto:
         if ((old <= 0) | (old >= 1)).any():
             raise MortgpError(
                 f"Kannisto's curve needs rates strictly between 0 and 1, and {where} they run from "
-                f"{np.nanmin(old):.3g} to {np.nanmax(old):.3g}. Fit it on other ages, as kannisto=[70,89]."
+                f"{np.nanmin(old):.3g} to {np.nanmax(old):.3g}. Fit it on other ages, as kannisto=[60,79]; "
+                "if only a forecast's late years run so high, ask for earlier years or use a steadier model."
             )
         x, y = self.given.centres[self._fitted], logit(old)
         slope = y @ (x - x.mean()) / np.square(x - x.mean()).sum()
@@ -70,7 +71,11 @@ class Kannisto:
         curve = expit(y.mean(axis=-1, keepdims=True) + slope[..., None] * added)
         return np.concatenate([rate[..., :kept], curve], axis=-1)
 
-    @property
-    def origins(self) -> np.ndarray:
-        """For each of `ages`, the position of the given group that holds it, or else of the last."""
-        return np.searchsorted(self.given.lower, self.ages.lower, side="right") - 1
+    def carry(self, share: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Shares on `ages`: those of the given group that holds each age or else of the last, where `known`.
+
+        An added age with no known share takes that of the last fitted group.
+        """
+        origins = np.searchsorted(self.given.lower, self.ages.lower, side="right") - 1
+        fallback = share[..., np.minimum(origins, self._fitted[-1])]
+        return np.where(known[..., origins], share[..., origins], fallback)

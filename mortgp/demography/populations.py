@@ -69,9 +69,10 @@ class Series:
 
     def rate(self, row: int, years: range) -> np.ndarray:
         first = self.source.grid.years.start
-        span = slice(years.start - first, years.stop - first)
+        span = slice(years.start - first, years.stop - first, years.step)
         if isinstance(self.source, Forecast):
-            return np.exp(self.source.draws.to_numpy()[:, row, :, span]).swapaxes(1, 2)
+            by_age = self.source.draws.to_numpy()[:, row, :, span].swapaxes(0, 1)
+            return np.moveaxis(np.exp(by_age, order="C"), 0, -1)  # each age lies together in memory
         return self.source.rate.to_numpy()[None, row, :, span].swapaxes(1, 2)
 
     def table(self, grid: Grid, name: str, by_series: Iterable[np.ndarray], level: float) -> pd.DataFrame:
@@ -85,6 +86,12 @@ class Series:
                 "Results that need a missing rate are left empty. Merge the oldest ages, or fit a model first."
             )
         return frame
+
+    def columns(self, grid: Grid, columns: dict[str, np.ndarray], level: float) -> pd.DataFrame:
+        """`table` for several quantities of one series, with each year's ages together."""
+        first, *others = (self.table(grid, name, [values], level) for name, values in columns.items())
+        frame = pd.concat([first, *(other.iloc[:, len(grid.factors) + 3 :] for other in others)], axis=1)
+        return frame.sort_values(["year", "age"])
 
 
 class Populations(Series):
@@ -116,7 +123,7 @@ class Populations(Series):
         ages = single_ages(self._groups) if self.yearly else self._groups
         self.asked = sorted(set(whole_numbers("age", ages.lower[0] if age is None else age)))
         self.to_age = to_age
-        self.ages = _covering(ages, self.asked, to_age, whole_life)
+        self.ages = covering(ages, self.asked, to_age, whole_life)
         self.positions = [self.ages.lower.index(x) for x in self.asked]
         if self.yearly and ages != self._groups:
             log.warning("Within each age group, the hazard is taken as the same at every single age.")
@@ -150,7 +157,7 @@ class Populations(Series):
         """These causes' share of the given total, on the ages after any closing; 0 where nobody dies."""
         part = sum(self.rate(row, self._years_read) for row in rows)
         share = np.divide(part, total, out=np.zeros_like(total), where=total != 0)
-        return share[..., self.curve.origins] if self.curve else share
+        return self.curve.carry(share, total > 0) if self.curve else share
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """From the ages after any closing to `ages`, for a table that is not yearly."""
@@ -201,7 +208,7 @@ class Populations(Series):
 
     @property
     def _years_read(self) -> range:
-        return range(self.years.start, self.years.stop + (len(self.ages) - 1 if self.cohort else 0))
+        return range(self.years.start, self.years.stop + len(self.ages) - 1) if self.cohort else self.years
 
 
 def _require_all_causes(data: MortalityData, vouched: bool) -> None:
@@ -222,7 +229,7 @@ def _require_all_causes(data: MortalityData, vouched: bool) -> None:
         grid.require_summable(["cause"])
 
 
-def _covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: bool) -> AgeGroups:
+def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: bool) -> AgeGroups:
     """The groups from the first asked age up to `to_age`."""
     if asked[0] < ages.lower[0]:
         raise MortgpError(

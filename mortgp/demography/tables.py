@@ -1,6 +1,7 @@
 """Life expectancies and whole life tables, period and cohort."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,17 +73,13 @@ def life_table(
     people = Populations(source, one_age(age), to_age, years, rules, cohort=cohort)
     starts = None if age_groups is None else whole_numbers("age_groups", age_groups)
     grid = people.grid_on(people.ages.merged(starts)[0] if starts else people.ages)
-
-    def table(whole: int) -> Schedule:
-        schedule = people.followed(people.schedule(whole), 0)
-        return schedule.regrouped(starts) if starts else schedule
-
-    first, *others = (
-        people.table(grid, name, (column(table(whole)) for whole in people), level)
-        for name, column in _COLUMNS.items()
-    )
-    frame = pd.concat([first, *(other.iloc[:, len(grid.factors) + 3 :] for other in others)], axis=1)
-    return frame.sort_values([*grid.factors, "year", "age"], ignore_index=True)
+    frames = []
+    for whole, key in enumerate(grid.keys):
+        table = people.followed(people.schedule(whole), 0)
+        table = table.regrouped(starts) if starts else table
+        columns = {name: column(table) for name, column in _COLUMNS.items()}
+        frames.append(people.columns(replace(grid, keys=(key,)), columns, level))
+    return pd.concat(frames, ignore_index=True)
 
 
 def death_probabilities(

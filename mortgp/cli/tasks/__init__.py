@@ -8,12 +8,13 @@ from mortgp.cli.tasks.backtest import BacktestTask, CompareTask
 from mortgp.cli.tasks.download import DownloadTask
 from mortgp.cli.tasks.forecast import ForecastTask
 from mortgp.cli.tasks.inspect import InspectTask
+from mortgp.cli.tasks.life import LifeTask
 from mortgp.cli.tasks.select import SelectTask
 from mortgp.errors import unknown
 
 TASKS: dict[str, type[Task]] = {
     task.name: task
-    for task in (ForecastTask, InspectTask, BacktestTask, CompareTask, SelectTask, DownloadTask)
+    for task in (ForecastTask, InspectTask, BacktestTask, CompareTask, SelectTask, LifeTask, DownloadTask)
 }
 
 

@@ -21,6 +21,7 @@ from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import MOST_HORIZON, Forecast, require_whole
 from mortgp.forecast.options import Options
 from mortgp.forecast.storage import store_estimates, stored_estimates
+from mortgp.runtime import torch_device
 
 FORMAT_VERSION = 1
 MOST_SEED = 2**32 - 1
@@ -48,6 +49,8 @@ class Model(Options):
         require_whole("seed", seed, 0, MOST_SEED)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
+        if device == "cuda":
+            torch_device(device)  # refuses an absent GPU, even for a model that would not use it
         fitted = self._fitted(
             data, FitContext(seed, device, progress, None if log_dir is None else Path(log_dir))
         )

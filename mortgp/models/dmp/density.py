@@ -53,7 +53,7 @@ class Density:
         self.mean, self.precision = torch.cat(means), torch.cat(precisions)
         self._sizes = [len(mean) for mean in means]
         self.owner = torch.tensor(owners, device=self.mean.device)
-        self.owned = torch.eye(len(self.scales) + 1).to(self.mean)[self.owner, :-1]
+        self.owned = program.tensor(np.eye(len(self.scales) + 1))[self.owner, :-1]
         self.powers = self.owned.sum(0) - 1  # of each sigma, less its Jacobian's
 
     def __call__(self, x: Tensor, log_sigma: Tensor) -> Tensor:

@@ -150,7 +150,8 @@ class LeeCarter(Program):
         contrasts = self.causes - 1
         # Half-normal loadings, given that they sum to 1.
         beta = pyro.sample("beta", Dirichlet(self.tensor([1.0] * self.ages)))
-        pyro.factor("beta_half_normal", -beta.square().sum() / 2)
+        with beta.device:
+            pyro.factor("beta_half_normal", -beta.square().sum() / 2)
         return (
             super().priors()
             | {"beta": beta}

@@ -152,7 +152,7 @@ class DeepICM(GaussianProcess):
         problem = self._problem(data, torch_device(context.device))
         process = self._process(problem, Start.of(data, problem.mean, context.seed))
         process.load_state_dict(
-            process.state_dict() | {name: torch.tensor(x) for name, x in plain.state.items()}
+            process.state_dict() | {name: torch.tensor(x, device="cpu") for name, x in plain.state.items()}
         )
         return process, plain
 

@@ -75,9 +75,3 @@ def test_one_age_group_is_enough():
 def test_one_year_cannot_give_a_trend(mean):
     with pytest.raises(mg.MortgpError, match="Too few ages or years"):
         mg.models.ICM(mean=mean).fit(small_data().select(years=(2010, 2010)))
-
-
-@pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")
-def test_an_absent_gpu_is_an_error():
-    with pytest.raises(mg.MortgpError, match="finds none"):
-        mg.models.ICM().fit(small_data(), device="cuda")

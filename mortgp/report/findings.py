@@ -108,11 +108,11 @@ def direction(forecast: Forecast) -> str | None:
     )
     if len(change) == 1:
         return (
-            f"{start} change by {change[0]:+.0%} "
-            f"(95% interval {np.expm1(lower[0]):+.0%} to {np.expm1(upper[0]):+.0%})."
+            f"{start} change by {change[0]:+.1%} "
+            f"(95% interval {np.expm1(lower[0]):+.1%} to {np.expm1(upper[0]):+.1%})."
         )
     return (
         f"{start} fall in {(change < 0).sum():,} of {len(change):,} series; the median change is "
-        f"{np.median(change):+.0%}. The 95% interval of the change shows a clear fall in {(upper < 0).sum():,} "
+        f"{np.median(change):+.0%}. The 95% interval of the change shows a clear fall in {(upper < 0).sum() or 'none'} "
         f"and a clear rise in {(lower > 0).sum() or 'none'}."
     )

@@ -37,7 +37,7 @@ def verdict(result: Backtest, score: str, baseline: str | None) -> str:
             text += f" Its lead over {baseline} cannot be tested on these origins."
         else:
             reading = "is unlikely to be chance" if p_value < 0.05 else "could be chance"
-            text += f" Its lead over {baseline} {reading} (p = {p_value:.2g})."
+            text += f" Its lead over {baseline} {reading} (p={p_value:.2g})."
     return f"{text} Its 95% intervals held {best['coverage_95']:.1%} of {best['cells']:,} observations."
 
 

@@ -23,7 +23,7 @@ def test_the_page_is_self_contained_keeps_labels_as_text_and_admits_a_failed_fit
     failed = replace(fitted, estimates=(replace(fitted.estimates[0], converged=False),))
     page = forecast_page(failed, failed.forecast(2))
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * (1 + page.count("<img"))
     assert "The fit did not converge" in page and "Zero rule: 1 of 54" in page
 
 
@@ -39,9 +39,14 @@ def test_the_fan_chart_draws_the_forecast_and_the_observations(fitted):
 
 
 def test_the_fan_chart_is_bounded_and_says_so(fitted, monkeypatch):
-    monkeypatch.setattr(plots, "MOST_PANELS", 1)
+    monkeypatch.setattr("mortgp.report.plots.canvas.MOST_PANELS", 1)
     figure = plots.fan_chart(fitted.forecast(0))
     assert len(figure.axes) == 1 and "1 of 2 series" in figure.get_suptitle()
+
+
+def test_the_loading_chart_draws_the_loadings(fitted):
+    drawn = plots.loading_chart(fitted).axes[0].images[0].get_array()
+    np.testing.assert_array_equal(drawn, fitted.parameters["loading"])
 
 
 def test_the_headline_agrees_with_the_forecast_table(fitted):

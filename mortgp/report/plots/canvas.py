@@ -106,13 +106,15 @@ def plain(axes: Axes) -> None:
 def title_panel(axes: Axes, title: str) -> None:
     """A series' label, on two lines at most."""
     lines = textwrap.fill(shortened(title, 54), 28)
-    axes.set_title(lines, fontsize=9, loc="left", y=1, pad=3, parse_math=False)
+    axes.set_title(lines, fontsize=8 if _narrow(axes) else 9, loc="left", y=1, pad=3, parse_math=False)
 
 
 def dress_years(axes: Axes, title: str, years: np.ndarray) -> None:
     """A titled panel with round years along it."""
     axes.set_xlim(years[0] - 0.5, years[-1] + 0.5)
-    rounded = MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]).tick_values(years[0], years[-1] + 0.5)
+    rounded = MaxNLocator(4 if _narrow(axes) else 6, integer=True, steps=[1, 2, 5, 10]).tick_values(
+        years[0], years[-1] + 0.5
+    )
     inside = [int(year) for year in rounded if year in years]
     axes.set_xticks(inside, [str(year) for year in inside])
     plain(axes)
@@ -133,6 +135,10 @@ def dress_rates(axes: Axes, title: str, years: np.ndarray) -> None:
 def shortened(label: str, most: int) -> str:
     """Cut the middle, since labels differ at both ends."""
     return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
+
+
+def _narrow(axes: Axes) -> bool:
+    return axes.bbox.width < 2.5 * axes.figure.dpi
 
 
 def _rate_ticks(low: float, high: float) -> list[float]:

@@ -45,9 +45,9 @@ def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
             )
         if name == "coverage_95":
             axes.axhline(0.95, color="0.5", linewidth=0.8, linestyle=":")
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         axes.set_title(name, fontsize=10, loc="left")
-        axes.set_ylabel(_UNITS.get(name, "log rate"), fontsize=9)
+        axes.set_ylabel(_UNITS.get(name, "error of the log rate"), fontsize=9)
         axes.set_xlabel("years ahead", fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         plain(axes)
@@ -90,7 +90,7 @@ def calibration_chart(result: Backtest) -> Figure:
     ):
         axes.set_title(title, fontsize=10, loc="left")
         axes.set_ylabel(unit, fontsize=9)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         plain(axes)
     _name_models(figure, markers, result)
     return figure

@@ -1,14 +1,15 @@
 """Labels in a CSV file: kept as text by a spreadsheet, and restored on reading."""
 
 import re
+from typing import Any
 
 # Apostrophes count as a prefix too, so that a label which looks guarded already survives a round trip.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
-def guarded(text: str) -> str:
-    """The text, after an apostrophe if a spreadsheet could take it for a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
+def guarded(cell: Any) -> Any:
+    """The cell, after an apostrophe if it is text that a spreadsheet could take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def unguarded(text: str) -> str:

@@ -21,9 +21,9 @@ def export_q(table: pd.DataFrame, path: PathLike) -> None:
         raise MortgpError("export_q takes the table that death_probabilities gives.")
     suffix = Path(path).suffix.lower()
     if suffix == ".csv":
-        wide = _wide(table, "q").rename(columns=_as_text)
+        wide = _wide(table, "q").rename(columns=guarded)
         labels = wide.columns[: list(wide).index("age")]
-        wide[labels] = wide[labels].map(_as_text)
+        wide[labels] = wide[labels].map(guarded)
         write_whole(path, wide.to_csv(index=False, lineterminator="\n"))
     elif suffix == ".xlsx":
         book = io.BytesIO()
@@ -47,7 +47,3 @@ def _wide(table: pd.DataFrame, name: str) -> pd.DataFrame:
     wide = table.pivot(index=keys, columns="year", values=name).reset_index()
     wide.insert(len(keys), "age_width", wide["age"].map(widths))
     return wide
-
-
-def _as_text(cell: object) -> object:
-    return guarded(cell) if isinstance(cell, str) else cell

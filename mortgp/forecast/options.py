@@ -1,10 +1,13 @@
 """Keyword options, validated by pydantic and refused in plain words."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from mortgp.errors import MortgpError, unknown
+
+# Factors of the data, such as [country, sex]. One may be given bare.
+FactorNames = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 
 class Options(BaseModel):

@@ -1,8 +1,10 @@
 """Finding a source's files in a folder or a zip, and saying what is missing."""
 
+import glob
+import os
 import zipfile
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +58,23 @@ def files_under(path: PathLike) -> list[Location]:
         except (OSError, zipfile.BadZipFile) as error:
             raise MortgpError(f"{file} does not open as a zip. Download it again, or remove it.") from error
     return found
+
+
+def named_files(path: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that a path, a pattern or a list of them names, each once."""
+    files: list[Path] = []
+    for item in [path] if isinstance(path, str | os.PathLike) else path:
+        file = Path(item).expanduser()
+        if file.is_dir():
+            raise MortgpError(f"{file} is a folder. Name a file, or a pattern such as {file / '*.csv'}.")
+        # Path.glob takes no absolute pattern.
+        matches = [file] if file.exists() else sorted(map(Path, glob.glob(str(file), recursive=True)))  # noqa: PTH207
+        if not matches:
+            raise MissingFiles(f"There is no file {file.absolute()}.")
+        files += [match.resolve() for match in matches]
+    if not files:
+        raise MissingFiles("No table was named. Give a CSV file, a pattern or a list of them.")
+    return list(dict.fromkeys(files))
 
 
 def the_one(copies: Sequence[Location]) -> Location:

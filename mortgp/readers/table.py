@@ -1,7 +1,5 @@
 """Tables as people save them: CSV, TSV, Excel or Parquet, long or with ages or years across."""
 
-import glob
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -15,7 +13,7 @@ from mortgp.data.simulator import COUNTRIES as SIMULATED
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers.layout import Layout
-from mortgp.readers.locate import Location, MissingFiles
+from mortgp.readers.locate import Location, named_files
 from mortgp.readers.table_exposures import Exposures
 from mortgp.readers.table_file import KEYS, tidy_frame
 from mortgp.readers.text import Document, credited
@@ -67,7 +65,9 @@ def read_table(
         sheet=None if sheet is None else str(sheet),
     )
     second = None if exposures is None else Exposures.read(_one_file(exposures), layout)
-    data = MortalityData.combine([_read(file, layout, second, causes is not None) for file in _files(path)])
+    data = MortalityData.combine(
+        [_read(file, layout, second, causes is not None) for file in named_files(path)]
+    )
     if "country" in data.grid.factors and SIMULATED.keys() & set(data.grid.levels("country")):
         data = data.with_provenance(simulated=True)
     data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years)
@@ -94,26 +94,10 @@ def _texts(given: Names) -> list[str]:
 
 
 def _one_file(path: PathLike) -> Path:
-    first, *others = _files(path)
+    first, *others = named_files(path)
     if others:
         raise MortgpError(f"`exposures` is one file, and {path} matches {len(others) + 1}.")
     return first
-
-
-def _files(path: PathLike | Iterable[PathLike]) -> list[Path]:
-    files: list[Path] = []
-    for item in [path] if isinstance(path, str | os.PathLike) else path:
-        file = Path(item).expanduser()
-        if file.is_dir():
-            raise MortgpError(f"{file} is a folder. Name a file, or a pattern such as {file / '*.csv'}.")
-        # Path.glob takes no absolute pattern.
-        matches = [file] if file.exists() else sorted(map(Path, glob.glob(str(file), recursive=True)))  # noqa: PTH207
-        if not matches:
-            raise MissingFiles(f"There is no file {file.absolute()}.")
-        files += [match.resolve() for match in matches]
-    if not files:
-        raise MissingFiles("No table was named. Give a CSV file, a pattern or a list of them.")
-    return list(dict.fromkeys(files))
 
 
 def _read(file: Path, layout: Layout, exposures: Exposures | None, regrouped: bool) -> MortalityData:

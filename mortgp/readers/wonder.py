@@ -13,8 +13,7 @@ from mortgp.data.request import Names, grouped, selected
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.locate import Location
-from mortgp.readers.table import _files
+from mortgp.readers.locate import Location, named_files
 from mortgp.readers.text import credited
 from mortgp.readers.wonder_causes import disjoint
 from mortgp.readers.wonder_file import Export
@@ -36,7 +35,7 @@ def read_wonder(
     A suppressed cell is missing and an omitted row is zero. Whatever the exports are grouped by beside
     age, year, sex and cause, such as race or state, stays a factor.
     """
-    exports = [Export.read(Location(file)) for file in _files(path)]
+    exports = [Export.read(Location(file)) for file in named_files(path)]
     rows = _stacked(exports)
     by_cause = "cause" in rows
     if not by_cause and causes is not None:

@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.explanation import explained
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.forecast.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.forecast.options import FactorNames
 from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
@@ -26,17 +27,12 @@ class CommonTrend(Model):
     (Li and Lee 2005). Each k follows an AR(1), so that the gaps inside a group settle.
     """
 
-    across: list[str] | None = None
+    across: FactorNames | None = None
     rank: PositiveInt = 1
     own_rank: PositiveInt = 1
     extrapolation: ExtrapolationName = "random_walk"
     ar_cap: Annotated[float, Field(ge=0, lt=1)] = 0.98
     jump_off: JumpOff = "fitted"
-
-    @field_validator("across", mode="before")
-    @classmethod
-    def _as_list(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
 
     @abstractmethod
     def _trend_groups(self, data: MortalityData) -> dict[str, np.ndarray]:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, PositiveInt
 from scipy.linalg import block_diag
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.forecast.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.forecast.options import FactorNames
 from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.factors import fit_factors, require_years
 from mortgp.models.classical.filling import filled_by_mean, filled_by_trend, partly_seen, where_seen
@@ -30,16 +31,11 @@ class ProductRatio(Model):
 
     name = "product_ratio"
 
-    across: list[str] | None = Field(None, min_length=1)
+    across: FactorNames | None = Field(None, min_length=1)
     rank: PositiveInt | None = None
     ratio_rank: PositiveInt | None = None
     extrapolation: ExtrapolationName = "arima"
     jump_off: JumpOff = "fitted"
-
-    @field_validator("across", mode="before")
-    @classmethod
-    def _listed(cls, across: object) -> object:
-        return [across] if isinstance(across, str) else across
 
     def _joint_factors(self, data: MortalityData) -> Sequence[str]:
         grid = data.grid

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mortgp.models.gp.covariance import Term
+from mortgp.models.gp.covariance import Term, times
 from mortgp.models.gp.means import Basis, Coefficients
 from mortgp.models.gp.solvers.gaps import Gaps
 
@@ -36,6 +36,21 @@ class Solver(ABC):
 
         `C** - c'K^-1 c + u'(H'K^-1 H)^-1 u`, with `u = h* - H'K^-1 c`.
         """
+
+
+class TangentSolver(Solver):
+    """A solver that factorises without autograd, and gets its gradient from a simpler expression."""
+
+    @abstractmethod
+    def _tangent(self) -> Tensor:
+        """Has the gradient of the part of log|K| that was computed without autograd."""
+
+    def _with_gradient(self, deviance: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
+        """With `alpha = K^-1 (y - H beta)` held fixed, `alpha'(2 y - K alpha)` has the quadratic form's gradient."""
+        if not torch.is_grad_enabled():
+            return deviance
+        tangent = (alpha * (2 * y - times(self.terms, alpha) - self.noise * alpha)).sum() + self._tangent()
+        return deviance + (tangent - tangent.detach())
 
 
 class Arrowhead:

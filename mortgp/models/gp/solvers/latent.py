@@ -10,16 +10,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mortgp.models.gp.covariance import Joint, Separable, Term, across_series, times
+from mortgp.models.gp.covariance import Joint, Separable, Term, across_series
 from mortgp.models.gp.means import Basis, Coefficients
-from mortgp.models.gp.solvers.base import LOG_TWO_PI, Arrowhead, Solver
+from mortgp.models.gp.solvers.base import LOG_TWO_PI, Arrowhead, TangentSolver
 from mortgp.models.gp.solvers.blocks import series_blocks
 from mortgp.models.gp.solvers.gaps import Gaps
 
 _VALUES_AT_ONCE = 4_000_000
 
 
-class LatentSolver(Solver):
+class LatentSolver(TangentSolver):
     """The unknowns are each series' mean coefficients, then a border: the common ones and z."""
 
     name = "latent"
@@ -52,13 +52,7 @@ class LatentSolver(Solver):
             z = border[0, len(self.basis.functions) - self.basis.own :]
             value = (alpha * residual[0]).sum() + z @ z + 2 * self._inner_root.diagonal().log().sum()
         deviance = value + self._blocks.log_determinant + int(self.gaps.by_series.sum()) * LOG_TWO_PI
-        if torch.is_grad_enabled():
-            # This has the gradient of `value`, and needs no derivative of a root or of a factorisation.
-            tangent = (
-                alpha * (2 * y - times(self.terms, alpha) - self.noise * alpha)
-            ).sum() + self._tangent()
-            deviance = deviance + (tangent - tangent.detach())
-        return -0.5 * deviance
+        return -0.5 * self._with_gradient(deviance, y, alpha)
 
     def _tangent(self) -> Tensor:
         """Has the gradient of `log|I + C M|`: S in M and `M - M S M` in C, with S the fields' covariance."""

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from mortgp.errors import MortgpError
-from mortgp.models.gp.covariance import Term, times
+from mortgp.models.gp.covariance import Term
 from mortgp.models.gp.expansions import Features, LayeredTerm
 from mortgp.models.gp.means import Basis, Coefficients
-from mortgp.models.gp.solvers.base import LOG_TWO_PI, Solver
+from mortgp.models.gp.solvers.base import LOG_TWO_PI, TangentSolver
 from mortgp.models.gp.solvers.elimination import Elimination, Step, plan
 from mortgp.models.gp.solvers.gaps import Gaps
 
@@ -68,7 +68,7 @@ class _System:
         return torch.stack(found[::-1])
 
 
-class LayeredSolver(Solver):
+class LayeredSolver(TangentSolver):
     """Takes no parametric mean: a layered process has terms of its own for the level and the trend."""
 
     name = "layered"
@@ -89,12 +89,7 @@ class LayeredSolver(Solver):
         deviance = (
             value + system.log_determinant + (self.gaps.observed * (self.noise.log() + LOG_TWO_PI)).sum()
         )
-        if torch.is_grad_enabled():
-            tangent = (
-                alpha * (2 * y - times(self.terms, alpha) - self.noise * alpha)
-            ).sum() + self._tangent()
-            deviance = deviance + (tangent - tangent.detach())
-        return -0.5 * deviance
+        return -0.5 * self._with_gradient(deviance, y, alpha)
 
     def _tangent(self) -> Tensor:
         """Has the gradient of `log|I + C G|`.

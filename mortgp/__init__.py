@@ -2,23 +2,25 @@
 
 from importlib.metadata import version
 
-from mortgp import demography, models
+from mortgp import demography, evaluation, models
 from mortgp.data import MortalityData, simulate
 from mortgp.errors import MortgpError
 from mortgp.evaluation import backtest, select
 from mortgp.forecast import FittedModel, Forecast, Model
 from mortgp.models import load_model
-from mortgp.readers import read_hcd, read_hmd, read_table, read_who, read_wonder
+from mortgp.readers import MissingFiles, read_hcd, read_hmd, read_table, read_who, read_wonder
 
 __version__ = version("mortgp")
 __all__ = [
     "FittedModel",
     "Forecast",
+    "MissingFiles",
     "Model",
     "MortalityData",
     "MortgpError",
     "backtest",
     "demography",
+    "evaluation",
     "load_model",
     "models",
     "read_hcd",

@@ -5,6 +5,7 @@ defaults:
   - data: demo
   - trainer: auto
   - experiment: null
+  - override hydra/launcher: joblib
 
 horizon: 10 # years past the last observed one
 seed: 0
@@ -28,9 +29,14 @@ hydra:
     template: |
       mortgp: probabilistic mortality forecasts by age, year, country, sex and cause of death.
 
-      Examples:
+      Start here. Each run leaves a folder under outputs/; open its report.html.
         mortgp data=demo                            simulated data; needs no files
-        mortgp model=icm data=hcd_cancer            HCD files in data/hcd, HMD exposures in data/hmd
+        mortgp task=download data=who               real data with no registration, and then:
+        mortgp data=who_cancer
+        mortgp model=icm data=hcd_cancer            files from mortality.org, in data/hcd and data/hmd
+      The manual starts at docs/tutorial.md; docs/models.md says which model when.
+
+      More examples:
         mortgp data=hmd 'data.countries=[DNK,SWE]' 'data.ages=[70,84]' 'data.years=[1990,2012]'
         mortgp task=inspect data=table data.path=deaths.csv
         mortgp task=compare 'task.models=[lee_carter,{name:icm,rank:3}]' horizon=5

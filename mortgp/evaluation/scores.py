@@ -72,7 +72,7 @@ SCORES = {
     "mae": Score(_error),
     "rmse_rate": Score(lambda c: _rate_error(c) ** 2, _root),
     "mae_rate": Score(_rate_error),
-    # Huynh and Ludkovski (2024, eq. 15; 2021, eq. 16), both on log rates.
+    # Huynh and Ludkovski (2023, eq. 15; 2021, eq. 16), both on log rates.
     "ape": Score(lambda c: _percent(_error(c), abs(c["observed"]))),
     "smape": Score(lambda c: _percent(_error(c), (abs(c["observed"]) + abs(c["log_rate"])) / 2)),
     "tensor_norm": Score(lambda c: _error(c) ** 2, lambda mean, count: np.sqrt(mean * count)),

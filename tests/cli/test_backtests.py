@@ -62,6 +62,13 @@ def test_select_scores_the_test_years_or_forecasts(command, test_years):
         assert pd.read_csv("run/forecast.csv")["year"].max() == 2018
 
 
+def test_a_winner_fitted_with_pseudo_deaths_says_so(command):
+    grid = "task.grid={rank:[1]}"
+    run = command("task=select", "model=lee_carter", grid, "task.fit_pseudo_deaths=0.5", *SMALL)
+    assert run.status == 0, run.err
+    assert "added 0.5 to the deaths of every cell" in Path("run/report.html").read_text()
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -71,17 +71,7 @@ class ForecastTask(Task):
         tables: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> str:
         """Fit and forecast, write the files, and give the summary to print. `tables` go into the report."""
-        settings = job.settings
-        fitted = model.fit(
-            data,
-            seed=settings.seed,
-            device=job.trainer.device,
-            progress=sys.stderr.isatty(),
-            log_dir=folder / LOGS,
-        )
-        job.notices.add(*summary.fit_notices(fitted))
-        cells = math.prod(data.grid.extended(settings.horizon).shape)
-        forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
+        fitted, forecast = fit_and_forecast(job, folder, model, data)
         exposure = self._exposure_table
         sums = {
             " and ".join(over): forecast.sum(over, exposure=None if set(over) == {"cause"} else exposure)
@@ -92,6 +82,23 @@ class ForecastTask(Task):
         findings = Findings.of(forecast, sums)
         _write(folder, fitted, forecast, findings, job.notices.seen, tables)
         return _summary(fitted, forecast, findings)
+
+
+def fit_and_forecast(
+    job: Job, folder: Path, model: Model, data: MortalityData
+) -> tuple[FittedModel, Forecast]:
+    """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
+    settings = job.settings
+    fitted = model.fit(
+        data,
+        seed=settings.seed,
+        device=job.trainer.device,
+        progress=sys.stderr.isatty(),
+        log_dir=folder / LOGS,
+    )
+    job.notices.add(*summary.fit_notices(fitted))
+    cells = math.prod(data.grid.extended(settings.horizon).shape)
+    return fitted, fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
 
 
 def _write(

@@ -1,7 +1,5 @@
 """`task=life`: life tables, annuities and causes' contributions, from a saved run or a new fit."""
 
-import math
-import sys
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -11,9 +9,9 @@ import yaml
 from pydantic import Field, StrictFloat, StrictInt
 
 from mortgp import demography
-from mortgp.cli.folder import LOGS, write_csv
+from mortgp.cli.folder import write_csv
 from mortgp.cli.job import Job, Task
-from mortgp.cli.tasks.forecast import SHOWN_SERIES, affordable_draws
+from mortgp.cli.tasks.forecast import SHOWN_SERIES, fit_and_forecast
 from mortgp.data import MortalityData
 from mortgp.demography.annuities import Timing, spot_rates
 from mortgp.demography.populations import Populations, Rules
@@ -77,17 +75,8 @@ class LifeTask(Task, Rules):
         self._require_cover(data, settings.horizon)
         model = job.create_model()
         with job.writing(data) as folder:
-            fitted = model.fit(
-                data,
-                seed=settings.seed,
-                device=job.trainer.device,
-                progress=sys.stderr.isatty(),
-                log_dir=folder / LOGS,
-            )
-            job.notices.add(*summary.fit_notices(fitted))
+            fitted, forecast = fit_and_forecast(job, folder, model, data)
             print(f"Fit: {summary.describe_fit(fitted)}")
-            cells = math.prod(data.grid.extended(settings.horizon).shape)
-            forecast = fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
             fitted.save(folder / "model.nc")
             forecast.save(folder / "draws.nc")
             return self._write(folder, forecast)

@@ -60,6 +60,11 @@ class SelectTask(FoldTask):
             else:
                 latest = data.take(years=slice(-self.window, None)) if self.window else data
                 training = with_pseudo_deaths(latest, self.fit_pseudo_deaths * found.model._uses_log_rates())
+                if training is not latest:
+                    job.notices.add(
+                        f"task.fit_pseudo_deaths added {self.fit_pseudo_deaths:g} to the deaths of every cell. "
+                        "The forecast's observed rates include that; data.csv does not."
+                    )
                 text = ForecastTask().publish(job, folder, found.model, training, tables)
         if found.test is None:
             print(text)

@@ -4,6 +4,7 @@ import json
 import os
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,14 @@ def write_whole(path: PathLike, content: str | bytes | memoryview) -> None:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise MortgpError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def clear_partial_files(folder: Path, before: float) -> None:
+    """Remove what `write_whole` had begun before that time, in a process that was then killed."""
+    for path in folder.glob(".*.????????.part"):
+        with suppress(OSError):
+            if path.stat().st_mtime < before:
+                path.unlink()
 
 
 def with_record(dataset: xr.Dataset, record: Mapping[str, Any]) -> xr.Dataset:

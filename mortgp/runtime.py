@@ -1,7 +1,12 @@
 """Where long computations run, and how they show their progress."""
 
+import multiprocessing
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -23,6 +28,20 @@ def torch_device(name: str) -> "torch.device":
             "A CUDA GPU was asked for, and PyTorch finds none. Use trainer=cpu, or device='cpu'."
         )
     return torch.device("cuda" if available and name != "cpu" else "cpu")
+
+
+@cache
+def end_with_parent() -> None:
+    """In a worker process, stop when the parent is killed, rather than write on beside a resumed run."""
+    if (parent := multiprocessing.parent_process()) is None or os.name != "posix":
+        return
+
+    def watch() -> None:
+        while os.getppid() == parent.pid:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

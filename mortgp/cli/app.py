@@ -3,7 +3,6 @@
 import io
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,8 +18,11 @@ from omegaconf.errors import OmegaConfBaseException
 from mortgp import __version__
 from mortgp.cli import tasks
 from mortgp.cli.arguments import CommandLine, quoted
-from mortgp.cli.folder import RunFolder, SweepFolder
+from mortgp.cli.cluster import cluster_name, fold_executor, threads_for
+from mortgp.cli.folder import RunFolder
 from mortgp.cli.job import Job, Settings
+from mortgp.cli.sweep import Sweep, SweepFolder
+from mortgp.cli.tasks.backtest import FoldTask
 from mortgp.errors import MortgpError, unknown
 from mortgp.readers import MissingFiles
 
@@ -66,23 +68,25 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _launch(line: CommandLine) -> None:
     overrides = [*_NO_HYDRA_OUTPUT, *line.overrides()]
     if not line.sweeps:
-        _call_hydra([*overrides, *line.flags])
+        _call_hydra([*overrides, *line.flags], Sweep())
         return
-    out, overwrite = line.value("out"), line.value("overwrite")
-    with SweepFolder(out, overwrite is True) as path:
-        _call_hydra([f"hydra.sweep.dir={quoted(str(path))}", *overrides, *line.flags])
+    folder, jobs = SweepFolder(line.value("out"), line.value("overwrite") is True), line.jobs()
+    arguments = [f"hydra.sweep.dir={quoted(str(folder.path))}", *overrides, *line.flags]
+    folder.conduct(lambda sweep: _call_hydra(arguments, sweep), threads_for(jobs), jobs)
 
 
-def _call_hydra(arguments: list[str]) -> None:
+def _call_hydra(arguments: list[str], sweep: Sweep) -> None:
     # hydra.main reads sys.argv, and prints its own traceback unless told to raise.
     mistakes: list[MortgpError] = []
 
     def run_job(config: DictConfig) -> None:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            sweep.run_job(lambda: _settings(config), _run_task)
+            return
         try:
-            _run_job(config)
+            settings = _settings(config)
+            _run_task(settings, RunFolder(settings.out, settings.overwrite))
         except MortgpError as error:
-            if HydraConfig.get().mode == RunMode.MULTIRUN:
-                raise
             mistakes.append(error)  # raised through Hydra, it would come with a line of Hydra's own
 
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
@@ -95,34 +99,23 @@ def _call_hydra(arguments: list[str]) -> None:
         raise mistakes[0]
 
 
-def _run_job(config: DictConfig) -> None:
-    state = HydraConfig.get()
-    if state.mode != RunMode.MULTIRUN:
-        _run_task(config, None)
-        return
-    folder = Path(state.sweep.dir, state.sweep.subdir)
-    print(f"\nJob {state.job.num}: {' '.join(text.lstrip('+') for text in state.overrides.task)}")
-    try:
-        if config.out and Path(config.out).expanduser() != Path(state.sweep.dir):
-            raise MortgpError("A sweep's folder is set by out= on the command line, and by nothing else.")
-        _run_task(config, folder)
-    except MissingFiles:
-        raise
-    except MortgpError as error:
-        # Hydra goes on to the other jobs, and then raises the first failure alone.
-        print(f"Error in job {state.job.num}: {error}", file=sys.stderr)
-        raise MortgpError("Not every job of the sweep finished; the reasons are above.") from error
-    finally:
-        with suppress(OSError):
-            folder.rmdir()  # Hydra made it; this removes it only if it is empty
-
-
-def _run_task(config: DictConfig, folder: Path | None) -> None:
+def _settings(config: DictConfig) -> Settings:
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    settings = Settings(**{str(key): value for key, value in values.items()})
-    task = tasks.create(settings.task)
-    typed = [text.lstrip("+~").partition("=")[0] for text in HydraConfig.get().overrides.task]
-    with Job(settings, RunFolder(folder or settings.out, settings.overwrite), typed) as job:
+    return Settings(**{str(key): value for key, value in values.items()})
+
+
+def _run_task(settings: Settings, folder: RunFolder) -> None:
+    state, task, cluster = HydraConfig.get(), tasks.create(settings.task), None
+    if cluster_name() and state.mode != RunMode.MULTIRUN:
+        if not isinstance(task, FoldTask):
+            raise MortgpError(f"task={task.name} has no folds to send to a cluster. Add -m to send the run.")
+        if task.workers != "auto":
+            raise MortgpError(
+                "task.workers has no effect on a cluster. Set hydra.launcher.array_parallelism."
+            )
+        cluster = fold_executor(folder.path)
+    typed = [text.lstrip("+~").partition("=")[0] for text in state.overrides.task]
+    with Job(settings, folder, typed, cluster) as job:
         task.run(job)
 
 

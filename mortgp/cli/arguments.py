@@ -1,6 +1,7 @@
 """From what a user types to what Hydra's override grammar takes."""
 
 import hashlib
+import math
 import re
 import shlex
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString, ValueType
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
@@ -47,6 +48,15 @@ class CommandLine:
         if any(found.is_sweep_override() for found in typed):
             raise MortgpError(f"{key}= takes one value for the whole sweep.")
         return typed[-1].value() if typed else None
+
+    def jobs(self) -> int | None:
+        """How many jobs the typed settings make; None if only Hydra can tell."""
+        swept = [found for found in map(self._override, self.settings) if found.is_sweep_override()]
+        if not swept or not all(x.is_choice_sweep() or x.is_range_sweep() for x in swept):
+            return None
+        if any(found.value_type == ValueType.GLOB_CHOICE_SWEEP for found in swept):
+            return None
+        return math.prod(len(list(found.sweep_string_iterator())) for found in swept)
 
     def on_demo_data(self) -> str:
         """The same command with `data=demo` in place of everything said about the data."""

@@ -4,23 +4,24 @@ import json
 import math
 import os
 import re
-import shutil
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from mortgp.cli.scratch import clear_dead_scratch, scratch_folder, swap
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike, write_whole
 from mortgp.labels import guarded
 
+CONFIG = "config.yaml"  # the first file to go and the last to come, so a folder that has it holds a whole run
 RUN_FILES = (
-    "config.yaml",
+    CONFIG,
     "data.csv",
     "icd_changes.png",
     "forecast.csv",
@@ -55,17 +56,22 @@ RUN_FILES = (
 )
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped
-SWEEP_FILE = "multirun.yaml"  # Hydra's record of a sweep
+SWEEP_FILES = ("multirun.yaml", "sweep.csv")  # Hydra's record of a sweep, and the table of its jobs
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
-    """Write a table in UTF-8 at full precision; a missing value is an empty cell and no text is a formula."""
+    """Write a table in UTF-8."""
+    write_whole(path, as_csv(frame))
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    """A table at full precision; a missing value is an empty cell and no text is a formula."""
     safe = frame.rename(columns=_as_text)
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             cells = [_as_text(cell) for cell in frame.iloc[:, position].tolist()]
             safe.isetitem(position, pd.array(cells, dtype=object))
-    write_whole(path, safe.to_csv(index=False, lineterminator="\n"))
+    return safe.to_csv(index=False, lineterminator="\n")
 
 
 def write_json(path: Path, record: Mapping[str, Any]) -> None:
@@ -74,34 +80,30 @@ def write_json(path: Path, record: Mapping[str, Any]) -> None:
 
 
 class RunFolder:
-    """Where a task's files go. Creating one checks the place, and writes nothing."""
+    """Where a task's files go. Creating one clears what killed runs left, and checks the place."""
+
+    guarded: ClassVar[tuple[str, ...]] = (*RUN_FILES, *SWEEP_FILES)
 
     def __init__(self, out: PathLike | None, overwrite: bool) -> None:
         if out is None:
             out = Path("outputs", f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}")
         self.path, self.overwrite = Path(out).expanduser(), overwrite
+        for place in (self.path, *self.path.parents):
+            clear_dead_scratch(place)
         self._check()
 
     @contextmanager
     def writing(self) -> Iterator[Path]:
         """A scratch folder whose files become the run's if the block ends well, and vanish if not."""
-        scratch = self._nearest_existing() / f".mortgp-{uuid.uuid4().hex[:8]}.part"
         try:
-            scratch.mkdir()
-            yield scratch
-            _remove_empty_folders(scratch / LOGS)
-            self._check()  # another run may have finished here meanwhile
-            if self.path.exists():
-                self._move_in(scratch)
-            else:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                scratch.rename(self.path)
+            with scratch_folder(self._nearest_existing()) as scratch:
+                try:
+                    yield scratch
+                    self._publish(scratch)
+                except MortgpError as error:
+                    raise MortgpError(str(error).replace(str(scratch), str(self.path))) from error
         except OSError as error:
             raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
-        except MortgpError as error:
-            raise MortgpError(str(error).replace(str(scratch), str(self.path))) from error
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
 
     def _nearest_existing(self) -> Path:
         return next(path for path in (self.path, *self.path.parents) if path.exists())
@@ -112,7 +114,7 @@ class RunFolder:
             raise MortgpError(f"Cannot write into {self.path}: {existing} is a file. Choose another out=.")
         if not os.access(existing, os.W_OK):
             raise MortgpError(f"Cannot write into {self.path}: permission denied. Choose another out=.")
-        held = [name for name in (*RUN_FILES, SWEEP_FILE) if (self.path / name).exists()]
+        held = [name for name in self.guarded if (self.path / name).exists()]
         if folders := [name for name in held if (self.path / name).is_dir()]:
             raise MortgpError(f"{self.path / folders[0]} is a folder, not a run's file. Choose another out=.")
         held += [f"{LOGS}/{folder.name}" for folder in _fit_logs(self.path)]
@@ -122,40 +124,29 @@ class RunFolder:
                 "Choose another out=, or add overwrite=true to replace them."
             )
 
+    def _publish(self, scratch: Path) -> None:
+        _remove_empty_folders(scratch / LOGS)
+        self._check()  # another run may have finished here meanwhile
+        if not self.path.exists():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            scratch.rename(self.path)
+        elif scratch.parent == self.path:
+            self._move_in(scratch)
+        else:  # the folder was made while the run was under way
+            with scratch_folder(self.path) as inside:
+                for file in list(scratch.iterdir()):
+                    file.replace(inside / file.name)
+                self._move_in(inside)
+
     def _move_in(self, scratch: Path) -> None:
-        """Swap the files of an earlier run for the new ones, undoing every move if one fails."""
-        earlier = [self.path / name for name in RUN_FILES if (self.path / name).exists()]
-        old_logs, new_logs = _fit_logs(self.path), _fit_logs(scratch)
-        new = [*(file for file in scratch.iterdir() if file.name != LOGS), *new_logs]
-        moves = [(file, scratch / f"{file.name}.old") for file in (*earlier, *old_logs)]
-        moves += [(file, self.path / file.relative_to(scratch)) for file in new]
-        with ExitStack() as undo:
-            if new_logs and not (self.path / LOGS).is_dir():
-                (self.path / LOGS).mkdir()
-                undo.callback((self.path / LOGS).rmdir)
-            for source, target in moves:
-                source.replace(target)
-                undo.callback(target.replace, source)
-            undo.pop_all()
+        """Swap the files of an earlier run for the new ones."""
+        old = [name for name in RUN_FILES if (self.path / name).exists()]
+        new = [file.name for file in scratch.iterdir() if file.name != LOGS]
+        old_logs, new_logs = ([f"{LOGS}/{x.name}" for x in _fit_logs(run)] for run in (self.path, scratch))
+        swap(scratch, old + old_logs, sorted(new + new_logs, key=lambda name: name == CONFIG))
         if old_logs:
             with suppress(OSError):
                 (self.path / LOGS).rmdir()  # only if it is empty
-
-
-class SweepFolder(RunFolder):
-    """The parent of a sweep's run folders. If no job finishes, what Hydra made for it is removed."""
-
-    def __enter__(self) -> Path:
-        places = (self.path / SWEEP_FILE, self.path, *self.path.parents)
-        self._new = [path for path in places if not path.exists()]
-        return self.path
-
-    def __exit__(self, *_: object) -> None:
-        if any(self.path.glob("*/config.yaml")):
-            return
-        for path in self._new:
-            with suppress(OSError):
-                path.rmdir() if path.is_dir() else path.unlink()
 
 
 def _as_text(cell: Any) -> Any:

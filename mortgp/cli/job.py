@@ -6,13 +6,14 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import yaml
 from pydantic import BeforeValidator, Field
 
-from mortgp import models
-from mortgp.cli.folder import RunFolder, write_csv
+from mortgp import __version__, models
+from mortgp.cli.folder import CONFIG, RunFolder, as_csv, write_csv
+from mortgp.cli.scratch import clear_dead_scratch
 from mortgp.cli.sources import DataConfig
 from mortgp.data import MortalityData
 from mortgp.errors import log
@@ -21,6 +22,11 @@ from mortgp.forecast import Model
 from mortgp.forecast.forecast import MOST_HORIZON
 from mortgp.forecast.model import MOST_SEED
 from mortgp.forecast.options import Options
+
+if TYPE_CHECKING:
+    import submitit
+
+_STAMP = f"# Written by mortgp {__version__}\n"
 
 
 def _as_sums(value: Any) -> list[list[str]]:
@@ -76,7 +82,14 @@ class Notices(logging.Handler):
 class Job:
     """One run of one task. It collects notices while it is open as a context."""
 
-    def __init__(self, settings: Settings, folder: RunFolder, typed: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        folder: RunFolder,
+        typed: Sequence[str] = (),
+        cluster: "submitit.Executor | None" = None,
+    ) -> None:
+        self.cluster = cluster  # where folds are sent, if not to this machine
         self.typed = typed  # the keys that were set on the command line
         self.settings, self.folder = settings, folder
         self.trainer = Trainer(**settings.trainer)
@@ -107,7 +120,7 @@ class Job:
         """`RunFolder.writing`, with the two files that every run has, and the plot of bridged data."""
         with self.folder.writing() as folder:
             config = yaml.safe_dump(self.settings.options(), sort_keys=False, allow_unicode=True)
-            write_whole(folder / "config.yaml", config)
+            write_whole(folder / CONFIG, _STAMP + config)
             write_csv(folder / "data.csv", data.to_frame())
             if self._unbridged is not None:
                 write_whole(folder / "icd_changes.png", self._bridge_picture(self._unbridged))
@@ -120,6 +133,24 @@ class Job:
         figure = bridge_chart(unbridged, self.settings.data["icd_changes"])
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
         return image.getvalue()
+
+
+def holds_run(folder: Path, settings: Settings) -> bool:
+    """Whether the folder holds a whole run that this release made from these settings and the same data."""
+    clear_dead_scratch(folder)
+    try:
+        config, table = ((folder / name).read_bytes().decode() for name in (CONFIG, "data.csv"))
+        earlier = yaml.safe_load(config)
+    except (OSError, ValueError, yaml.YAMLError):
+        return False
+    place = {"out": None, "overwrite": None}
+    if not config.startswith(_STAMP) or earlier | place != settings.options() | place:
+        return False
+    if exposure := settings.task.get("exposure"):  # of which the folder keeps no copy
+        file = Path(exposure)
+        if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
+            return False
+    return table == as_csv(Job(settings, RunFolder(folder, True)).read_data().to_frame())
 
 
 class Task(Options):

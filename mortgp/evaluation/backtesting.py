@@ -12,7 +12,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log
 from mortgp.evaluation.folds import rolling_folds
 from mortgp.evaluation.results import Backtest
-from mortgp.evaluation.running import run_trials
+from mortgp.evaluation.running import Workers, run_trials
 from mortgp.evaluation.scores import SCORES
 from mortgp.evaluation.trials import Outcome, Study, Trial
 from mortgp.files import PathLike
@@ -34,7 +34,7 @@ def backtest(
     seed: int = 0,
     draws: int = 1000,
     device: str = "auto",
-    workers: int | None = 1,
+    workers: Workers = 1,
     store: PathLike | None = None,
     progress: bool = False,
 ) -> Backtest:
@@ -44,7 +44,7 @@ def backtest(
     `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. With `pseudo_deaths`, forecasts
     are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to fits of log rates.
     Finished folds are kept in the folder `store`, and read from it when the call is repeated.
-    `workers=None` starts processes once the work left is worth it.
+    `workers=None` starts processes once the work left is worth it; a submitit executor gets a task a fold.
     """
     labelled = labels_of(models)
     entries = [sums] if isinstance(sums, str) else sums

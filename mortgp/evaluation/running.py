@@ -9,29 +9,36 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from mortgp.errors import MortgpError, log
 from mortgp.evaluation.trials import Outcome, Trial
-from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
+from mortgp.files import PathLike, clear_partial_files, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.forecast import require_whole
-from mortgp.runtime import progress_bar
+from mortgp.runtime import end_with_parent, progress_bar
+
+if TYPE_CHECKING:
+    import submitit
 
 FORMAT_VERSION = 1
 WORTH_WORKERS = 15.0  # seconds of work left, beyond which starting processes pays
+LONGEST_ARRAY = 1000  # Slurm's usual limit on the tasks of one array
 _AXES = {1: ("candidate",), 3: ("series", "age", "horizon")}
 
 Pending = tuple[int, Trial, Path | None]
+Workers: TypeAlias = "int | submitit.Executor | None"
 
 
 def run_trials(
-    trials: Sequence[Trial], *, store: PathLike | None, workers: int | None, progress: bool
+    trials: Sequence[Trial], *, store: PathLike | None, workers: Workers, progress: bool
 ) -> Iterator[tuple[int, Outcome]]:
     """Each trial's position and outcome, in any order. Those that `store` holds are not run again."""
-    if workers is not None:
+    if workers is not None and not hasattr(workers, "map_array"):
         require_whole("workers", workers, 1, 1024)
+    started = time.time()
     pending: list[Pending] = []
     with progress_bar("Folds", len(trials), progress) as update:
         for number, trial in enumerate(trials):
@@ -47,6 +54,8 @@ def run_trials(
             done += 1
             update(done, f"{done:,} of {len(trials):,}")
             yield result
+    if store is not None:
+        clear_partial_files(Path(store).expanduser(), started)
 
 
 def save_outcome(path: PathLike, outcome: Outcome) -> None:
@@ -74,9 +83,12 @@ def _kept(path: Path) -> Outcome | None:
         return None
 
 
-def _run_all(pending: list[Pending], workers: int | None) -> Iterator[tuple[int, Outcome]]:
+def _run_all(pending: list[Pending], workers: Workers) -> Iterator[tuple[int, Outcome]]:
     import joblib
 
+    if workers is not None and not isinstance(workers, int | np.integer):
+        yield from _run_on_cluster(pending, workers)
+        return
     in_worker = multiprocessing.parent_process() is not None
     count = 1 if in_worker else workers or joblib.cpu_count()
     spent = 0.0
@@ -109,7 +121,37 @@ def _run_in_workers(pending: list[Pending], count: int) -> Iterator[tuple[int, O
         ) from error
 
 
+def _run_on_cluster(pending: list[Pending], executor: "submitit.Executor") -> Iterator[tuple[int, Outcome]]:
+    """A task a trial. Submitit queues a pre-empted task again, and each stores its own outcome."""
+    import submitit
+
+    jobs, lost = [], []
+    try:
+        for start in range(0, len(pending), LONGEST_ARRAY):
+            batch = [(n, trial, x and x.absolute()) for n, trial, x in pending[start : start + LONGEST_ARRAY]]
+            jobs += executor.map_array(_run_alone, *zip(*batch, strict=True))
+        for job in submitit.helpers.as_completed(jobs, poll_frequency=1):
+            try:
+                yield job.result()
+            except RuntimeError:
+                lost.append(job)
+            job.paths.submitted_pickle.unlink(missing_ok=True)
+            job.paths.result_pickle.unlink(missing_ok=True)
+    except RuntimeError as error:
+        raise MortgpError(f"The folds could not be submitted: {error}") from error
+    finally:
+        for job in jobs:
+            if job.paths.submitted_pickle.exists():
+                job.cancel(check=False)
+    if lost:
+        raise MortgpError(
+            f"{len(lost):,} of {len(jobs):,} tasks ended without a result, perhaps for lack of time, memory or disk. "
+            f"See {lost[0].paths.stdout}, and repeat the run to resume it."
+        )
+
+
 def _run_alone(number: int, trial: Trial, path: Path | None) -> tuple[int, Outcome]:
+    end_with_parent()
     os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # so that a model in a worker starts no workers of its own
     try:
         return _run_one(number, trial, path)

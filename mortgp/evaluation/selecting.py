@@ -14,7 +14,7 @@ from mortgp.errors import MortgpError, listing, log
 from mortgp.evaluation.backtesting import backtest
 from mortgp.evaluation.folds import LEAST_TRAINING, Fold, rolling_folds
 from mortgp.evaluation.results import Backtest
-from mortgp.evaluation.running import run_trials
+from mortgp.evaluation.running import Workers, run_trials
 from mortgp.evaluation.scores import ranking_score
 from mortgp.evaluation.trials import BatchTrial, Study, Trial
 from mortgp.files import PathLike
@@ -56,7 +56,7 @@ def select(
     seed: int = 0,
     draws: int = 1000,
     device: str = "auto",
-    workers: int | None = 1,
+    workers: Workers = 1,
     store: PathLike | None = None,
     progress: bool = False,
 ) -> Selection:

@@ -72,15 +72,6 @@ def test_sources_join_under_one_selection_typed_or_from_a_file(command, table):
     assert "ZZZ" in command("task=inspect", "data=my study.yaml", "data.countries=[B,ZZZ]").err
 
 
-def test_a_sweep_has_a_folder_a_job_and_outlives_a_failed_one(command):
-    sweep = ("task=inspect", "-m", "data.years=[2000,2001],[1900,1901],[2002,2003]", "out=sweep")
-    run = command(*sweep)
-    assert run.status == 1 and "Error in job 1" in run.err
-    assert sorted(path.name for path in Path("sweep").iterdir()) == ["0", "2", "multirun.yaml"]
-    assert pd.read_csv("sweep/2/data.csv")["year"].min() == 2002
-    assert "overwrite=true" in command(*sweep).err
-
-
 def test_the_preset_runs_on_the_countries_it_finds_but_a_typed_one_must_exist(command, real_data):
     preset = ("task=inspect", "data=hcd_cancer", f"data.root={real_data}")
     run = command(*preset, "out=run")

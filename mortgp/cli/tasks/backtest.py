@@ -55,7 +55,7 @@ class FoldTask(Task):
             "seed": settings.seed,
             "draws": settings.draws or affordable_draws(job, max(1, cells)),
             "device": job.trainer.device,
-            "workers": None if self.workers == "auto" else self.workers,
+            "workers": job.cluster if self.workers == "auto" else self.workers,
             "store": job.folder.path / FOLDS,
             "progress": sys.stderr.isatty(),
         }

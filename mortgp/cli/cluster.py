@@ -1,0 +1,76 @@
+"""What Hydra's launcher settings mean for threads, and for the folds of a single run."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
+from omegaconf import OmegaConf
+from threadpoolctl import threadpool_limits
+
+from mortgp.errors import MortgpError
+
+if TYPE_CHECKING:
+    import submitit
+
+SUBMITIT = ".submitit"  # the logs of cluster jobs, in a run's or a sweep's folder
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_OF_ANY_CLUSTER = (
+    "name",
+    "timeout_min",
+    "nodes",
+    "tasks_per_node",
+    "cpus_per_task",
+    "gpus_per_node",
+    "mem_gb",
+    "stderr_to_stdout",
+)
+
+
+def cluster_name() -> str | None:
+    """`slurm` or `local`, if the launcher is one of submitit's."""
+    target = str(HydraConfig.get().launcher._target_)
+    return target.rpartition(".")[2].removesuffix("Launcher").lower() if "submitit" in target else None
+
+
+def fold_executor(run: Path) -> "submitit.Executor":
+    """An executor with the settings that the launcher would give to the jobs of a sweep."""
+    import submitit
+
+    cluster, launcher = cluster_name(), HydraConfig.get().launcher
+    if cluster == "slurm" and not shutil.which("srun"):
+        raise MortgpError("Slurm's srun is not on the PATH. Run this on a login node of the cluster.")
+    keys = [key for key in launcher if key not in ("_target_", "submitit_folder", "max_num_timeout")]
+    values = cast(dict[str, Any], OmegaConf.to_container(launcher, resolve=True))
+    executor = submitit.AutoExecutor(run / SUBMITIT / "%j", cluster=cluster)
+    executor.update_parameters(
+        **{key if key in _OF_ANY_CLUSTER else f"{cluster}_{key}": values[key] for key in keys}
+    )
+    return executor
+
+
+def threads_for(jobs: int | None) -> int:
+    """Each job's share of the cores. It ignores the number of workers, which thus cannot change the rounding."""
+    import joblib
+
+    share = max(1, joblib.cpu_count() // jobs) if jobs else 1
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return min(share, int(cap)) if cap.isdecimal() and int(cap) else share
+
+
+@contextmanager
+def confined(threads: int) -> Iterator[None]:
+    """Hold loaded libraries, and those loaded later, to `threads`; folds and chains start no processes."""
+    variables = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | {"LOKY_MAX_CPU_COUNT": "1"}
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(threads)
+        stack.enter_context(env_override(variables))
+        stack.enter_context(threadpool_limits(threads))
+        yield

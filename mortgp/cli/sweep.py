@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import MissingConfigException
 
 from mortgp.cli import sweep_table
 from mortgp.cli.cluster import SUBMITIT, cluster_name, confined
@@ -95,6 +96,8 @@ class SweepFolder(RunFolder):
                     raise
                 if any(entry.error for entry in self._tabulate(scratch, jobs)):
                     raise self._stopped("Not every job of the sweep finished; the reasons are above.")
+        except MissingConfigException:  # an OSError, but not about this folder
+            raise
         except OSError as error:
             raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
         except KeyboardInterrupt:
@@ -124,9 +127,9 @@ class SweepFolder(RunFolder):
             with suppress(ValueError):  # cut short by a full disk
                 found[int(file.stem)] = Entry(**json.loads(file.read_bytes()))
         entries = [found[job] for job in sorted(found)]
-        for entry in entries:
-            if entry.error:
-                print(f"Error in job {entry.job}: {entry.error}", file=sys.stderr)
+        for reason in dict.fromkeys(entry.error for entry in entries if entry.error):
+            failed = listing(entry.job for entry in entries if entry.error == reason)
+            print(f"Error in job {failed}: {reason}", file=sys.stderr)
         if not any(entry.finished for entry in entries):
             return entries
         table = sweep_table.gathered(entries)

@@ -66,10 +66,10 @@ def write_csv(path: Path, frame: pd.DataFrame) -> None:
 
 def as_csv(frame: pd.DataFrame) -> str:
     """A table at full precision; a missing value is an empty cell and no text is a formula."""
-    safe = frame.rename(columns=_as_text)
+    safe = frame.rename(columns=guarded)
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
-            cells = [_as_text(cell) for cell in frame.iloc[:, position].tolist()]
+            cells = [guarded(cell) for cell in frame.iloc[:, position].tolist()]
             safe.isetitem(position, pd.array(cells, dtype=object))
     return safe.to_csv(index=False, lineterminator="\n")
 
@@ -147,10 +147,6 @@ class RunFolder:
         if old_logs:
             with suppress(OSError):
                 (self.path / LOGS).rmdir()  # only if it is empty
-
-
-def _as_text(cell: Any) -> Any:
-    return guarded(cell) if isinstance(cell, str) else cell
 
 
 def _fit_logs(run: Path) -> list[Path]:

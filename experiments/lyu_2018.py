@@ -1,26 +1,27 @@
 """The study of Lyu, Melenberg and De Waegenare (2018), and the error rates of the convergence tests.
 
-MORTGP_DATA=data python experiments/lyu_2018.py [west] [baltic] [errors] [--sex male] [--panels 1000]
+MORTGP_DATA=data python experiments/lyu_2018.py [west] [baltic] [figures] [errors] [--sex male] [--panels 1000]
 
 `west` reads tables/nld_bel_fra_causes.csv, `baltic` the HCD files of EST, LTU and LVA, and `errors` simulates.
+`figures` draws the west's forecasts.
 """
 
 import argparse
 import logging
-import os
 from collections import Counter
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from reproduction import ROOT, save, show
 from scipy.signal import lfilter
 
 import mortgp as mg
 from mortgp import evaluation as ev
 from mortgp.data import AgeGroups, Grid
+from mortgp.report.plots import fan_chart
 
-ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
+PARTS = ["west", "baltic", "figures", "errors"]
 AGE_GROUPS = [25, 35, 55, 75]
 LONGEST = 15
 ALL_CAUSE = {"Lee-Carter": mg.models.LeeCarter(), "Li-Lee": mg.models.LiLee()}
@@ -50,10 +51,6 @@ def read(study: str, sex: str) -> mg.MortalityData:
         countries = ["EST", "LTU", "LVA"]
         data = mg.read_hcd(ROOT / "hcd", countries=countries, sexes=[sex], years=(1979, 2012), causes="lyu5")
     return data.select(ages=(25, data.grid.ages.lower[-1])).regroup_ages(AGE_GROUPS)
-
-
-def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
-    print(f"\n{title}\n{table.round(digits).to_string()}")
 
 
 def verdicts(data: mg.MortalityData) -> None:
@@ -105,6 +102,14 @@ def out_of_sample(data: mg.MortalityData) -> None:
     show("RMSE by cause, over all folds", by_cause.scores("cause").pivot_table("rmse", "cause", "model"))
 
 
+def figures(data: mg.MortalityData) -> None:
+    """Figures 10, 12 and 29 to 32: the nested model, fitted up to 2005, by cause and on the sum."""
+    past = data.select(years=(data.grid.years[0], 2005))
+    forecast = BY_CAUSE["nested, paper's groups"].fit(past).forecast(8)
+    save(fan_chart(forecast, ages=AGE_GROUPS), "lyu_2018/causes")
+    save(fan_chart(forecast.sum("cause"), ages=AGE_GROUPS), "lyu_2018/total")
+
+
 def simulated(
     falls: list[float], ar: float, years: int, count: int, rng: np.random.Generator
 ) -> mg.MortalityData:
@@ -141,17 +146,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["west", "baltic", "errors"])
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--sex", default="male")
     parser.add_argument("--panels", type=int, default=1000)
     parser.add_argument("--notices", action="store_true", help="print every reader's and fit's notices")
     arguments = parser.parse_args()
-    if stray := set(arguments.parts) - {"west", "baltic", "errors"}:
-        parser.error(f"unknown part {min(stray)}; choose from west, baltic and errors")
+    if stray := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {min(stray)}; choose from {', '.join(PARTS)}")
     logging.getLogger("mortgp").setLevel(logging.WARNING if arguments.notices else logging.ERROR)
     for part in arguments.parts:
         if part == "errors":
             error_rates(arguments.panels)
+            continue
+        if part == "figures":
+            figures(read("west", arguments.sex))
             continue
         data = read(part, arguments.sex)
         print(f"\n{part}: {data}")

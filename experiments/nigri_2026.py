@@ -1,19 +1,13 @@
-"""The US results of Nigri, Shang and Ungolo (2026). Needs MORTGP_DATA.
-
-`published` makes the eight NUTS fits of Table 16, and scores those from 1989 beside Lee-Carter and CoDa.
-`options` backtests the options beyond the paper, on years up to 2008 alone. With no argument, both run.
-"""
+"""The US results of Nigri, Shang and Ungolo (2026). Needs MORTGP_DATA."""
 
 import itertools
-import logging
-import os
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from reproduction import ROOT, run, save
 
 import mortgp as mg
+from mortgp.report.plots import fan_chart
 
 ORIGIN, HORIZON = 2008, 10
 SCALARS = {
@@ -31,6 +25,10 @@ TABLE_16 = {  # posterior means and standard deviations
     ("dmp_lc", 1989, "female"): ((-5.23, 0.31, 0.32, 805.97), (0, 0.05, 0.02, 28.19)),
 }
 ROUNDING = 0.005
+
+
+def read() -> mg.MortalityData:
+    return mg.read_hcd(ROOT / "hcd", countries=["USA"], sexes=["female", "male"], causes="major6")
 
 
 def table_16(usa: mg.MortalityData) -> dict[tuple[str, int, str], mg.FittedModel]:
@@ -73,7 +71,9 @@ def scores(forecast: mg.Forecast, truth: mg.MortalityData) -> dict[str, float]:
     return found
 
 
-def published(usa: mg.MortalityData) -> None:
+def published() -> None:
+    """The eight NUTS fits of Table 16, and the scores of those from 1989 beside Lee-Carter and CoDa."""
+    usa = read()
     fits, rows = table_16(usa), []
     for sex in ("female", "male"):
         truth = usa.select(sex=sex)
@@ -95,7 +95,8 @@ def published(usa: mg.MortalityData) -> None:
     print(pd.DataFrame(rows).sort_values(["of", "sex"], kind="stable").round(4).to_string(index=False))
 
 
-def options(usa: mg.MortalityData) -> None:
+def options() -> None:
+    """A backtest of the options beyond the paper, on years up to 2008 alone."""
     models: dict[str, mg.Model] = {"lee_carter": mg.models.LeeCarter()}
     for name, offered in (("dmp_ap", ()), ("dmp_lc", ("drift",))):
         names = (*offered, "overdispersed", "phi_by_age")
@@ -105,7 +106,7 @@ def options(usa: mg.MortalityData) -> None:
                 models[" ".join([name, *chosen])] = mg.models.create(name, inference="laplace", **settings)
     result = mg.backtest(
         models,
-        usa.select(years=(1979, ORIGIN)),
+        read().select(years=(1979, ORIGIN)),
         origins=[1993, 1998],
         window=15,
         horizon=HORIZON,
@@ -121,13 +122,14 @@ def options(usa: mg.MortalityData) -> None:
     print(f"{result.fits['converged'].sum()} of {len(result.fits)} folds converged")
 
 
-def main() -> None:
-    logging.getLogger("mortgp").setLevel(logging.ERROR)
-    usa = mg.read_hcd(Path(os.environ.get("MORTGP_DATA", "data")) / "hcd", countries=["USA"], causes="major6")
-    parts = {"published": published, "options": options}
-    for name in sys.argv[1:] or parts:
-        parts[name](usa.select(sex=["female", "male"]))
+def figures() -> None:
+    """Forecasts by cause and in total at ages 20, 40, 60 and 80, by Laplace's approximation."""
+    past, ages = read().select(years=(1989, ORIGIN)), [20, 40, 60, 80]
+    for name in SCALARS:
+        forecast = mg.models.create(name, inference="laplace").fit(past).forecast(15)
+        save(fan_chart(forecast, ages=ages), f"nigri_2026/{name}_causes")
+        save(fan_chart(forecast.sum("cause"), ages=ages), f"nigri_2026/{name}_total")
 
 
 if __name__ == "__main__":
-    main()
+    run(__doc__, {part.__name__: part for part in (published, options, figures)})

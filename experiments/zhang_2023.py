@@ -5,13 +5,11 @@ would leave under ten years to train on), refitted up to the test years, and sco
 `mortgp experiment=adapt_search` is the paper's whole search.
 """
 
-import logging
-import os
-import time
-from pathlib import Path
+from reproduction import ROOT, run, save
 
 import mortgp as mg
 from mortgp.evaluation import Selection, backtest, select
+from mortgp.report.plots import factor_chart, fan_chart
 
 PERIODS = {"USA": (1979, 2018), "POL": (1959, 2014)}
 AGES = [0, 1, *range(5, 90, 5)]
@@ -61,17 +59,28 @@ def compare(data: mg.MortalityData, horizon: int) -> None:
         )
 
 
-def main() -> None:
-    logging.getLogger("mortgp").setLevel(logging.ERROR)
-    root = Path(os.environ.get("MORTGP_DATA", "data"))
-    for country, years in PERIODS.items():
-        data = mg.read_hcd(root / "hcd", countries=[country], causes="major6")
-        data = data.select(sex="male", years=years).regroup_ages(AGES)
+def males(country: str) -> mg.MortalityData:
+    data = mg.read_hcd(ROOT / "hcd", countries=[country], causes="major6")
+    return data.select(sex="male", years=PERIODS[country]).regroup_ages(AGES)
+
+
+def table_3() -> None:
+    """Six models at three horizons."""
+    for country in PERIODS:
+        data = males(country)
         for horizon in (5, 10, 15):
             print(f"{country} males, {horizon} years ahead")
             compare(data, horizon)
-    print(f"{time.process_time():.0f} s of CPU")
+
+
+def figures() -> None:
+    """Figures 4 to 6: ADAPT's factors and forecasts for US males, at rank 11 with untuned lambdas."""
+    data, model = males("USA"), mg.models.ADAPT(rank=11, restarts=0, age_lambda=1e-4, year_lambda=1e-4)
+    for number, age, horizon in ((5, 0, 15), (6, 60, 5)):
+        fitted = model.fit(data.select(years=(data.grid.years[0], data.grid.years[-1] - horizon)))
+        save(fan_chart(fitted.forecast(horizon), ages=[age]), f"zhang_2023/figure_{number}")
+    save(factor_chart(fitted), "zhang_2023/figure_4")
 
 
 if __name__ == "__main__":
-    main()
+    run(__doc__, {"table_3": table_3, "figures": figures})

@@ -62,7 +62,9 @@ def test_forecasts_follow_the_walks():
     ahead = np.arange(1, 9)
     for name, options in (("dmp_ap", {}), ("dmp_lc", {}), ("dmp_lc", {"drift": True})):
         fitted = laplace(name, simulated(name, ages=6, years=14, drift=-0.2)[0], **options)
-        total = fitted.forecast(8, draws=2000).sum("cause").draws.to_numpy()[:, 0, 0]
+        total = (
+            fitted.forecast(8, draws=fitted.posterior.sizes["draw"]).sum("cause").draws.to_numpy()[:, 0, 0]
+        )
         draws = {key: x.to_numpy()[0] for key, x in fitted.posterior.items()}
         change = total[:, 14:] - total[:, [13]]
         if name == "dmp_ap":

@@ -8,7 +8,7 @@ from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import FEWEST_DEATHS
 from mortgp.errors import MortgpError
 
-MOST_EXPECTED = 1e15  # beyond it, counts are no longer whole numbers in float64
+MOST_EXPECTED = 1e15  # beyond it, counts are not whole numbers in float64
 
 
 @dataclass(frozen=True)

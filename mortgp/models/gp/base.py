@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -24,6 +25,8 @@ from mortgp.models.gp.solvers.choice import SolverName
 from mortgp.models.gp.start import Start
 from mortgp.models.gp.training import maximise
 from mortgp.runtime import torch_device
+
+SHORT_MEMORY = 3.0  # years
 
 
 class GaussianProcess(KernelOptions, ProcessModel):
@@ -125,7 +128,23 @@ class GaussianProcess(KernelOptions, ProcessModel):
         uncertain = self.inference == "laplace" or (
             self.inference == "auto" and self.likelihood != "gaussian"
         )
-        return self._outcome(best, {"starts": starts}, uncertain)
+        estimate = self._outcome(best, {"starts": starts}, uncertain)
+        return replace(estimate, notices=estimate.notices + self._forgetful(estimate))
+
+    def _forgetful(self, estimate: Estimate) -> tuple[str, ...]:
+        """Without a trend in the mean, the kernel alone carries the last years' level forward."""
+        memory = estimate.parameters.get("year_lengthscale")
+        if (
+            self.mean != "offsets"
+            or self.long_run is not None
+            or memory is None
+            or memory.max() > SHORT_MEMORY
+        ):
+            return ()
+        return (
+            f"The year lengthscale is only {float(memory.max()):.1f}, and mean=offsets has no trend, so the forecast "
+            "returns at once to the average of the past. Use mean=offsets_trend.",
+        )
 
     def _known_part(self, process: Process, posterior: Posterior, inputs: Inputs) -> np.ndarray:
         known, problem = super()._known_part(process, posterior, inputs), process.problem

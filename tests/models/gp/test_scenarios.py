@@ -43,3 +43,10 @@ def test_a_scale_needs_a_series_and_a_trend(data):
         mg.models.ICM(trend_scale={"cause1": 0.5}).fit(data)
     with pytest.raises(mg.MortgpError, match="needs a trend"):
         mg.models.ICM(trend_scale={"cause01": 0.5}, mean="offsets")
+
+
+def test_a_short_memory_without_a_trend_is_pointed_out():
+    rng, grid = np.random.default_rng(0), grid_of(8, 20, cause=1)
+    swinging = observed_rates(grid, 0.3 * surfaces(1, grid, (3, 1), rng), 0.01, rng)
+    assert "returns at once" in mg.models.ICM(mean="offsets", **BASE).fit(swinging).notices[0]
+    assert not mg.models.ICM(mean="offsets_trend", **BASE).fit(swinging).notices

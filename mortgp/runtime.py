@@ -18,6 +18,19 @@ if TYPE_CHECKING:
     import torch
 
 
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Hold PyTorch to that many threads. Their number changes the order of sums, and so the last digit."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def torch_device(name: str) -> "torch.device":
     """Resolve `auto`, `cpu` or `cuda`. Apple's MPS is never chosen, since it has no float64."""
     import torch

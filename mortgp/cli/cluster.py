@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from threadpoolctl import threadpool_limits
 
 from mortgp.errors import MortgpError
+from mortgp.runtime import torch_threads
 
 if TYPE_CHECKING:
     import submitit
@@ -68,9 +69,8 @@ def confined(threads: int) -> Iterator[None]:
     """Hold loaded libraries, and those loaded later, to `threads`; folds and chains start no processes."""
     variables = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | {"LOKY_MAX_CPU_COUNT": "1"}
     with ExitStack() as stack:
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(threads)
+        if "torch" in sys.modules:
+            stack.enter_context(torch_threads(threads))
         stack.enter_context(env_override(variables))
         stack.enter_context(threadpool_limits(threads))
         yield

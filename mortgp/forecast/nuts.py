@@ -24,7 +24,7 @@ from torch import Tensor
 
 from mortgp.errors import MortgpError
 from mortgp.forecast.chains import Chains
-from mortgp.runtime import progress_bar
+from mortgp.runtime import progress_bar, torch_threads
 
 Potential = Callable[[Tensor], Tensor]
 
@@ -81,7 +81,7 @@ def sample(
             do not depend on it. On a GPU, or inside a worker process, chains always run in sequence.
     """
     mode = mode.detach()
-    with one_thread():
+    with torch_threads(1):  # a chain magnifies the last digit
         scale = _whitening(_hessian(potential, mode) if hessian is None else hessian.detach())
         if mode.device.type != "cpu" or multiprocessing.current_process().name != "MainProcess":
             workers = 1
@@ -132,7 +132,7 @@ class _Run:
             max_tree_depth=MOST_TREE_DEPTH,
         )
         kept = []
-        with one_thread(), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
+        with torch_threads(1), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
             torch.default_generator.manual_seed(seed)
             # Chains start further apart than the posterior is wide, or R-hat could not tell that they met.
             point = {"z": 1.5 * torch.randn(len(self.mode), dtype=torch.float64, device="cpu")}
@@ -193,17 +193,6 @@ def _seconds(potential: Potential, x: Tensor, repeats: int = 5) -> float:
     for _ in range(repeats):
         value_and_gradient(potential, x)
     return (time.process_time() - started) / repeats
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Threads change the order of sums, and a chain magnifies the last digit."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 @contextmanager

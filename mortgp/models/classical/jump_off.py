@@ -4,6 +4,8 @@ from typing import Literal
 
 import numpy as np
 
+from mortgp.data.selection import latest_known
+
 JumpOff = Literal["fitted", "observed"]
 
 
@@ -12,7 +14,6 @@ def jump(jump_off: JumpOff, residuals: np.ndarray, horizon: int) -> np.ndarray:
 
     For `observed` it is each row's last residual that is not NaN, in every year after that one.
     """
-    years = residuals.shape[-1]
-    last = years - 1 - np.isfinite(residuals)[..., ::-1].argmax(axis=-1, keepdims=True)
-    after = (np.arange(years + horizon) > last) & (jump_off == "observed")
+    last = latest_known(np.isfinite(residuals))[..., -1:]
+    after = (np.arange(residuals.shape[-1] + horizon) > last) & (jump_off == "observed")
     return after * np.nan_to_num(np.take_along_axis(residuals, last, axis=-1))

@@ -19,7 +19,7 @@ from mortgp.models.dmp.cells import Cells
 from mortgp.models.dmp.conditioning import Peak, find_peak
 from mortgp.models.dmp.density import Density
 from mortgp.models.dmp.program import Program, Values
-from mortgp.runtime import torch_device
+from mortgp.runtime import torch_device, torch_threads
 
 _AXES = {
     "delta": ("age",),
@@ -99,7 +99,7 @@ class Dmp(Model):
         def labelled(peak: Peak, z: torch.Tensor) -> xr.Dataset:
             return _labelled(program.effects(density.sites(*peak.potential.restored(z)[:2])), data.grid)
 
-        with nuts.one_thread():
+        with torch_threads(1):
             peak = find_peak(density)
             if self.inference == "laplace":
                 posterior = labelled(peak, peak.laplace(self.chains * self.samples, rng)[None])
@@ -138,13 +138,16 @@ class Dmp(Model):
         draws = {str(k): np.concatenate(x.to_numpy().swapaxes(0, 1)) for k, x in estimate.posterior.items()}
         kept, shape = len(draws["phi"]), data.grid.extended(horizon).shape
 
+        def projected(effects: Values, rng: np.random.Generator) -> np.ndarray:
+            total, eta = self.program.predictors(self.program.projected(effects, horizon, rng))
+            return (total[:, None] + eta.log_softmax(1)).numpy()
+
         def sample(count: int, rng: np.random.Generator) -> np.ndarray:
             log_rates = np.empty((count, *shape))
             for start in range(0, count, _DRAWS_AT_ONCE):
                 rows = np.arange(start, min(count, start + _DRAWS_AT_ONCE))
                 effects = {name: torch.from_numpy(x[rows % kept]) for name, x in draws.items()}
-                total, eta = self.program.predictors(self.program.projected(effects, horizon, rng))
-                log_rates[rows] = (total[:, None] + eta.log_softmax(1)).numpy()
+                log_rates[rows] = projected(effects, rng)
             return log_rates
 
         dispersion = Dispersion(
@@ -158,8 +161,7 @@ class Dmp(Model):
             str(k): torch.tensor(x.to_numpy(), device="cpu")[None] for k, x in estimate.parameters.items()
         }
         means |= {name: 0 * x for name, x in means.items() if name.startswith("sigma_")}
-        total, eta = self.program.predictors(self.program.projected(means, horizon, np.random.default_rng(0)))
-        central = (total[:, None] + eta.log_softmax(1))[0].numpy()
+        central = projected(means, np.random.default_rng(0))[0]
         return Prediction(sample, dispersion.noise_sd(central, data), dispersion=dispersion)
 
 

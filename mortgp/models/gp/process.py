@@ -83,10 +83,9 @@ class Process(nn.Module):
         return sum(kernel.free_parameters() for kernel in self.kernels) + noise + mean
 
     @torch.no_grad()
-    def describe(self) -> xr.Dataset:
-        """Every parameter, labelled and in the user's units."""
-        problem, fit = self.problem, self.conditioned()
-        grid = problem.data.grid
+    def describe(self, fit: Conditioned) -> xr.Dataset:
+        """Every parameter, labelled and in the user's units, given the process's factorisation."""
+        problem, grid = self.problem, self.problem.data.grid
         parts, plain, covariance = [], [], np.zeros((len(grid.keys),) * 2)
         for kernel, term in zip(self.kernels, fit.solver.terms, strict=True):
             found = kernel.describe(grid)

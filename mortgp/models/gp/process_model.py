@@ -61,7 +61,7 @@ class ProcessModel(Model):
         data, fit, free = process.problem.data, process.conditioned(), process.free_parameters()
         value = fit.log_likelihood().item()
         return Estimate(
-            parameters=process.describe(),
+            parameters=process.describe(fit),
             state={name: x.cpu().numpy() for name, x in process.state_dict().items()},
             converged=converged,
             statistics={"log_likelihood": value, "bic": free * math.log(data.observed.sum()) - 2 * value},

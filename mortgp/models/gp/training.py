@@ -45,7 +45,7 @@ class MarginalLikelihood(LightningModule):
         self.process, self._most, self._report = process, iterations, report
         self.automatic_optimization = False
         self.best, self.converged, self.iterations, self.evaluations = math.inf, False, 0, 0
-        self._free = [parameter for parameter in process.parameters() if parameter.requires_grad]
+        self._free = process.free()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.LBFGS(

@@ -13,7 +13,7 @@ from mortgp.report.plots import factor_chart, fan_chart
 
 PERIODS = {"USA": (1979, 2018), "POL": (1959, 2014)}
 AGES = [0, 1, *range(5, 90, 5)]
-FOLDS, LEAST_TRAINING = 5, 10
+FOLDS, MIN_TRAINING = 5, 10
 LAMBDAS = [0, 1e-6, 1e-4, 1e-2]
 GRID = {
     "rank": [6, 11],
@@ -45,7 +45,7 @@ def tuned(past: mg.MortalityData, origins: range, horizon: int) -> dict[str, tup
 
 def compare(data: mg.MortalityData, horizon: int) -> None:
     origin = data.grid.years[-1] - horizon
-    origins = range(data.grid.years[LEAST_TRAINING - 1], origin - horizon + 1)[-FOLDS:]
+    origins = range(data.grid.years[MIN_TRAINING - 1], origin - horizon + 1)[-FOLDS:]
     print(f"  tuned at origins {origins[0]}-{origins[-1]}, tested on {origin + 1}-{origin + horizon}")
     past = data.select(years=(data.grid.years[0], origin))
     for label, (model, chosen) in tuned(past, origins, horizon).items():

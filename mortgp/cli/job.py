@@ -19,8 +19,8 @@ from mortgp.data import MortalityData
 from mortgp.errors import log
 from mortgp.files import write_whole
 from mortgp.forecast import Model
-from mortgp.forecast.forecast import MOST_HORIZON
-from mortgp.forecast.model import MOST_SEED
+from mortgp.forecast.forecast import MAX_HORIZON
+from mortgp.forecast.model import MAX_SEED
 from mortgp.forecast.options import Options
 
 if TYPE_CHECKING:
@@ -55,8 +55,8 @@ class Settings(Options):
     model: dict[str, Any]
     data: dict[str, Any]
     trainer: dict[str, Any]
-    horizon: int = Field(strict=True, ge=0, le=MOST_HORIZON)
-    seed: int = Field(strict=True, ge=0, le=MOST_SEED)
+    horizon: int = Field(strict=True, ge=0, le=MAX_HORIZON)
+    seed: int = Field(strict=True, ge=0, le=MAX_SEED)
     draws: int | None = Field(strict=True, ge=2, le=1_000_000)
     out: str | None = Field(min_length=1)
     overwrite: bool = Field(strict=True)

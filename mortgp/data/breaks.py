@@ -5,9 +5,9 @@ import pandas as pd
 
 from mortgp.data.grid import Grid
 
-LEAST_SCORE = 4.0
-LEAST_STEP = 0.05  # in the log rate
-LEAST_CHANGES = 7
+MIN_SCORE = 4.0
+MIN_STEP = 0.05  # in the log rate
+MIN_CHANGES = 7
 NEIGHBOURS = 10  # yearly changes that give the local trend
 _MAD_TO_SD = 1.4826
 
@@ -22,7 +22,7 @@ def likely_breaks(grid: Grid, rate: np.ndarray, exposure: np.ndarray | None) -> 
     found = []
     for label, changes, noise in zip(grid.labels, *_yearly_changes(rate, exposure), strict=True):
         known = np.flatnonzero(np.isfinite(changes))
-        if len(known) < LEAST_CHANGES:
+        if len(known) < MIN_CHANGES:
             continue
         nearest = np.argsort(np.abs(known[:, None] - known), axis=1, kind="stable")[:, 1 : NEIGHBOURS + 1]
         excess = np.full(len(changes) + 2, np.nan)  # padded, so that every change has two neighbours
@@ -31,7 +31,7 @@ def likely_breaks(grid: Grid, rate: np.ndarray, exposure: np.ndarray | None) -> 
         usual = _MAD_TO_SD * np.median(np.abs(step[known]))
         score = np.abs(step) / np.maximum(np.fmax(noise, usual), 1e-9)
         lasting = np.minimum(before * step, after * step) > -(step**2) / 2
-        for t in np.flatnonzero(lasting & (score > LEAST_SCORE) & (np.abs(step) > LEAST_STEP)):
+        for t in np.flatnonzero(lasting & (score > MIN_SCORE) & (np.abs(step) > MIN_STEP)):
             found.append((label, grid.years[t + 1], np.expm1(step[t]), score[t]))
     return pd.DataFrame(found, columns=["series", "year", "step", "score"])
 

@@ -14,7 +14,7 @@ from mortgp.errors import MortgpError, listing, unknown
 
 DIMS = ("series", "age", "year")
 TOTALS = ("total", "all", "all causes", "all_causes", "all cause", "all_cause", "all-cause")
-MOST_CELLS = 50_000_000
+MAX_CELLS = 50_000_000
 _RESERVED = {*DIMS, "age_width", "ages", "years", "draw", "group", "deaths", "exposure", "rate"}
 
 
@@ -39,10 +39,10 @@ class Grid:
         labels = pd.Index(self.labels)
         if labels.has_duplicates:
             raise MortgpError(f"The series {listing(labels[labels.duplicated()].unique())} occur twice.")
-        if np.prod(self.shape) > MOST_CELLS:
+        if np.prod(self.shape) > MAX_CELLS:
             raise MortgpError(
                 f"{len(self.keys):,} series x {len(self.ages)} ages x {len(self.years):,} years "
-                f"is more than the limit of {MOST_CELLS:,} cells. Select fewer."
+                f"is more than the limit of {MAX_CELLS:,} cells. Select fewer."
             )
 
     @property

@@ -18,7 +18,7 @@ from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import record_of, with_record
 
-FEWEST_DEATHS = 0.5
+MIN_DEATHS = 0.5
 
 
 @dataclass(frozen=True)
@@ -329,7 +329,7 @@ class MortalityData:
     def _least_rate(self) -> np.ndarray:
         _, exposure, rate = self._arrays()
         smallest = np.fmin.reduce(np.where(rate > 0, rate, np.nan), axis=(1, 2), keepdims=True)
-        return np.divide(FEWEST_DEATHS, exposure, out=np.zeros(rate.shape) + smallest / 2, where=exposure > 0)
+        return np.divide(MIN_DEATHS, exposure, out=np.zeros(rate.shape) + smallest / 2, where=exposure > 0)
 
 
 def to_stored(data: MortalityData) -> xr.Dataset:

@@ -10,7 +10,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation.convergence_panels import Panel, panels
 
-FEWEST_YEARS = 8
+MIN_YEARS = 8
 
 
 def gap_test(data: MortalityData, across: str = "country", *, alpha: float = 0.05) -> pd.DataFrame:
@@ -58,9 +58,9 @@ def _drifts(panel: Panel, rows: list[int]) -> tuple[np.ndarray, np.ndarray, np.n
     random walk, and the test is conservative if the gap reverts to a mean.
     """
     years = np.flatnonzero(np.isfinite(panel.values[rows]).all(axis=0))
-    if len(years) < FEWEST_YEARS:
+    if len(years) < MIN_YEARS:
         raise MortgpError(
-            f"The gap test needs {FEWEST_YEARS} years in which {listing(panel.members[i] for i in rows)} "
+            f"The gap test needs {MIN_YEARS} years in which {listing(panel.members[i] for i in rows)} "
             f"have data at every age, and {panel.label} has {len(years)}."
         )
     gaps = panel.values[rows][:, years]

@@ -8,11 +8,11 @@ import numpy as np
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log
-from mortgp.forecast.forecast import MOST_HORIZON, require_whole
+from mortgp.forecast.forecast import MAX_HORIZON, require_whole
 
 USUAL_FOLDS = 5
 USUAL_TRAINING = 10  # years that a default origin leaves for training, if the data have twice as many
-LEAST_TRAINING = 2
+MIN_TRAINING = 2
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,12 @@ def rolling_folds(
     data: MortalityData, origins: Sequence[int] | None, horizon: int, window: int | None
 ) -> list[Fold]:
     """A fold for each origin, in order. One that the data end in is scored as far as they go, with a notice."""
-    require_whole("horizon", horizon, 1, MOST_HORIZON)
+    require_whole("horizon", horizon, 1, MAX_HORIZON)
     years = data.grid.years
-    if len(years) <= LEAST_TRAINING:
-        raise MortgpError(f"A fold needs {LEAST_TRAINING + 1} years at least, and there are {len(years)}.")
+    if len(years) <= MIN_TRAINING:
+        raise MortgpError(f"A fold needs {MIN_TRAINING + 1} years at least, and there are {len(years)}.")
     if window is not None:
-        require_whole(
-            f"With the years {years[0]}-{years[-1]}, window", window, LEAST_TRAINING, len(years) - 1
-        )
+        require_whole(f"With the years {years[0]}-{years[-1]}, window", window, MIN_TRAINING, len(years) - 1)
     if origins is None:
         origins = _usual_origins(years, horizon, window)
     chosen: list[Any] = list(origins) if np.iterable(origins) and not isinstance(origins, str) else [origins]
@@ -53,7 +51,7 @@ def rolling_folds(
     subject = (
         f"With the years {years[0]}-{years[-1]}{f' and a window of {window}' if window else ''}, an origin"
     )
-    allowed = years[(window or LEAST_TRAINING) - 1 : -1]
+    allowed = years[(window or MIN_TRAINING) - 1 : -1]
     for origin in chosen:
         if isinstance(origin, bool) or origin not in allowed:
             raise MortgpError(f"{subject} must be a year from {allowed[0]} to {allowed[-1]}; got {origin!r}.")
@@ -83,7 +81,7 @@ def rolling_folds(
 
 def _usual_origins(years: range, horizon: int, window: int | None) -> range:
     """The latest consecutive origins with a whole horizon; later ones if those leave too little to train on."""
-    earliest = years[(window or max(LEAST_TRAINING, min(USUAL_TRAINING, len(years) // 2))) - 1]
+    earliest = years[(window or max(MIN_TRAINING, min(USUAL_TRAINING, len(years) // 2))) - 1]
     first = max(earliest, years[-1] - horizon - USUAL_FOLDS + 1)
     return range(first, min(first + USUAL_FOLDS, years[-1]))
 

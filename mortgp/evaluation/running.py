@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 WORTH_WORKERS = 15.0  # seconds of work left, beyond which starting processes pays
-LONGEST_ARRAY = 1000  # Slurm's usual limit on the tasks of one array
+MAX_ARRAY = 1000  # Slurm's usual limit on the tasks of one array
 _AXES = {1: ("candidate",), 3: ("series", "age", "horizon")}
 
 Pending = tuple[int, Trial, Path | None]
@@ -127,8 +127,8 @@ def _run_on_cluster(pending: list[Pending], executor: "submitit.Executor") -> It
 
     jobs, lost = [], []
     try:
-        for start in range(0, len(pending), LONGEST_ARRAY):
-            batch = [(n, trial, x and x.absolute()) for n, trial, x in pending[start : start + LONGEST_ARRAY]]
+        for start in range(0, len(pending), MAX_ARRAY):
+            batch = [(n, trial, x and x.absolute()) for n, trial, x in pending[start : start + MAX_ARRAY]]
             jobs += executor.map_array(_run_alone, *zip(*batch, strict=True))
         for job in submitit.helpers.as_completed(jobs, poll_frequency=1):
             try:

@@ -19,7 +19,7 @@ _BOUNDS = {
     for level in LEVELS
     for side, sign in (("lower", -1), ("upper", 1))
 }
-_LEAST_SD = 1e-12  # a forecast with no spread then has its absolute error as its CRPS
+_MIN_SD = 1e-12  # a forecast with no spread then has its absolute error as its CRPS
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def judge(forecast: Forecast, observed: np.ndarray) -> dict[str, np.ndarray]:
     mean, sd = (x.to_numpy()[..., ahead] for x in (forecast.log_rate, forecast.predictive_sd))
     if not (np.isfinite(mean).all() and np.isfinite(sd).all()):
         raise MortgpError("The forecast is not finite.")
-    sd, levels = np.maximum(sd, _LEAST_SD), list(_BOUNDS.values())
+    sd, levels = np.maximum(sd, _MIN_SD), list(_BOUNDS.values())
     if forecast.gaussian:
         crps = scoringrules.crps_normal(observed, mean, sd, backend="numpy")
         bounds = mean + np.multiply.outer(ndtri(levels), sd)

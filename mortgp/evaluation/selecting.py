@@ -12,7 +12,7 @@ import pandas as pd
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log
 from mortgp.evaluation.backtesting import backtest
-from mortgp.evaluation.folds import LEAST_TRAINING, Fold, rolling_folds
+from mortgp.evaluation.folds import MIN_TRAINING, Fold, rolling_folds
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
 from mortgp.evaluation.scores import ranking_score
@@ -21,7 +21,7 @@ from mortgp.files import PathLike
 from mortgp.forecast import Model
 from mortgp.forecast.forecast import require_whole
 
-MOST_CANDIDATES = 2_000_000
+MAX_CANDIDATES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,9 +73,9 @@ def select(
         "draws": draws,
         "device": device,
     }
-    model._check(data)
+    model.check_data(data)
     years = data.grid.years
-    require_whole("test_years", test_years, 0, max(0, len(years) - LEAST_TRAINING - 1))
+    require_whole("test_years", test_years, 0, max(0, len(years) - MIN_TRAINING - 1))
     study = Study(data.take(years=slice(len(years) - test_years)), (), **shared)
     try:
         folds = rolling_folds(study.data, origins, horizon, window)
@@ -83,7 +83,7 @@ def select(
         held_out = f" The test years, from {years.stop - test_years}, are closed to the search."
         raise MortgpError(f"{error}{held_out if test_years else ''}") from None
 
-    batched = [name for name in model._batched_options() if name in values] if rule.point else []
+    batched = [name for name in model.batched_options() if name in values] if rule.point else []
     trials, places = _trials(study, model, values, batched, folds, score)
     scores = np.full((math.prod(map(len, values.values())), len(folds)), np.nan)
     errors, unconverged = {}, 0
@@ -141,8 +141,8 @@ def _checked(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[
         if not isinstance(listed, list | tuple | range) or not listed:
             raise MortgpError(f"In the grid, {name} needs a list of values; got {given!r}.")
         values[str(name)] = [x.item() if isinstance(x, np.generic) else x for x in listed]
-    if (count := math.prod(map(len, values.values()))) > MOST_CANDIDATES:
-        raise MortgpError(f"The grid has {count:,} combinations, and the limit is {MOST_CANDIDATES:,}.")
+    if (count := math.prod(map(len, values.values()))) > MAX_CANDIDATES:
+        raise MortgpError(f"The grid has {count:,} combinations, and the limit is {MAX_CANDIDATES:,}.")
     for changes in _combinations(values, list(values)):
         model.with_options(**changes)
     return values

@@ -17,7 +17,7 @@ from mortgp.evaluation.folds import Fold
 from mortgp.evaluation.scores import SCORES, judge
 from mortgp.forecast import FitContext, Model
 from mortgp.forecast.forecast import require_whole
-from mortgp.forecast.model import DEVICES, MOST_SEED
+from mortgp.forecast.model import DEVICES, MAX_SEED
 from mortgp.forecast.plugins import recorded
 
 Sum = tuple[str, ...]  # the factors that are added up; none for the series themselves
@@ -50,7 +50,7 @@ class Study:
     ) -> None:
         if not isinstance(data, MortalityData):
             raise MortgpError(f"data must be MortalityData, not {type(data).__name__}.")
-        require_whole("seed", seed, 0, MOST_SEED)
+        require_whole("seed", seed, 0, MAX_SEED)
         require_whole("draws", draws, 2, 1_000_000)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
@@ -78,7 +78,7 @@ class Study:
 
     def training(self, model: Model, fold: Fold) -> MortalityData:
         """What a fit sees. Pseudo-deaths stand in for the zero rule, so a model of counts gets none."""
-        return fold.training(self._raised if model._uses_log_rates() else self.data)
+        return fold.training(self._raised if model.uses_log_rates() else self.data)
 
     def observed(self, fold: Fold, part: int = 0) -> Arrays:
         """The held-out values of the series (part 0) or of a sum, on (series, age, horizon)."""
@@ -125,12 +125,12 @@ class BatchTrial(Trial):
     def run(self) -> Outcome:
         study, fold = self.study, self.fold
         training, observed = study.training(self.model, fold), study.observed(fold)
-        self.model._check(training)
+        self.model.check_data(training)
         context = FitContext(study.seed, study.device)
-        found = self.model._point_forecasts(training, self.changes, fold.horizon, context)
+        found = self.model.point_forecasts(training, self.changes, fold.horizon, context)
         log_rate, converged = found if isinstance(found, tuple) else (found, np.ones(len(found)))
         if log_rate.shape != (shape := (len(self.changes), *observed["observed"].shape)):
-            raise MortgpError(f"_point_forecasts gave the shape {log_rate.shape}, not {shape}.")
+            raise MortgpError(f"point_forecasts gave the shape {log_rate.shape}, not {shape}.")
         with np.errstate(over="ignore", invalid="ignore"):
             scores = SCORES[self.score].of({"log_rate": log_rate, **observed})
         return Outcome([{"score": scores, "converged": converged.astype(float)}], bool(converged.all()))

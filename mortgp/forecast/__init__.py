@@ -3,5 +3,6 @@
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import Forecast
 from mortgp.forecast.model import FittedModel, Model
+from mortgp.forecast.sections import Section
 
-__all__ = ["Estimate", "FitContext", "FittedModel", "Forecast", "Model", "Prediction"]
+__all__ = ["Estimate", "FitContext", "FittedModel", "Forecast", "Model", "Prediction", "Section"]

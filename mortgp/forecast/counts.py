@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortgp.data import Grid, MortalityData
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError
 
-MOST_EXPECTED = 1e15  # beyond it, counts are not whole numbers in float64
+MAX_EXPECTED = 1e15  # beyond it, counts are not whole numbers in float64
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Dispersion:
         expected = rate * data.carried_exposure(rate.shape[2] - len(data.grid.years))
         of_total, of_split = (np.mean(1 / x, axis=0)[..., None] for x in (self.psi, self.phi + 1))
         mixing = (1 + of_total) * (1 + of_split * (1 / share - 1))
-        return np.sqrt(np.log(mixing + 1 / np.maximum(expected, FEWEST_DEATHS)))
+        return np.sqrt(np.log(mixing + 1 / np.maximum(expected, MIN_DEATHS)))
 
 
 def populations(grid: Grid) -> list[np.ndarray]:
@@ -60,9 +60,9 @@ def draw_deaths(
             if np.isfinite(psi).all():
                 expected *= rng.gamma(psi, 1 / psi, expected.shape)
             weights = _dirichlet(phi[:, None] * weights, rng)
-        if not (expected < MOST_EXPECTED).all():
+        if not (expected < MAX_EXPECTED).all():
             raise MortgpError(
-                f"Some draws of {grid.labels[rows[0]]} expect over {MOST_EXPECTED:g} deaths in a cell. "
+                f"Some draws of {grid.labels[rows[0]]} expect over {MAX_EXPECTED:g} deaths in a cell. "
                 "Check the exposures, or try a shorter horizon."
             )
         split = rng.multinomial(rng.poisson(expected), np.moveaxis(weights, 1, -1))

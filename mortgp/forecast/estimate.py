@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mortgp.forecast.counts import Dispersion
+from mortgp.forecast.trainer_options import TrainerOptions
 
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
 
@@ -20,7 +21,9 @@ class FitContext:
     seed: int = 0
     device: str = "auto"  # or "cpu", "cuda"
     progress: bool = False
-    log_dir: Path | None = None  # for the logs and checkpoints of models that keep them
+    log_dir: Path | None = None  # for the logs of models that keep them
+    trainer: TrainerOptions = field(default_factory=TrainerOptions)  # a mapping of arguments for Lightning
+    checkpoint_dir: Path | None = None  # where long training keeps its state, and finds it again
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from mortgp.forecast.estimate import Prediction
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 
 FORMAT_VERSION = 1
-MOST_HORIZON = 300
-MOST_DRAWN_VALUES = 500_000_000  # 4 GB
+MAX_HORIZON = 300
+MAX_DRAWN_VALUES = 500_000_000  # 4 GB
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
 
 
@@ -67,10 +67,10 @@ class Forecast:
     def draws(self) -> xr.DataArray:
         """The true log rate, on (draw, series, age, year)."""
         cells = int(np.prod(self.grid.shape))
-        if self.n_draws * cells > MOST_DRAWN_VALUES:
+        if self.n_draws * cells > MAX_DRAWN_VALUES:
             raise MortgpError(
                 f"{self.n_draws:,} draws of {cells:,} cells would take {self.n_draws * cells * 8e-9:.0f} GB. "
-                f"Ask for at most {MOST_DRAWN_VALUES // cells:,} draws, or select fewer cells."
+                f"Ask for at most {MAX_DRAWN_VALUES // cells:,} draws, or select fewer cells."
             )
         rng = np.random.default_rng([self.seed, _TRUE_RATES])
         return self.grid.label(self._prediction.sample(self.n_draws, rng), ["draw"])

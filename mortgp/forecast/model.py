@@ -6,35 +6,68 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mortgp.data import MortalityData
+from mortgp.data.ages import OLDEST
+from mortgp.data.grid import DIMS
 from mortgp.data.mortality import from_stored, to_stored
+from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
-from mortgp.forecast.forecast import MOST_HORIZON, Forecast, require_whole
+from mortgp.forecast.forecast import MAX_HORIZON, Forecast, require_whole
 from mortgp.forecast.options import Options
+from mortgp.forecast.sections import Section
 from mortgp.forecast.storage import store_estimates, stored_estimates
+from mortgp.forecast.trainer_options import TrainerOptions
 from mortgp.runtime import torch_device
 
+if TYPE_CHECKING:
+    from torch import nn
+
 FORMAT_VERSION = 1
-MOST_SEED = 2**32 - 1
+MAX_SEED = 2**32 - 1
 DEVICES = ("auto", "cpu", "cuda")
+# The first release had authors override these under private names. A subclass may use either.
+_PRIVATE_NAMES = {
+    "fit_group": "_fit",
+    "predict_group": "_predict",
+    "split_terms": "_terms",
+    "check_data": "_check",
+    "joint_factors": "_joint_factors",
+    "needs_counts": "_needs_counts",
+    "uses_log_rates": "_uses_log_rates",
+    "batched_options": "_batched_options",
+    "point_forecasts": "_point_forecasts",
+}
+
+
+def _alias_private_names(cls: type) -> None:
+    """Give the nearest definition of each method both its names, so that `super()` works under either."""
+    for names in _PRIVATE_NAMES.items():
+        defined = next(found for kind in cls.__mro__ if (found := vars(kind).keys() & names))
+        if len(defined) == 1:
+            setattr(cls, (set(names) - defined).pop(), getattr(cls, defined.pop()))
 
 
 class Model(Options):
     """A method and its options, as validated keyword arguments. Immutable.
 
-    A subclass sets `name`, declares its options as annotated fields, and writes `_fit` and `_predict`.
+    A subclass sets `name`, declares its options as annotated fields, and writes `fit_group` and `predict_group`.
     """
 
     name: ClassVar[str]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        _alias_private_names(cls)
 
     def fit(
         self,
@@ -44,57 +77,84 @@ class Model(Options):
         device: str = "auto",
         progress: bool = False,
         log_dir: PathLike | None = None,
+        trainer: Mapping[str, Any] | None = None,
+        checkpoint_dir: PathLike | None = None,
     ) -> "FittedModel":
-        """Estimate the model. The seed decides the fit and, unless given again, its forecasts."""
-        require_whole("seed", seed, 0, MOST_SEED)
+        """Estimate the model. The seed decides the fit and, unless given again, its forecasts.
+
+        Args:
+            trainer: Arguments of Lightning's Trainer, such as `callbacks` and `logger`, for the Gaussian processes.
+            checkpoint_dir: Where long training keeps its state. The same call resumes from there.
+        """
+        require_whole("seed", seed, 0, MAX_SEED)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
         if device == "cuda":
             torch_device(device)  # refuses an absent GPU, even for a model that would not use it
-        fitted = self._fitted(
-            data, FitContext(seed, device, progress, None if log_dir is None else Path(log_dir))
-        )
-        for notice in fitted.notices:
+        logs, checkpoints = (None if x is None else Path(x).expanduser() for x in (log_dir, checkpoint_dir))
+        context = FitContext(seed, device, progress, logs, TrainerOptions(trainer), checkpoints)
+        fitted = self._fitted(data, context)
+        for notice in (*fitted.notices, *context.trainer.notices(self.name)):
             log.warning(notice)
         return fitted
 
     def _fitted(self, data: MortalityData, context: FitContext) -> "FittedModel":
-        self._check(data)
+        self.check_data(data)
         started, estimates = time.perf_counter(), []
         for number, rows in enumerate(self._groups(data).values()):
             folder = context.log_dir and context.log_dir / f"fit_{number}"
-            estimates.append(self._fit(data.take(rows), replace(context, log_dir=folder)))
+            estimates.append(self.fit_group(data.take(rows), replace(context, log_dir=folder)))
         return FittedModel(self, data, tuple(estimates), context.seed, time.perf_counter() - started)
 
     @abstractmethod
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         """Estimate one group of series."""
 
     @abstractmethod
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         """Predict one group of series, over its fitted years and `horizon` more."""
 
-    def _terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
+    def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         """The mean log rate as a sum, on (term, part, series, age, year), if the model has such terms."""
         raise MortgpError(f"Model {self.name} does not split its forecast into terms; structural does.")
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def predict_at(
+        self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd of one group's true log rates on (series, age, year), at any ages and years."""
+        raise MortgpError(
+            f"Model {self.name} predicts on its grid alone; the Gaussian processes do so anywhere."
+        )
+
+    def torch_module(self, data: MortalityData, estimate: Estimate) -> "nn.Module":
+        """One group's torch module at its fitted values, if the model has one."""
+        raise MortgpError(f"Model {self.name} has no torch module; the Gaussian processes have.")
+
+    def report_sections(self, fitted: "FittedModel", forecast: Forecast) -> Sequence[Section]:
+        """What the report shows of this model's fit, beside what it shows of every forecast."""
+        return ()
+
+    def idle_options(self) -> Mapping[str, str]:
+        """Options that the others leave without effect, each with why. One that is off its default gets a notice."""
+        return {}
+
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         """The factors that one fit spans; each combination of the others is fitted on its own."""
         return data.grid.factors
 
-    def _needs_counts(self) -> bool:
+    def needs_counts(self) -> bool:
         """Whether deaths and exposures are required."""
         return False
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         """Whether the fit reads `data.log_rate`, and so falls under the zero rule."""
         return True
 
-    def _batched_options(self) -> Sequence[str]:
-        """The options whose values `select` may hand to `_point_forecasts` all at once, for a point score."""
+    def batched_options(self) -> Sequence[str]:
+        """The options whose values `select` may hand to `point_forecasts` all at once, for a point score."""
         return ()
 
-    def _point_forecasts(
+    def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Mean log rates on (change, series, age, future year), for each change of the batched options.
@@ -106,15 +166,15 @@ class Model(Options):
         return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
 
     def _groups(self, data: MortalityData) -> dict[str, np.ndarray]:
-        grid, members = data.grid.without(self._joint_factors(data))
+        grid, members = data.grid.without(self.joint_factors(data))
         return dict(zip(grid.labels, members, strict=True))
 
-    def _check(self, data: MortalityData) -> None:
+    def check_data(self, data: MortalityData) -> None:
         if not isinstance(data, MortalityData):
             raise MortgpError(
                 f"fit takes MortalityData, not {type(data).__name__}; see MortalityData.from_frame."
             )
-        if self._needs_counts():
+        if self.needs_counts():
             data.require_counts(f"Model {self.name}, with these options,")
         empty = ~(data.rate.to_numpy() > 0).any(axis=(1, 2))
         if empty.any():
@@ -122,6 +182,9 @@ class Model(Options):
                 f"No deaths are observed in {listing(np.array(data.grid.labels)[empty])}. "
                 "Leave such series out, or merge them into a wider cause."
             )
+
+
+_alias_private_names(Model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +244,7 @@ class FittedModel:
         """How the fit went; by group after separate fits."""
         each = [dict(estimate.diagnostics) for estimate in self.estimates]
         found = each[0] if len(each) == 1 else {"groups": dict(zip(self._groups, each, strict=True))}
-        return found | ({"zero_cells": self.data.zero_cells} if self.model._uses_log_rates() else {})
+        return found | ({"zero_cells": self.data.zero_cells} if self.model.uses_log_rates() else {})
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -194,7 +257,11 @@ class FittedModel:
             notice if len(groups) == len(self.estimates) else f"{listing(groups, 4)}: {notice}"
             for notice, groups in raised.items()
         ]
-        if self.model._uses_log_rates() and (zeros := self.data.zero_cells):
+        changed = self.model.model_dump(mode="json", exclude_defaults=True)
+        for option, reason in self.model.idle_options().items():
+            if option in changed:
+                notices.append(f"{option}={changed[option]} has no effect {reason}.")
+        if self.model.uses_log_rates() and (zeros := self.data.zero_cells):
             rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
             notices.append(
                 f"Zero rule: {zeros:,} of {self.data.observed.sum():,} cells were raised to {rule}."
@@ -204,9 +271,9 @@ class FittedModel:
     def forecast(self, horizon: int = 10, *, draws: int = 1000, seed: int | None = None) -> Forecast:
         """The fitted years and `horizon` more. Groups that were fitted apart are drawn independently."""
         seed = self.seed if seed is None else seed
-        require_whole("horizon", horizon, 0, MOST_HORIZON)
+        require_whole("horizon", horizon, 0, MAX_HORIZON)
         require_whole("draws", draws, 2, 1_000_000)
-        require_whole("seed", seed, 0, MOST_SEED)
+        require_whole("seed", seed, 0, MAX_SEED)
         prediction = self._prediction(horizon)
         if prediction.mean is not None:
             _check_plausible(self.data, prediction.mean, horizon)
@@ -214,10 +281,37 @@ class FittedModel:
 
     def terms(self, horizon: int = 10) -> xr.DataArray:
         """What the forecast's mean log rate is made of: it is the sum of this over `term` and `part`."""
-        require_whole("horizon", horizon, 0, MOST_HORIZON)
+        require_whole("horizon", horizon, 0, MAX_HORIZON)
         groups = zip(self._groups.values(), self.estimates, strict=True)
-        parts = [self.model._terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
+        parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
         return xr.concat(parts, "series").sel(series=self.data.grid.labels)
+
+    def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
+        """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.
+
+        An age is a completed age: the group 50-54 is at 52, and 52.5 is half a year older.
+        """
+        grid = self.data.grid
+        axes = {
+            "age": _points("ages", grid.ages.centres if ages is None else ages, 0, OLDEST),
+            "year": _points("years", grid.years if years is None else years, FIRST_YEAR, LAST_YEAR),
+        }
+        mean, sd = np.empty((2, len(grid.keys), *map(len, axes.values())))
+        for rows, estimate in zip(self._groups.values(), self.estimates, strict=True):
+            mean[rows], sd[rows] = self.model.predict_at(self.data.take(rows), estimate, *axes.values())
+        series = {name: x for name, x in grid.coords().items() if name in ("series", *grid.factors)}
+        return xr.Dataset({"log_rate": (DIMS, mean), "log_rate_sd": (DIMS, sd)}, series | axes)
+
+    @cached_property
+    def module(self) -> "nn.Module":
+        """A copy of the torch module, at its fitted values. After separate fits, a `ModuleDict` by group."""
+        from torch import nn
+
+        modules = {
+            group.replace(".", "_"): self.model.torch_module(self.data.take(rows), estimate)
+            for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True)
+        }
+        return nn.ModuleDict(modules) if len(modules) > 1 else modules.popitem()[1]
 
     def save(self, path: PathLike) -> None:
         """Store the options, the estimates and the data in one NetCDF file; `mortgp.load_model` opens it."""
@@ -236,7 +330,7 @@ class FittedModel:
     def _prediction(self, horizon: int) -> Prediction:
         members = list(self._groups.values())
         parts = [
-            self.model._predict(self.data.take(rows), estimate, horizon)
+            self.model.predict_group(self.data.take(rows), estimate, horizon)
             for rows, estimate in zip(members, self.estimates, strict=True)
         ]
         shape = self.data.grid.extended(horizon).shape
@@ -254,6 +348,18 @@ def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -
     estimates = stored_estimates(record["estimates"], groups)
     model = build(record["model"], record["options"])
     return FittedModel(model, from_stored(groups["data"]), estimates, record["seed"], record["fit_seconds"])
+
+
+def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:
+    try:
+        points = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 1 or not points.size or not ((lowest <= points) & (points <= highest)).all():
+        raise MortgpError(
+            f"{name} must be a number from {lowest} to {highest}, or a list of such; got {given!r}."
+        )
+    return points
 
 
 def _check_plausible(data: MortalityData, log_rate: np.ndarray, horizon: int) -> None:

@@ -20,7 +20,7 @@ from mortgp.models import described
 
 USUAL = ("structural", {"name": "lee_carter", "jump_off": "observed"}, "random_walk")
 ORIGIN_STEP = 2  # years between folds
-FEWEST_TRAINING = 5
+MIN_TRAINING = 5
 MOMENT_DRAWS = 1000
 
 
@@ -49,16 +49,16 @@ class Stack(Model):
     folds: PositiveInt = 2
     fold_horizon: PositiveInt = 10
 
-    def _needs_counts(self) -> bool:
-        return any(model._needs_counts() for model in self.models)
+    def needs_counts(self) -> bool:
+        return any(model.needs_counts() for model in self.models)
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return False  # each member speaks for itself
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         members, years = labels_of(self.models), data.grid.years
         horizon = min(self.fold_horizon, max(1, len(years) // 3))
-        origins = sorted(years[FEWEST_TRAINING - 1 : -horizon][::-ORIGIN_STEP][: self.folds])
+        origins = sorted(years[MIN_TRAINING - 1 : -horizon][::-ORIGIN_STEP][: self.folds])
         if len(origins) < self.folds:
             raise MortgpError(
                 f"{len(years)} years leave room for {len(origins)} of the stack's {self.folds} folds. "
@@ -98,7 +98,7 @@ class Stack(Model):
             parts=tuple(estimate for fit in fits.values() for estimate in fit.estimates),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         learned, parts = estimate.parameters["weight"].to_numpy(), iter(estimate.parts)
         ahead = np.arange(-len(data.grid.years), horizon).clip(0, learned.shape[1] - 1)
         members = []

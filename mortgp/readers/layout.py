@@ -13,7 +13,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
 from mortgp.readers import words
 from mortgp.readers.notation import is_number
-from mortgp.readers.text import MOST_TITLE_ROWS, Document, cell_table
+from mortgp.readers.text import MAX_TITLE_ROWS, Document, cell_table
 
 Row = tuple[int, list[str]]
 _ACROSS: dict[str, Callable[[str], object]] = {
@@ -21,7 +21,7 @@ _ACROSS: dict[str, Callable[[str], object]] = {
     "age": words.age_of,
     "sex": words.sex_of,
 }
-_MOST_FOOTER_ROWS = 100
+_MAX_FOOTER_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def long_cells(document: Document, layout: Layout) -> tuple[pd.DataFrame, Header
     rows = document.rows(layout.sheet, layout.decimal)
     filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
     above: list[Row] = []
-    for row in islice(filled, MOST_TITLE_ROWS):
+    for row in islice(filled, MAX_TITLE_ROWS):
         if (header := Header.of(row, layout)).is_complete(above):
             break
         above.append(row)
@@ -191,7 +191,7 @@ def _body(rows: Iterable[Row], repeated: list[str], header: Header, footer: list
         data = (position is not None and position < len(cells) and _ACROSS[key](cells[position])) or any(
             is_number(cells[i]) for i in values if i < len(cells)
         )
-        if data or len(footer) > _MOST_FOOTER_ROWS:
+        if data or len(footer) > _MAX_FOOTER_ROWS:
             yield from footer
             footer.clear()
             yield line, cells

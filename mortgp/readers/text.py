@@ -24,7 +24,7 @@ from mortgp.readers.locate import Location
 from mortgp.readers.sheets import Rows, binary_rows, is_binary_table
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
-MOST_TITLE_ROWS = 100
+MAX_TITLE_ROWS = 100
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -133,7 +133,7 @@ def _as_western(raw: bytes, location: Location) -> str:
 def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -> pd.DataFrame:
     """Trimmed text cells under a lower-case header, indexed by line. Titles and blank rows are skipped."""
     filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
-    top = list(islice(filled, MOST_TITLE_ROWS))
+    top = list(islice(filled, MAX_TITLE_ROWS))
     matches = [len({*required} & {name.lower() for name in row}) for _, row in top]
     start = int(np.argmax(matches or [0]))
     first, header = top[start] if top else (0, [])

@@ -32,7 +32,7 @@ _POPULATIONS = re.compile(rf"(mort_)?pop{_SUFFIX}", re.IGNORECASE)
 _NAMES = re.compile(rf"(mort_)?country_codes{_SUFFIX}", re.IGNORECASE)
 _SEX_CODES = {"male": [1], "female": [2], "total": [1, 2, 9]}
 _FETCH = "`mortgp task=download data=who` fetches WHO's files; it needs no registration."
-MOST_UNNAMED = 10  # countries read when none is named
+MAX_UNNAMED = 10  # countries read when none is named
 
 
 def read_who(
@@ -135,7 +135,7 @@ def _chosen_numbers(asked: object, files: Sequence[Location], names: dict[int, s
     if asked is not None:
         return list(dict.fromkeys(number_of(x, names) for x in chosen_names("countries", names_in(asked))))
     present = _chosen_from(files)
-    if not 0 < len(present) <= MOST_UNNAMED:
+    if not 0 < len(present) <= MAX_UNNAMED:
         raise MortgpError(
             f"The WHO files hold {len(present)} countries. Choose among them, as in data.countries=[NLD,Japan]: "
             f"{listing(sorted(label(number, names) for number in present), 250)}."

@@ -23,7 +23,7 @@ FORMATS = {
     7: (0, 1, *range(5, 80, 10)),
     8: (0, 1, *range(5, 70, 10)),
 }
-MOST_UNLISTED = (
+MAX_UNLISTED = (
     0.02  # the share of deaths by which causes may miss the total, if an absent row is to mean zero
 )
 LARGE_CHAPTER = 500  # among so many deaths, a common cause without a row was not reported
@@ -95,13 +95,13 @@ class Tally:
             sums[total] = sums[chapters].sum(axis=0)
             self.remark("there is no all-cause row to show that no cause is lacking", year)
         elif not weights[TOTAL].any() and (gap := abs(size[total] - size[chapters].sum())):
-            if gap > MOST_UNLISTED * size[total]:
+            if gap > MAX_UNLISTED * size[total]:
                 self.remark(
-                    f"the causes miss the all-cause row by over {MOST_UNLISTED:.0%}, and are missing", year
+                    f"the causes miss the all-cause row by over {MAX_UNLISTED:.0%}, and are missing", year
                 )
                 return np.full((len(weights), len(self.groups)), np.nan)
             fate = f"; the difference is under {self.rest}" if self.rest else ""
-            self.remark(f"the causes miss the all-cause row by under {MOST_UNLISTED:.0%}{fate}", year)
+            self.remark(f"the causes miss the all-cause row by under {MAX_UNLISTED:.0%}{fate}", year)
             if self.rest:
                 weights.loc[self.rest] += (parts == TOTAL) * 1.0 - chapters
         counts = np.stack([row[row != 0] @ sums[row != 0] for row in weights.to_numpy()])

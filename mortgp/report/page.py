@@ -18,7 +18,7 @@ from mortgp.report.findings import Findings, direction
 from mortgp.report.plots.dependence import loadings_of
 from mortgp.report.plots.fans import expectancy_panels
 
-MOST_ROWS = 1000
+MAX_ROWS = 1000
 # The folders of an absolute path. A name may hold spaces, but not the punctuation that ends a clause.
 _FOLDERS = re.compile(
     r"""(?<![^\s'"(\[=])(?:~|[A-Za-z]:|\\)?[/\\](?=\S)(?:(?:(?![.,;:] )[^/\\\n])+[/\\]+)+"""
@@ -73,7 +73,7 @@ def forecast_page(
         else None,
         tables=[*filter(None, [fit_tables.shock_deaths(fitted)]), *tables],
         correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
-        most_rows=MOST_ROWS,
+        max_rows=MAX_ROWS,
         version=__version__,
     )
 
@@ -98,7 +98,7 @@ def backtest_page(
         tables=tables,
         calibration=_embedded(plots.calibration_chart(result)) if result.origins else None,
         by_horizon=_embedded(plots.scores_by_horizon(result, score)),
-        most_rows=MOST_ROWS,
+        max_rows=MAX_ROWS,
         version=__version__,
     )
 

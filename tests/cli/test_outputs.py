@@ -28,13 +28,13 @@ class Talkative(Level):
     log: str = ""
     fails: bool = False
 
-    def _fit(self, data, context):
+    def fit_group(self, data, context):
         context.log_dir.mkdir(parents=True)
         if self.log:
             (context.log_dir / self.log).write_text("loss")
         if self.fails:
             raise mg.MortgpError("It broke.")
-        estimate = super()._fit(data, context)
+        estimate = super().fit_group(data, context)
         extra = {
             "lengthscale": xr.DataArray([3.0, 4.0], {"latent": [1, 2]}),
             "loadings": estimate.parameters["level"] * xr.DataArray([1, 10], {"latent": [1, 2]}),

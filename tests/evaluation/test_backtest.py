@@ -119,7 +119,7 @@ def test_a_comparison_agrees_with_the_scores_and_with_scipy():
 
 
 def test_a_stopped_run_resumes_and_only_the_same_fold_is_reused(tmp_path, monkeypatch):
-    whole, fit = mg.backtest(Drift(), DATA, **FOLDS), Drift._fit
+    whole, fit = mg.backtest(Drift(), DATA, **FOLDS), Drift.fit_group
 
     def stopped(self, data, context):
         if data.grid.years[-1] == 2014:
@@ -127,7 +127,7 @@ def test_a_stopped_run_resumes_and_only_the_same_fold_is_reused(tmp_path, monkey
         return fit(self, data, context)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Drift, "_fit", stopped)
+        patch.setattr(Drift, "fit_group", stopped)
         mg.backtest(Drift(), DATA, **FOLDS, store=tmp_path)
     CALLS.clear()
     pd.testing.assert_frame_equal(mg.backtest(Drift(), DATA, **FOLDS, store=tmp_path).cells, whole.cells)

@@ -15,7 +15,7 @@ from tests.models.contract import small_data
 class Correlated(Level):
     """Series' correlation is that of their log rates, within each country."""
 
-    def _fit(self, data, context):
+    def fit_group(self, data, context):
         labels = data.grid.labels
         values = np.corrcoef(data.log_rate.to_numpy().reshape(len(labels), -1))
         correlation = xr.DataArray(values, {"series": labels, "other_series": labels})
@@ -23,7 +23,7 @@ class Correlated(Level):
 
 
 class Joint(Correlated):
-    def _joint_factors(self, data):
+    def joint_factors(self, data):
         return data.grid.factors
 
 

@@ -40,7 +40,7 @@ def test_batches_give_what_single_fits_give_and_resume(tmp_path):
 def test_the_default_hook_fits_one_by_one():
     changes, context = [{"slope": 0.1}, {"slope": -0.3}], mg.forecast.FitContext()
     single, batched = (
-        model._point_forecasts(DATA, changes, 3, context) for model in (Drift(), BatchedDrift())
+        model.point_forecasts(DATA, changes, 3, context) for model in (Drift(), BatchedDrift())
     )
     np.testing.assert_allclose(single, batched)
 
@@ -57,9 +57,11 @@ def test_a_model_can_tune_itself_inside_a_backtest():
     class SelfTuned(Drift):
         name: ClassVar[str] = "self_tuned"
 
-        def _fit(self, data, context):
+        def fit_group(self, data, context):
             found = mg.select(Drift(), GRID, data, horizon=1, origins=[data.grid.years[-2]])
-            return mg.forecast.Estimate(super()._fit(data, context).parameters, notices=(str(found.origins),))
+            return mg.forecast.Estimate(
+                super().fit_group(data, context).parameters, notices=(str(found.origins),)
+            )
 
     assert list(mg.backtest(SelfTuned(), DATA, origins=[2012, 2014], horizon=1).fits["notices"]) == [
         "[2011]",

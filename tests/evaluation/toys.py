@@ -20,13 +20,13 @@ class Drift(mg.Model):
     gaussian: bool = True
     fails_at: tuple[int, ...] = ()
 
-    def _fit(self, data, context):
+    def fit_group(self, data, context):
         CALLS.append(data.grid.years)
         if data.grid.years[-1] in self.fails_at:
             raise np.linalg.LinAlgError("singular")
         return Estimate(xr.Dataset())
 
-    def _predict(self, data, estimate, horizon):
+    def predict_group(self, data, estimate, horizon):
         past = data.log_rate.to_numpy()
         mean = np.concatenate([past, past[..., -1:] + self.shift + self.slope * np.arange(1, horizon + 1)], 2)
 
@@ -39,10 +39,10 @@ class Drift(mg.Model):
 
 
 class BatchedDrift(Drift):
-    def _batched_options(self):
+    def batched_options(self):
         return ("slope",)
 
-    def _point_forecasts(self, data, changes, horizon, context):
+    def point_forecasts(self, data, changes, horizon, context):
         CALLS.append(len(changes))
         slopes = np.array([change["slope"] for change in changes])[:, None, None, None]
         return data.log_rate.to_numpy()[..., -1:] + self.shift + slopes * np.arange(1, horizon + 1)

@@ -16,16 +16,16 @@ class Level(mg.Model):
     sd: float = 0.1
     exact: bool = True
 
-    def _joint_factors(self, data):
+    def joint_factors(self, data):
         return ["cause"]
 
-    def _fit(self, data, context):
+    def fit_group(self, data, context):
         level = data.log_rate.mean(["age", "year"])
         parameters = xr.Dataset({"level": level, "highest": float(level.max())})
         notices = ("Cold.",) if "north" in data.grid.levels("country") else ()
         return Estimate(parameters, statistics={"bic": 2.0}, notices=notices, converged=not notices)
 
-    def _predict(self, data, estimate, horizon):
+    def predict_group(self, data, estimate, horizon):
         mean = estimate.parameters["level"].to_numpy()[:, None, None] + np.zeros(
             data.grid.extended(horizon).shape
         )

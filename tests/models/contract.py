@@ -104,7 +104,7 @@ class ModelContract:
     def test_rates_alone_are_fitted_or_refused(self):
         data = small_data()
         rates = mg.MortalityData(data.grid, rate=data.rate.to_numpy())
-        if self.model._needs_counts():
+        if self.model.needs_counts():
             with pytest.raises(mg.MortgpError, match="deaths and exposures"):
                 self.model.fit(rates)
         else:

@@ -39,7 +39,7 @@ def test_the_fan_chart_draws_the_forecast_and_the_observations(fitted):
 
 
 def test_the_fan_chart_is_bounded_and_says_so(fitted, monkeypatch):
-    monkeypatch.setattr("mortgp.report.plots.canvas.MOST_PANELS", 1)
+    monkeypatch.setattr("mortgp.report.plots.canvas.MAX_PANELS", 1)
     figure = plots.fan_chart(fitted.forecast(0))
     assert len(figure.axes) == 1 and "1 of 2 series" in figure.get_suptitle()
 

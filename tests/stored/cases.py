@@ -1,7 +1,7 @@
 """The fits that each format version keeps, on simulated data.
 
-`python tests/stored/cases.py FOLDER` stores them with the mortgp that is installed. A folder is made once, by the release
-that brought its version, and is never rewritten.
+`python tests/stored/cases.py FOLDER` stores them with the mortgp that is installed. A folder is made once, by the
+release that brought its version, and is never rewritten.
 """
 
 import sys

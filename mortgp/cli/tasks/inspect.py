@@ -6,7 +6,7 @@ import numpy as np
 
 from mortgp.cli.job import Job, Task
 from mortgp.data import MortalityData
-from mortgp.data.breaks import LEAST_CHANGES
+from mortgp.data.breaks import MIN_CHANGES
 from mortgp.errors import listing
 from mortgp.report import summary
 
@@ -43,8 +43,8 @@ class InspectTask(Task):
 
 
 def _describe_breaks(data: MortalityData) -> str:
-    if len(data.grid.years) <= LEAST_CHANGES:
-        return f"Likely breaks: not looked for in under {LEAST_CHANGES + 1} years."
+    if len(data.grid.years) <= MIN_CHANGES:
+        return f"Likely breaks: not looked for in under {MIN_CHANGES + 1} years."
     found = data.likely_breaks().sort_values("score", ascending=False, kind="stable")
     if found.empty:
         return "Likely breaks: none found."

@@ -59,7 +59,7 @@ class SelectTask(FoldTask):
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:
                 latest = data.take(years=slice(-self.window, None)) if self.window else data
-                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths * found.model._uses_log_rates())
+                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths * found.model.uses_log_rates())
                 if training is not latest:
                     job.notices.add(
                         f"task.fit_pseudo_deaths added {self.fit_pseudo_deaths:g} to the deaths of every cell. "

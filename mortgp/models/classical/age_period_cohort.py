@@ -11,17 +11,17 @@ from pydantic import NonNegativeInt
 from scipy.special import gammaln, kl_div, xlogy
 
 from mortgp.data import AgeGroups, MortalityData
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import ExtrapolationName, arima, extrapolate
 from mortgp.forecast.mixture import mixture
-from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.cell_weights import CellWeight, cell_weights
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.models.classical.poisson_fit import PoissonFit, Solution, Structure, Terms, Undetermined
+from mortgp.timeseries.extrapolation import ExtrapolationName, arima, extrapolate
+from mortgp.timeseries.paths import Paths, linear_prediction
 
 POOR_FIT = 0.25  # of the log rate, beyond Poisson noise
 THIN_COHORT = 10  # deaths
@@ -47,16 +47,16 @@ class AgePeriodCohort(Model):
     def _structure(self, ages: AgeGroups) -> Structure:
         """The model's terms."""
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
 
-    def _needs_counts(self) -> bool:
+    def needs_counts(self) -> bool:
         return True
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return self.jump_off == "observed"
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         structure = self._structure(data.grid.ages)
         weights, notices = cell_weights(data, self.weights, self.clip, structure.rank)
         try:
@@ -138,7 +138,7 @@ class AgePeriodCohort(Model):
             paths.append(arima(terms.cohort[None], knots - len(terms.cohort), differences=d, order=(p, q)))
         return paths
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         used, years = estimate.state["used"].astype(bool), len(data.grid.years)
         cohorts = (
             Cohorts.of(data.grid.extended(horizon), used) if "cohort_effect" in estimate.parameters else None
@@ -158,14 +158,14 @@ class AgePeriodCohort(Model):
         prediction = parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
         assert prediction.mean is not None
         log_deaths = np.log(data.carried_exposure(horizon)) + prediction.mean
-        poisson = np.exp(-np.maximum(log_deaths, np.log(FEWEST_DEATHS)))
+        poisson = np.exp(-np.maximum(log_deaths, np.log(MIN_DEATHS)))
         excess = estimate.parameters["excess_sd"].to_numpy()[:, :, None]
         return replace(prediction, noise_sd=np.sqrt(poisson + excess**2))
 
 
 def _excess(problem: PoissonFit, deaths: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By age, the sd of the log residuals beyond Poisson noise, and whether it shows a poor fit."""
-    deaths, expected = (np.maximum(x, FEWEST_DEATHS) for x in (deaths, expected))
+    deaths, expected = (np.maximum(x, MIN_DEATHS) for x in (deaths, expected))
     squares = np.log(deaths / expected) ** 2 / (1 - problem.size / problem.used.sum())
     weights = problem.weights
     by_age = weights.sum(axis=1)

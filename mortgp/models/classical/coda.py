@@ -10,10 +10,10 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.demography.rules import LifeTable
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import ExtrapolationName, extrapolate
 from mortgp.models.classical.factors import fit_factors, require_years
 from mortgp.models.classical.filling import filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.timeseries.extrapolation import ExtrapolationName, extrapolate
 
 _VALUES_AT_ONCE = 500_000
 
@@ -36,11 +36,11 @@ class CoDa(Model):
     jump_off: JumpOff = "fitted"
     weights: Literal["equal", "deaths"] = "deaths"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return [name for name in data.grid.factors if name == "cause"]
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
-        data.grid.require_summable(self._joint_factors(data))
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        data.grid.require_summable(self.joint_factors(data))
         require_years(data, self.rank + 2, f"Model coda with rank={self.rank}")
         table, log_rate = _life_table(data), data.log_rate.to_numpy()
         parts = _log_parts(table, np.exp([filled_by_trend(series) for series in log_rate]))
@@ -69,7 +69,7 @@ class CoDa(Model):
             notices=(notice,) if partly_seen(data.observed) else (),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         found = {name: values.to_numpy() for name, values in estimate.parameters.items()}
         level = np.append(found["level"], found["survivor_level"])
         loadings = np.vstack([*found["loadings"], found["survivor_loadings"]])

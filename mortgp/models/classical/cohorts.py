@@ -6,7 +6,7 @@ import numpy as np
 
 from mortgp.data import Grid
 from mortgp.forecast.estimate import Prediction
-from mortgp.forecast.paths import Paths
+from mortgp.timeseries.paths import Paths
 
 
 def birth_years(grid: Grid) -> np.ndarray:

@@ -12,12 +12,12 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.explanation import explained
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import ExtrapolationName, ar1, extrapolate
 from mortgp.forecast.options import FactorNames
-from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.models.classical.pooled_rate import pooled_log_rate
+from mortgp.timeseries.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.timeseries.paths import Paths, linear_prediction
 
 
 class CommonTrend(Model):
@@ -55,7 +55,7 @@ class CommonTrend(Model):
             grid.require_no_total(factor)
         return factors
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         require_years(data, max(self.rank, self.own_rank) + 3, f"Model {self.name}")
         if (most := max(self.rank, self.own_rank)) > len(data.grid.ages):
             raise MortgpError(
@@ -126,7 +126,7 @@ class CommonTrend(Model):
             ar1(np.concatenate(own), horizon, cap=self.ar_cap),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         found, trend = (
             {name: x.to_numpy() for name, x in estimate.parameters.items()},
             estimate.state["trend"],

@@ -7,7 +7,7 @@ import numpy as np
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 
-MOST_SWEEPS = 5000
+MAX_SWEEPS = 5000
 UNCONVERGED = "The factors did not converge: the cells with data hardly determine them. Try a lower rank."
 
 
@@ -74,7 +74,7 @@ def _alternate(values: np.ndarray, indices: np.ndarray, centre: bool) -> tuple[n
     """The level, the low-rank part with its gaps filled, and whether they settled."""
     seen, values = np.isfinite(values), np.nan_to_num(values)
     fitted, change = np.zeros(values.shape), np.inf
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MAX_SWEEPS):
         design = np.c_[np.full(values.shape[1], float(centre)), indices.T]
         by_row = _regress(values, seen, design)
         level, loadings = by_row[:, :1], np.linalg.qr(by_row[:, 1:])[0]

@@ -5,8 +5,8 @@ Several factors can match the few cells of a sparse age exactly, and then take a
 
 import numpy as np
 
-from mortgp.forecast.extrapolation import random_walk
 from mortgp.models.classical.factors import fit_factors
+from mortgp.timeseries.extrapolation import random_walk
 
 
 def filled_by_trend(log_rate: np.ndarray) -> np.ndarray:

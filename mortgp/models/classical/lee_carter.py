@@ -8,10 +8,10 @@ from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import ExtrapolationName, extrapolate
-from mortgp.forecast.paths import linear_prediction
 from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.timeseries.extrapolation import ExtrapolationName, extrapolate
+from mortgp.timeseries.paths import linear_prediction
 
 
 class LeeCarter(Model):
@@ -27,10 +27,10 @@ class LeeCarter(Model):
     extrapolation: ExtrapolationName = "random_walk"
     jump_off: JumpOff = "fitted"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         require_years(data, self.rank + 2, f"Model lee_carter with rank={self.rank}")
         factors = fit_factors(data.log_rate.to_numpy()[0], self.rank)
         paths = extrapolate(self.extrapolation, factors.indices, 0)
@@ -46,7 +46,7 @@ class LeeCarter(Model):
             notices=() if factors.converged else (UNCONVERGED,),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         level, loadings, index, noise = (
             estimate.parameters[name].to_numpy() for name in ("level", "loadings", "index", "residual_sd")
         )

@@ -13,7 +13,7 @@ class LiLee(CommonTrend):
 
     name = "li_lee"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return self._populations(data)
 
     def _trend_groups(self, data: MortalityData) -> dict[str, np.ndarray]:

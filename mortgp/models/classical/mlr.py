@@ -8,7 +8,7 @@ from pydantic import Field
 from scipy.special import exprel, xlogy
 
 from mortgp.data import MortalityData
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.data.selection import latest_known
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.models.classical.factors import require_years
@@ -16,7 +16,7 @@ from mortgp.models.classical.jump_off import JumpOff, jump
 
 THIN_DEATHS = 20
 PRIOR_SD = 0.3  # of a thin cell's coefficients, by the decade
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 _VALUES_AT_ONCE = 500_000
 
 
@@ -33,16 +33,16 @@ class MLR(Model):
     degree: int = Field(1, ge=1, le=3)
     jump_off: JumpOff = "fitted"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return [name for name in data.grid.factors if name == "cause"]
 
-    def _needs_counts(self) -> bool:
+    def needs_counts(self) -> bool:
         return True
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return False
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         if "cause" in data.grid.factors:
             data.sum("cause")  # refuses a total beside its parts, and causes whose exposures differ
         require_years(data, self.degree + 2, f"Model mlr with degree={self.degree}")
@@ -51,7 +51,7 @@ class MLR(Model):
         # Without this help a cause's likelihood has no maximum, or one with an absurd trend.
         thin = (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
         at_risk = seen * survivors
-        added = (thin * FEWEST_DEATHS / at_risk.sum(axis=2))[:, :, None] * at_risk
+        added = (thin * MIN_DEATHS / at_risk.sum(axis=2))[:, :, None] * at_risk
         precision = thin[:, :, None] * (np.arange(self.degree + 1) > 0) / PRIOR_SD**2
         by_age = [
             _regress(deaths[:, age] + added[:, age], survivors[age], seen[:, age], design, precision[:, age])
@@ -88,7 +88,7 @@ class MLR(Model):
             notices=(notice,) if thin.any() else (),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         coefficients, noise = (
             estimate.parameters[name].to_numpy() for name in ("coefficients", "residual_sd")
         )
@@ -156,7 +156,7 @@ def _regress(
 
     beta = np.zeros(precision.shape)
     beta[:, 0] = np.log(deaths.sum(axis=1) / (seen @ survivors))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value, q = objective(beta)
         scores = (deaths - trials * q)[:, None, :] * design.T
         gradient = scores.sum(axis=2) - precision * beta

@@ -35,8 +35,8 @@ class NestedLiLee(CommonTrend):
             raise ValueError(f"'{twice[0]}' is listed twice")
         return groups
 
-    def _check(self, data: MortalityData) -> None:
-        super()._check(data)
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
         if "cause" not in data.grid.factors:
             raise MortgpError(
                 "Model nested_li_lee groups causes of death, and these data have none. Use li_lee."
@@ -48,11 +48,11 @@ class NestedLiLee(CommonTrend):
         ):
             raise unknown("cause in groups:", stray[0], causes)
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return (*self._populations(data), "cause")
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
-        estimate = super()._fit(data, context)
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        estimate = super().fit_group(data, context)
         if self.groups != "auto":
             return estimate
         found = f"Groups of causes found by the gap test: {listing(estimate.diagnostics['trends'], 30)}."

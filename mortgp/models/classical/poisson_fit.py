@@ -10,11 +10,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array
 
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import fit_factors
 
-MOST_STEPS = 100
+MAX_STEPS = 100
 TOLERANCE = 1e-7  # on the change of any fitted log rate
 
 
@@ -81,7 +81,7 @@ class PoissonFit:
         raised = self._raised(deaths)
         solution = self._newton(raised, start)
         if not solution.converged and (zeros := self.exposure * (raised == 0)).any():
-            raised = raised + FEWEST_DEATHS * zeros / np.maximum(zeros.sum(axis=1, keepdims=True), 1e-300)
+            raised = raised + MIN_DEATHS * zeros / np.maximum(zeros.sum(axis=1, keepdims=True), 1e-300)
             solution = self._newton(raised, None)
         return replace(solution, added_deaths=float((raised - deaths).sum()))
 
@@ -97,14 +97,14 @@ class PoissonFit:
             total, exposure = (
                 np.bincount(margin.ravel(), x.ravel())[margin] for x in (deaths, self.exposure)
             )
-            deaths = deaths + (total == 0) * FEWEST_DEATHS * self.exposure / np.maximum(exposure, 1e-300)
+            deaths = deaths + (total == 0) * MIN_DEATHS * self.exposure / np.maximum(exposure, 1e-300)
         return deaths
 
     def _newton(self, deaths: np.ndarray, start: Terms | None) -> Solution:
         counts, exposure = ((self.weights * x)[self.used] for x in (deaths, self.exposure))
         x = np.nan_to_num(_packed(self._start(deaths) if start is None else start))
         log_rate, converged = self._log_rate(x)[self.used], False
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             expected = exposure * np.exp(log_rate)
             step = self._step(self._unpacked(x), expected, counts - expected, newton=self.bilinear)
             for length in 0.5 ** np.arange(40):
@@ -127,7 +127,7 @@ class PoissonFit:
 
     def _start(self, deaths: np.ndarray) -> Terms:
         """Least squares on the log rates, weighted by deaths."""
-        deaths = np.maximum(deaths, FEWEST_DEATHS) * self.used
+        deaths = np.maximum(deaths, MIN_DEATHS) * self.used
         table = np.full(deaths.shape, np.nan)
         table[self.used] = np.log(deaths[self.used] / self.exposure[self.used])
         terms = self._unpacked(np.zeros(len(self._free)))

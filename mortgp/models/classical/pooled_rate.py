@@ -3,7 +3,7 @@
 import numpy as np
 
 from mortgp.data import MortalityData
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 
 
 def pooled_log_rate(data: MortalityData) -> np.ndarray:
@@ -14,7 +14,7 @@ def pooled_log_rate(data: MortalityData) -> np.ndarray:
     """
     seen = data.observed
     if data.has_counts:
-        deaths, exposure, least = data.deaths.to_numpy(), data.exposure.to_numpy(), FEWEST_DEATHS
+        deaths, exposure, least = data.deaths.to_numpy(), data.exposure.to_numpy(), MIN_DEATHS
     else:
         deaths, exposure, least = np.exp(data.log_rate.to_numpy()), np.ones(seen.shape), 0.0
 

@@ -10,15 +10,15 @@ from scipy.linalg import block_diag
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import ExtrapolationName, ar1, extrapolate
 from mortgp.forecast.options import FactorNames
-from mortgp.forecast.paths import Paths, linear_prediction
 from mortgp.models.classical.factors import fit_factors, require_years
 from mortgp.models.classical.filling import filled_by_mean, filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.timeseries.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.timeseries.paths import Paths, linear_prediction
 
 PAPER_RANK = 6
-MOST_AR = 0.99
+MAX_AR = 0.99
 
 
 class ProductRatio(Model):
@@ -37,20 +37,20 @@ class ProductRatio(Model):
     extrapolation: ExtrapolationName = "arima"
     jump_off: JumpOff = "fitted"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         grid = data.grid
         several = [name for name in ("cause", "sex") if name in grid.factors and len(grid.levels(name)) > 1]
         return self.across or several[:1] or grid.factors
 
-    def _check(self, data: MortalityData) -> None:
-        super()._check(data)
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
         if alone := [data.grid.labels[rows[0]] for rows in self._groups(data).values() if len(rows) == 1]:
             raise MortgpError(
                 f"Model product_ratio needs two series or more to take ratios of, and {listing(alone)} would be "
                 "fitted alone. Select more series, change across, or use lee_carter."
             )
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         counts = data.observed.sum(axis=2)
         usual = max(1, min(PAPER_RANK, len(data.grid.ages) // 2, counts.min() // 4))
         rank, ratio_rank = self.rank or usual, self.ratio_rank or usual
@@ -92,10 +92,10 @@ class ProductRatio(Model):
                 "Where a year lacks some ages, their ratios were filled with their means, and the product from a "
                 "Lee-Carter fit."
             )
-        if (np.abs(ar) > MOST_AR).any():
+        if (np.abs(ar) > MAX_AR).any():
             notices.append(
                 f"Some ratios show no return to a mean, and are made to: their AR(1) coefficients were cut to "
-                f"{MOST_AR} (see ratio_ar). A lasting divergence will be understated."
+                f"{MAX_AR} (see ratio_ar). A lasting divergence will be understated."
             )
         return Estimate(
             xr.Dataset(parameters, data.grid.coords() | factors),
@@ -104,7 +104,7 @@ class ProductRatio(Model):
             notices=tuple(notices),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         found = {name: values.to_numpy() for name, values in estimate.parameters.items()}
         level = (found["level"] + found["ratio_level"])[:, :, None]
         common = np.broadcast_to(found["loadings"], (len(level), *found["loadings"].shape))
@@ -120,7 +120,7 @@ class ProductRatio(Model):
 
 def _ratio_paths(index: np.ndarray, horizon: int) -> Paths:
     """The indices have a mean of zero, to which they return."""
-    return ar1(index.reshape(-1, index.shape[2]), horizon, constant=False, cap=MOST_AR)
+    return ar1(index.reshape(-1, index.shape[2]), horizon, constant=False, cap=MAX_AR)
 
 
 def _log_product(log_rate: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import xarray as xr
 
 from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.forecast.extrapolation import random_walk
 from mortgp.models.classical.factors import require_years
+from mortgp.timeseries.extrapolation import random_walk
 
 
 class RandomWalk(Model):
@@ -21,10 +21,10 @@ class RandomWalk(Model):
 
     drift: bool = True
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         require_years(data, 2 + self.drift, "Model random_walk")
         walks = random_walk(data.log_rate.to_numpy()[0], 0, drift=self.drift)
         coords = data.log_rate.isel(year=0, drop=True).coords
@@ -32,7 +32,7 @@ class RandomWalk(Model):
             xr.Dataset({name: (("series", "age"), x[None]) for name, x in walks.parameters.items()}, coords)
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         walks = random_walk(data.log_rate.to_numpy()[0], horizon, drift=self.drift)
         sd = np.linalg.norm(walks.response, axis=2)
         return Prediction(

@@ -12,9 +12,10 @@ from pydantic import Field
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError
-from mortgp.forecast import Estimate, FitContext, Model, Prediction, nuts
-from mortgp.forecast.chains import Verdict
+from mortgp.forecast import Estimate, FitContext, Model, Prediction
 from mortgp.forecast.counts import Dispersion
+from mortgp.mcmc import nuts
+from mortgp.mcmc.chains import Verdict
 from mortgp.models.dmp.cells import Cells
 from mortgp.models.dmp.conditioning import Peak, find_peak
 from mortgp.models.dmp.density import Density
@@ -62,22 +63,22 @@ class Dmp(Model):
 
     def pyro_model(self, data: MortalityData, *, device: str = "cpu") -> Program:
         """The Pyro model of one population's data: a callable without arguments, for inference of your own."""
-        self._check(data)
+        self.check_data(data)
         if len(self._groups(data)) > 1:
             raise MortgpError(f"A Pyro model of {self.name} is of one population. Select it first.")
         return self._program(Cells(data, torch_device(device)))
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ["cause"]
 
-    def _needs_counts(self) -> bool:
+    def needs_counts(self) -> bool:
         return True
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return False
 
-    def _check(self, data: MortalityData) -> None:
-        super()._check(data)
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
         if "cause" not in data.grid.factors:
             raise MortgpError(f"Model {self.name} needs deaths by cause. For all causes, try poisson_lc.")
         data.grid.require_no_total("cause")
@@ -90,7 +91,7 @@ class Dmp(Model):
                     f"observed; {label} has {len(rows)}, {seen.any(axis=1).sum()} and {seen.any(axis=0).sum()}."
                 )
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         program = self.pyro_model(data, device=context.device)
         density = Density(program)
         # With one stream for all, the draws of different populations would move together.
@@ -132,7 +133,7 @@ class Dmp(Model):
             posterior=posterior,
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         assert estimate.posterior is not None
         # Draw by draw across the chains, so that a short forecast uses them all.
         draws = {str(k): np.concatenate(x.to_numpy().swapaxes(0, 1)) for k, x in estimate.posterior.items()}

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortgp.forecast import nuts
+from mortgp.mcmc import nuts
 from mortgp.models.dmp.density import Density
 from mortgp.models.dmp.gradient import ClosedForm
 
-MOST_ROUNDS = 20
+MAX_ROUNDS = 20
 SETTLED = 0.1  # the largest move of a round, in posterior standard deviations
 _VALUES_AT_ONCE = 200_000
 
@@ -96,9 +96,9 @@ class Peak:
 def find_peak(density: Density) -> Peak:
     """Standardise around a point, move to the mode in those coordinates, and repeat until it stays put."""
     x, log_sigma = density.start()
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         potential = Standardised(density, x, log_sigma)
-        mode = nuts.find_mode(potential.quick, potential.origin, most_iterations=40)
+        mode = nuts.find_mode(potential.quick, potential.origin, max_iterations=40)
         x, log_sigma, _ = potential.restored(mode)
         if settled := bool(mode.abs().max() < SETTLED):
             break

@@ -76,14 +76,14 @@ class GaussianProcess(KernelOptions, ProcessModel):
     def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
         """The terms of the covariance, at their starting values."""
 
-    def _needs_counts(self) -> bool:
+    def needs_counts(self) -> bool:
         return self.noise == "counts" or self.likelihood != "gaussian"
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return self.likelihood == "gaussian"
 
-    def _check(self, data: MortalityData) -> None:
-        super()._check(data)
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
         scenarios.require_known(data.grid, self.trend_scale or {})
 
     def _problem(self, data: MortalityData, device: torch.device) -> Problem:
@@ -97,7 +97,7 @@ class GaussianProcess(KernelOptions, ProcessModel):
     def _noise(self, data: MortalityData, start: Start) -> Noise:
         if self.likelihood == "poisson":
             return Poisson()
-        if not self._needs_counts():
+        if not self.needs_counts():
             return Noise(start.noise, common=self.noise == "common")
         poisson = np.nanmean(1 / np.maximum(data.deaths.where(data.observed).to_numpy(), 1), axis=(1, 2))
         if self.noise == "counts":
@@ -110,7 +110,7 @@ class GaussianProcess(KernelOptions, ProcessModel):
             process = Process(problem, kernels, self._noise(problem.data, start), self.solver)
         return process.to(problem.device)
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         problem = self._problem(data, torch_device(context.device))
         start = Start.of(data, problem.mean, context.seed)
         outcomes = maximise(

@@ -19,7 +19,7 @@ from mortgp.models.gp.means import Coefficients
 from mortgp.models.gp.process import Problem
 from mortgp.runtime import torch_device
 
-MOST_COMPONENTS = 200  # of the mixture that a forecast is
+MAX_COMPONENTS = 200  # of the mixture that a forecast is
 _DRAWS = "draws."  # the prefix of their names in a stored state
 _PAIRS = ("series", "other_series")
 
@@ -55,11 +55,11 @@ class Bayesian(GaussianProcess):
             )
         return self
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
-        best = super()._fit(data, context)
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        best = super().fit_group(data, context)
         if self.inference != "nuts":
             return best
-        from mortgp.forecast import nuts  # here, so that only this loads Pyro
+        from mortgp.mcmc import nuts  # here, so that only this loads Pyro
 
         fitted = self._restore(data, best)
         problem, device = fitted.problem, torch_device(context.device)
@@ -101,13 +101,13 @@ class Bayesian(GaussianProcess):
             posterior=labelled,
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         if self.inference != "nuts":
-            return super()._predict(data, estimate, horizon)
+            return super().predict_group(data, estimate, horizon)
         state = dict(estimate.state)
         draws = [np.concatenate(state.pop(_DRAWS + name)) for name in Hyperparameters._fields]
         process = self._restore(data, replace(estimate, state=state))
-        kept = np.linspace(0, len(draws[0]) - 1, min(len(draws[0]), MOST_COMPONENTS)).astype(int)
+        kept = np.linspace(0, len(draws[0]) - 1, min(len(draws[0]), MAX_COMPONENTS)).astype(int)
 
         def component(number: int) -> Prediction:
             values = Hyperparameters(*(torch.tensor(x[kept[number]], device="cpu") for x in draws))

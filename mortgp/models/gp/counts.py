@@ -10,13 +10,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.models.gp.covariance import times
 from mortgp.models.gp.inputs import Observations
 from mortgp.models.gp.noise import Conditioned, Factorise, Noise
 from mortgp.models.gp.solvers.base import LOG_TWO_PI, Solver
 
-MOST_STEPS = 60
+MAX_STEPS = 60
 TOLERANCE = 1e-6  # on the last Newton step, which leaves an error of about its square
 
 
@@ -27,7 +27,7 @@ class NegativeBinomial(Noise):
     _mode: Tensor | None = None  # where the next search starts
 
     def variance(self, deaths: Tensor) -> Tensor:
-        return 1 / deaths.clamp_min(FEWEST_DEATHS) + self()
+        return 1 / deaths.clamp_min(MIN_DEATHS) + self()
 
     def log_density(self, deaths: Tensor, mean: Tensor) -> Tensor:
         size = 1 / self()
@@ -49,7 +49,7 @@ class NegativeBinomial(Noise):
 
         with torch.no_grad():
             f = observations.log_rate if self._mode is None else self._mode
-            for _ in range(MOST_STEPS):
+            for _ in range(MAX_STEPS):
                 _, slope, curvature = expand(f)
                 solver = factorise(1 / curvature)
                 alpha, _ = solver.solve(f + slope / curvature)

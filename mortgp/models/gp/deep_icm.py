@@ -28,7 +28,7 @@ from mortgp.models.gp.process import Process
 from mortgp.models.gp.start import Start
 from mortgp.runtime import progress_bar, torch_device
 
-FEWEST_YEARS = 4  # left to train on, once the last are held out
+MIN_YEARS = 4  # left to train on, once the last are held out
 
 
 def _network(value: Any) -> Plugin | None:
@@ -91,7 +91,7 @@ class DeepICM(GaussianProcess):
             warp = JointWarp(network) if self.joint else AxisWarp(network)
         return [DeepTerm(series, self._cell_kernel(start), warp)]
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         logs = [make_logger(self.logger, context.log_dir, stage) for stage in ("validation", "final")]
         steps, converged, notices, runs = self.max_steps, True, [], []
         diagnostics: dict[str, float] = {}
@@ -129,13 +129,13 @@ class DeepICM(GaussianProcess):
         """Train without the last years. The starting fit does not see them either."""
         years, advice = data.grid.years, "Lower validation_years, or set it to 0."
         kept = len(years) - self.validation_years
-        if kept < FEWEST_YEARS:
+        if kept < MIN_YEARS:
             raise MortgpError(f"{len(years)} years are too few to hold out {self.validation_years}. {advice}")
         if not data.observed[:, :, kept:].any():
             raise MortgpError(f"Nothing is observed in the last {self.validation_years} years. Select fewer.")
         try:
             earlier = data.select(years=(years[0], years[kept - 1]))
-            self._check(earlier)
+            self.check_data(earlier)
             self._problem(earlier, torch.device("cpu"))
         except MortgpError as error:
             raise MortgpError(f"Without the last {self.validation_years} years: {error} {advice}") from error
@@ -148,7 +148,7 @@ class DeepICM(GaussianProcess):
         return search, plain.converged
 
     def _at_plain_fit(self, data: MortalityData, context: FitContext) -> tuple[Process, Estimate]:
-        plain = self._plain()._fit(data, context)
+        plain = self._plain().fit_group(data, context)
         problem = self._problem(data, torch_device(context.device))
         process = self._process(problem, Start.of(data, problem.mean, context.seed))
         process.load_state_dict(

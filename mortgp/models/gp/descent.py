@@ -16,7 +16,7 @@ from torch import Tensor
 from mortgp.errors import MortgpError
 from mortgp.models.gp.inputs import Inputs
 from mortgp.models.gp.process import Problem, Process
-from mortgp.models.gp.training import LEAST_GAIN, train
+from mortgp.models.gp.training import MIN_GAIN, train
 
 LoggerName = Literal["csv", "tensorboard"]
 WARM_UP = (
@@ -74,7 +74,7 @@ class Descent(LightningModule):
         self.scores.append(score := metrics.get("held_out", metrics["log_likelihood"]))
         if self.logger:
             self.logger.log_metrics(metrics, step)
-        if step == 0 or score > self.scores[self.best_step] + LEAST_GAIN:
+        if step == 0 or score > self.scores[self.best_step] + MIN_GAIN:
             self.best_step, self._best = step, self._state()
             self._checkpoint()
         self._report(step, score)

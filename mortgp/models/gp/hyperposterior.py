@@ -14,7 +14,7 @@ from mortgp.models.gp.means import Basis, Coefficients
 from mortgp.models.gp.priors import FullRankPrior, LowRankPrior, noise_prior
 from mortgp.models.gp.process import Process
 from mortgp.models.gp.solvers.base import LOG_TWO_PI, Solver
-from mortgp.models.gp.start import LEAST_VARIANCE
+from mortgp.models.gp.start import MIN_VARIANCE
 
 
 class Hyperparameters(NamedTuple):
@@ -120,5 +120,5 @@ class Hyperposterior:
         age, year = self._fitted / values.lengthscales
         inputs = replace(self._inputs, age=self._inputs.age * age, year=self._inputs.year * year)
         terms = [Term(self._cells.structure(inputs), values.loadings)]
-        noise = (values.noise + LEAST_VARIANCE).expand(len(values.loadings))[:, None, None]
+        noise = (values.noise + MIN_VARIANCE).expand(len(values.loadings))[:, None, None]
         return self._solver(terms, noise, self._basis, self._observations.gaps)

@@ -104,8 +104,8 @@ class KernelOptions(Model):
             raise ValueError("cohort_rank needs a cohort term; set cohort=true")
         return self
 
-    def _check(self, data: MortalityData) -> None:
-        super()._check(data)
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
         if self.cohort is None:
             return
         if len(data.grid.ages) < 2:

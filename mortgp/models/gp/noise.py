@@ -8,10 +8,10 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
-from mortgp.data.mortality import FEWEST_DEATHS
+from mortgp.data.mortality import MIN_DEATHS
 from mortgp.models.gp.inputs import Observations
 from mortgp.models.gp.solvers.base import Solver
-from mortgp.models.gp.start import LEAST_VARIANCE
+from mortgp.models.gp.start import MIN_VARIANCE
 
 Factorise = Callable[[Tensor], Solver]  # from the noise variance
 
@@ -41,7 +41,7 @@ class Noise(nn.Module):
 
     def forward(self) -> Tensor:
         """The parameter of each series, (L, 1, 1)."""
-        return (self.log_variance.exp() + LEAST_VARIANCE).expand(self.series)[:, None, None]
+        return (self.log_variance.exp() + MIN_VARIANCE).expand(self.series)[:, None, None]
 
     def variance(self, deaths: Tensor) -> Tensor:
         """Of what is fitted, in cells with that many deaths."""
@@ -67,4 +67,4 @@ class CountNoise(Noise):
     label = "dispersion"
 
     def variance(self, deaths: Tensor) -> Tensor:
-        return self() / deaths.clamp_min(FEWEST_DEATHS)
+        return self() / deaths.clamp_min(MIN_DEATHS)

@@ -22,7 +22,7 @@ _SPREAD = "spread"  # in a stored state, beside the process's own
 
 
 class ProcessModel(Model):
-    """A subclass builds the process, and searches for its hyperparameters in `_fit`."""
+    """A subclass builds the process, and searches for its hyperparameters in `fit_group`."""
 
     @abstractmethod
     def _problem(self, data: MortalityData, device: torch.device) -> Problem:
@@ -76,7 +76,7 @@ class ProcessModel(Model):
         process.load_state_dict(state)
         return process.requires_grad_(False)
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         return self._prediction(self._restore(data, estimate), horizon, estimate.state.get(_SPREAD))
 
     def _posterior(self, process: Process, inputs: Inputs) -> Posterior:

@@ -26,13 +26,13 @@ class Ranked(GaussianProcess):
         series = len(data.grid.keys)
         return (f"With {series} series, rank {series} was used, not {self.rank}.",) * (self.rank > series)
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         if self.rank != "bic":
-            return super()._fit(data, context)
+            return super().fit_group(data, context)
         tried: list[tuple[Any, Estimate]] = []
         rank, stale = None, 0
         while stale < PATIENCE and (ranks := self._higher_ranks(data, rank)):
-            fits = [(higher, self.with_options(rank=higher)._fit(data, context)) for higher in ranks]
+            fits = [(higher, self.with_options(rank=higher).fit_group(data, context)) for higher in ranks]
             tried += fits
             rank, estimate = min(fits, key=_bic)
             stale = 0 if estimate is min(tried, key=_bic)[1] else stale + 1
@@ -56,10 +56,10 @@ class Ranked(GaussianProcess):
             notices=best.notices + (doubt,) * bool(stuck),
         )
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         if self.rank == "bic":
-            return self.with_options(rank=estimate.diagnostics["rank"])._predict(data, estimate, horizon)
-        return super()._predict(data, estimate, horizon)
+            return self.with_options(rank=estimate.diagnostics["rank"]).predict_group(data, estimate, horizon)
+        return super().predict_group(data, estimate, horizon)
 
 
 def _bic(pair: tuple[Any, Estimate]) -> float:

@@ -14,7 +14,7 @@ class SOGP(GaussianProcess):
 
     name = "sogp"
 
-    def _joint_factors(self, data: MortalityData) -> Sequence[str]:
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
 
     def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:

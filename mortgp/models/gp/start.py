@@ -9,7 +9,7 @@ from mortgp.data import MortalityData
 from mortgp.models.gp.inputs import Inputs
 from mortgp.models.gp.means import Mean
 
-LEAST_VARIANCE = 1e-8
+MIN_VARIANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -63,4 +63,4 @@ class Start:
 def _roughness(residual: np.ndarray, observed: np.ndarray) -> float:
     """The noise variance, given that neighbouring years differ mostly by noise."""
     steps = np.diff(residual, axis=1)[observed[:, 1:] & observed[:, :-1]]
-    return max(np.mean((steps if steps.size else np.diff(residual[observed])) ** 2) / 2, 10 * LEAST_VARIANCE)
+    return max(np.mean((steps if steps.size else np.diff(residual[observed])) ** 2) / 2, 10 * MIN_VARIANCE)

@@ -23,8 +23,8 @@ from mortgp.models.gp.structure.readings import basis_record, split, workload
 from mortgp.models.gp.training import maximise_posterior
 from mortgp.runtime import torch_device
 
-FEWEST_YEARS = 3
-MOST_LOSS = 0.1  # of a term's variance, outside the age basis
+MIN_YEARS = 3
+MAX_LOSS = 0.1  # of a term's variance, outside the age basis
 LONG_WORK = 2e10  # about ten minutes
 
 
@@ -49,14 +49,14 @@ class Structural(ProcessModel):
     inference: Literal["laplace", "map"] = "laplace"
     max_iterations: PositiveInt = 200
 
-    def _uses_log_rates(self) -> bool:
+    def uses_log_rates(self) -> bool:
         return False
 
     def _problem(self, data: MortalityData, device: torch.device) -> Problem:
         usual = shocks.without_years(data, self.shock_years)
-        if (short := usual.observed.any(axis=1).sum(axis=1) < FEWEST_YEARS).any():
+        if (short := usual.observed.any(axis=1).sum(axis=1) < MIN_YEARS).any():
             raise MortgpError(
-                f"Model structural needs {FEWEST_YEARS} years with data, besides any shock years, and "
+                f"Model structural needs {MIN_YEARS} years with data, besides any shock years, and "
                 f"{listing(np.array(data.grid.labels)[short])} has fewer."
             )
         return (CountProblem if data.has_counts else Problem)(usual, Mean((), ()), device)
@@ -82,7 +82,7 @@ class Structural(ProcessModel):
         }
         return tuple(notice for notice, applies in notices.items() if applies)
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         problem = self._problem(data, torch_device(context.device))
         process = self._process(problem, Start.of(problem.data, problem.mean, context.seed))
         if (work := workload(process)) > LONG_WORK:
@@ -109,7 +109,7 @@ class Structural(ProcessModel):
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling
             notices=estimate.notices
             + shocks.shock_notice(likely, self.shock_years)
-            + (rough,) * (record["age_basis_loss"] > MOST_LOSS),
+            + (rough,) * (record["age_basis_loss"] > MAX_LOSS),
         )
 
     @torch.no_grad()
@@ -121,5 +121,5 @@ class Structural(ProcessModel):
             data, years, self._posterior(process, process.problem.inputs), process.noise, seed
         )
 
-    def _terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
+    def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         return split(self._restore(data, estimate), Inputs.of(data, torch.device("cpu"), horizon))

@@ -20,10 +20,10 @@ from mortgp.models.gp.process import Process
 from mortgp.runtime import progress_bar
 
 ITERATIONS_PER_STEP = 20
-LEAST_GAIN = 1e-3  # in log-likelihood over a step, below which the search has stopped
+MIN_GAIN = 1e-3  # in log-likelihood over a step, below which the search has stopped
 WHITENED_ITERATIONS = 10
 CLOSE_ENOUGH = 0.25  # standard deviations from the maximum, in a whitened search
-MOST_GRADIENT = 1.0  # a search that stops on a steeper slope than this is stuck, not at a maximum
+MAX_GRADIENT = 1.0  # a search that stops on a steeper slope than this is stuck, not at a maximum
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ class MarginalLikelihood(LightningModule):
         optimizer.step(self._loss)
         self.iterations = optimizer.state[self._free[0]]["n_iter"]
         self._report(self.iterations, -self.best)
-        stopped = not before - self.best > LEAST_GAIN
+        stopped = not before - self.best > MIN_GAIN
         if stopped or self.iterations >= self._most:
             self.best = self._loss()
             slope = max(
                 (float(p.grad.abs().max()) for p in self._free if p.grad is not None), default=math.inf
             )
-            self.converged = stopped and slope < MOST_GRADIENT
+            self.converged = stopped and slope < MAX_GRADIENT
             self.trainer.should_stop = True
 
     def _loss(self) -> float:

@@ -13,7 +13,7 @@ from mortgp.errors import MortgpError
 from mortgp.evaluation.folds import Fold
 from mortgp.forecast import FitContext, Model
 from mortgp.models.tensor.base import TensorModel
-from mortgp.models.tensor.layout import LEAST_YEARS, Layout
+from mortgp.models.tensor.layout import MIN_YEARS, Layout
 from mortgp.models.tensor.penalised import decompose
 from mortgp.models.tensor.pilot import Components
 from mortgp.runtime import torch_device
@@ -39,15 +39,15 @@ class ADAPT(TensorModel):
     year_lambda: NonNegativeFloat | None = None
     adaptive: bool = True
 
-    def _batched_options(self) -> Sequence[str]:
+    def batched_options(self) -> Sequence[str]:
         return ("extrapolation", "age_order", "year_order", "adaptive", *LAMBDAS)
 
-    def _point_forecasts(
+    def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         if any(change.get(name, getattr(self, name)) is None for change in changes for name in LAMBDAS):
-            return Model._point_forecasts(self, data, changes, horizon, context)  # each searches for its own
-        return super()._point_forecasts(data, changes, horizon, context)
+            return Model.point_forecasts(self, data, changes, horizon, context)  # each searches for its own
+        return super().point_forecasts(data, changes, horizon, context)
 
     def _refined(
         self, layout: Layout, pilot: Components, changes: Sequence[Mapping[str, Any]], context: FitContext
@@ -74,14 +74,14 @@ class ADAPT(TensorModel):
         grid = [dict(zip(names, x, strict=True)) for x in product(SEARCHED[self.adaptive], repeat=len(names))]
         years = np.array(data.grid.years)[data.observed.any(axis=(0, 1))].tolist()
         horizon = min(SEARCH_HORIZON, len(years) // 4)
-        origins = years[LEAST_YEARS - 1 : -horizon][-SEARCH_FOLDS:]
+        origins = years[MIN_YEARS - 1 : -horizon][-SEARCH_FOLDS:]
         quick, errors = self.with_options(rank=rank, restarts=0), []
-        reason = f"It needs {LEAST_YEARS + 1} years with data."
+        reason = f"It needs {MIN_YEARS + 1} years with data."
         for origin in origins:
             fold = Fold(years[0], origin, horizon)
             observed = data.log_rate.to_numpy()[..., fold.ahead(data)]
             try:
-                log_rate, _ = quick._point_forecasts(fold.training(data), grid, horizon, context)
+                log_rate, _ = quick.point_forecasts(fold.training(data), grid, horizon, context)
             except MortgpError as error:
                 reason = f"Up to {origin}: {error}"
                 continue

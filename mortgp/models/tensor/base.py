@@ -11,14 +11,14 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.models.tensor.layout import LEAST_YEARS, Layout
+from mortgp.models.tensor.layout import MIN_YEARS, Layout
 from mortgp.models.tensor.pilot import Components, fit_pilot
 from mortgp.models.tensor.projection import Extrapolation, continued, predict
 from mortgp.runtime import torch_device
 
 USUAL_RANK = 12
-MOST_EXPLAINING = 20  # the highest rank that rank="explained" tries
-LEAST_INFORMATION = 0.05  # on any mix of a year's factors, as a share of what a complete year holds
+MAX_EXPLAINING = 20  # the highest rank that rank="explained" tries
+MIN_INFORMATION = 0.05  # on any mix of a year's factors, as a share of what a complete year holds
 POOR_FIT = 2.0  # times the noise in the log rates
 
 
@@ -40,10 +40,10 @@ class TensorModel(Model):
         """Values for the options that were left open."""
         return {}
 
-    def _batched_options(self) -> Sequence[str]:
+    def batched_options(self) -> Sequence[str]:
         return ("extrapolation",)
 
-    def _fit(self, data: MortalityData, context: FitContext) -> Estimate:
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         layout = Layout(data)
         pilot = self._pilot(layout, context)
         usable = _usable_years(layout, pilot)
@@ -82,12 +82,12 @@ class TensorModel(Model):
             notices += (f"Set from the training years: {listing(f'{k}={x:g}' for k, x in chosen.items())}.",)
         return Estimate(parameters, state, fit.converged, diagnostics=diagnostics, notices=notices)
 
-    def _predict(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         years, noise = (estimate.parameters[name].to_numpy() for name in ("year_factor", "residual_sd"))
         level, loadings = float(estimate.parameters["grand_mean"]), estimate.state["loadings"]
         return predict(self.extrapolation, data.log_rate.to_numpy(), level, loadings, years, noise, horizon)
 
-    def _point_forecasts(
+    def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         layout = Layout(data)
@@ -113,14 +113,14 @@ class TensorModel(Model):
             return fit_pilot(layout.tensor, rank, self.restarts, context.seed, torch_device(context.device))
 
         if self.rank is None:
-            return at(min(USUAL_RANK, max(1, layout.most_rank // 2)))
+            return at(min(USUAL_RANK, max(1, layout.max_rank // 2)))
         if self.rank != "explained":
-            if self.rank > layout.most_rank:
+            if self.rank > layout.max_rank:
                 raise MortgpError(
-                    f"rank={self.rank} is more than these data allow, which is {layout.most_rank}."
+                    f"rank={self.rank} is more than these data allow, which is {layout.max_rank}."
                 )
             return at(self.rank)
-        for rank in range(1, min(MOST_EXPLAINING, layout.most_rank) + 1):
+        for rank in range(1, min(MAX_EXPLAINING, layout.max_rank) + 1):
             if (share := (pilot := at(rank)).explained(layout.tensor)) >= self.explained:
                 return pilot
         raise MortgpError(
@@ -135,10 +135,10 @@ def _usable_years(layout: Layout, pilot: Components) -> np.ndarray:
     ever = seen.any(axis=1)
     basis = np.linalg.svd(pilot.cell_factors().T[ever], full_matrices=False)[0]
     information = np.array([np.linalg.eigvalsh(basis[x].T @ basis[x])[0] for x in seen[ever].T])
-    if (usable := information > LEAST_INFORMATION).sum() < LEAST_YEARS:
+    if (usable := information > MIN_INFORMATION).sum() < MIN_YEARS:
         raise MortgpError(
             f"Only {usable.sum()} years have enough cells to determine {len(pilot.scales)} factors, and "
-            f"{LEAST_YEARS} are needed. Lower the rank, or select series and ages that cover the same years."
+            f"{MIN_YEARS} are needed. Lower the rank, or select series and ages that cover the same years."
         )
     return usable
 

@@ -7,7 +7,7 @@ import numpy as np
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 
-LEAST_YEARS = 5
+MIN_YEARS = 5
 
 
 class Layout:
@@ -20,9 +20,9 @@ class Layout:
         self.places = tuple(np.searchsorted(x, grid.column(name)) for name, x in self.levels.items())
         self.mean, self.sd = float(np.nanmean(log_rate)), float(np.nanstd(log_rate))
         years = np.flatnonzero(data.observed.any(axis=(0, 1)))
-        if len(years) < LEAST_YEARS:
+        if len(years) < MIN_YEARS:
             raise MortgpError(
-                f"A tensor model needs {LEAST_YEARS} years with data, and there are {len(years)}."
+                f"A tensor model needs {MIN_YEARS} years with data, and there are {len(years)}."
             )
         if (empty := ~data.observed.any(axis=(0, 2))).any():
             raise MortgpError(
@@ -35,7 +35,7 @@ class Layout:
         self.tensor = np.full((*map(len, self.levels.values()), *values.shape[1:]), np.nan)
         self.tensor[self.places] = values if self.places else values[0]
         sizes = (*self.tensor.shape[:-1], len(years))
-        self.most_rank = math.prod(sizes) // max(sizes)  # which reproduces any tensor of this shape
+        self.max_rank = math.prod(sizes) // max(sizes)  # which reproduces any tensor of this shape
 
     def loadings(self, scales: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
         """What multiplies the year factors, on (..., series, age, R), from factors on (..., R, levels)."""

@@ -12,7 +12,7 @@ from tensorly.decomposition import parafac
 # Without a ridge the best fit may not exist: pairs of components grow without bound and cancel.
 RIDGE = 1e-3
 TOLERANCE = 1e-7  # on the change in the relative error
-MOST_SWEEPS = 10_000
+MAX_SWEEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def fit_pilot(tensor: np.ndarray, rank: int, restarts: int, seed: int, device: t
                 values,
                 rank,
                 init=(values.new_ones(rank), [torch.as_tensor(x, device=device) for x in start]),
-                n_iter_max=MOST_SWEEPS,
+                n_iter_max=MAX_SWEEPS,
                 tol=TOLERANCE,
                 l2_reg=RIDGE,
                 mask=mask,
@@ -72,7 +72,7 @@ def fit_pilot(tensor: np.ndarray, rank: int, restarts: int, seed: int, device: t
             )
         factors = [x.T.cpu().numpy() for x in columns]
         factors[-1] = np.stack([np.interp(years, years[used], row) for row in factors[-1]])
-        fits.append(Components(weights.cpu().numpy(), factors, len(errors) < MOST_SWEEPS, len(errors)))
+        fits.append(Components(weights.cpu().numpy(), factors, len(errors) < MAX_SWEEPS, len(errors)))
     return max(fits, key=lambda fit: fit.explained(tensor)).canonical()
 
 

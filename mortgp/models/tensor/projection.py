@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 from mortgp.forecast import Prediction
-from mortgp.forecast.extrapolation import extrapolate, random_walk
-from mortgp.forecast.paths import Paths, linear_prediction
-from mortgp.forecast.spline import Spline
+from mortgp.timeseries.extrapolation import extrapolate, random_walk
+from mortgp.timeseries.paths import Paths, linear_prediction
+from mortgp.timeseries.spline import Spline
 
 Extrapolation = Literal["random_walk", "last_slope", "spline"]
-LONGEST_LAG = 5
+MAX_LAG = 5
 
 
 def continued(method: Extrapolation, factors: np.ndarray, horizon: int) -> np.ndarray:
@@ -68,7 +68,7 @@ def _wandering(residuals: np.ndarray, horizon: int) -> tuple[np.ndarray, Paths]:
     flat = residuals.reshape(-1, residuals.shape[-1])
     used = np.flatnonzero(np.isfinite(flat).any(axis=0))
     left, sizes, right = np.linalg.svd(np.nan_to_num(flat[:, used]), full_matrices=False)
-    lag = min(LONGEST_LAG, len(used) // 2)
+    lag = min(MAX_LAG, len(used) // 2)
     near, far = (np.mean((right[:, k:] - right[:, :-k]) ** 2, axis=1) for k in (1, lag))
     step = sizes * np.sqrt(np.maximum(far - near, 0) / (lag - 1))
     years = flat.shape[1] + horizon

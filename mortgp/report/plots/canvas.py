@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, unknown
 
-MOST_PANELS = 30
-MOST_LABELS = 40
+MAX_PANELS = 30
+MAX_LABELS = 40
 COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
 
 
@@ -30,7 +30,7 @@ def positions(kind: str, wanted: Sequence[object], known: Sequence[object]) -> l
 
 def chosen_rows(labels: Sequence[str], series: Sequence[str] | None) -> list[int]:
     """The positions of the named series, or of as many of the first as a figure holds."""
-    return positions("series", labels[:MOST_PANELS] if series is None else series, labels)
+    return positions("series", labels[:MAX_PANELS] if series is None else series, labels)
 
 
 def part_shown(shown: int, count: int) -> str:

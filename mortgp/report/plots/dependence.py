@@ -15,7 +15,7 @@ from mortgp.evaluation.pooling import merge_tree
 from mortgp.forecast import FittedModel
 from mortgp.report.plots.canvas import (
     COLOURS,
-    MOST_LABELS,
+    MAX_LABELS,
     plain,
     shortened,
     simulated,
@@ -30,7 +30,7 @@ def correlation_matrix(fitted: FittedModel) -> Figure:
         raise MortgpError(f"Model {fitted.model.name} has no correlation between series.")
     labels = fitted.data.grid.labels
     values = fitted.parameters["correlation"].reindex(series=labels, other_series=labels).to_numpy()
-    ticks = range(0, len(labels), math.ceil(len(labels) / MOST_LABELS))
+    ticks = range(0, len(labels), math.ceil(len(labels) / MAX_LABELS))
     names = [shortened(labels[i], 36) for i in ticks]
     side, margin = max(3.0, min(6.5, 0.5 * len(labels))), 0.4 + 0.075 * max(map(len, names))
     width, height = margin + side + 1.2, margin + side + 0.5
@@ -55,7 +55,7 @@ def loading_chart(fitted: FittedModel) -> Figure:
     found = loadings_of(fitted)
     if not found:
         raise MortgpError(f"Model {fitted.model.name} has no loadings.")
-    rows = max(min(values.shape[0], MOST_LABELS) for values in found.values())
+    rows = max(min(values.shape[0], MAX_LABELS) for values in found.values())
     by_age = "age" in next(iter(found.values())).dims
     figure = Figure(
         figsize=(min(11.5, 7.5 * len(found)), 4.2 if by_age else 1.4 + 0.17 * max(rows, 6)),
@@ -115,7 +115,7 @@ def _loading_map(axes: Axes, values: xr.DataArray) -> None:
     limit = float(abs(values).max()) or 1.0
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = axes.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    ticks, across = (range(0, len(x), math.ceil(len(x) / MOST_LABELS)) for x in (labels, fields))
+    ticks, across = (range(0, len(x), math.ceil(len(x) / MAX_LABELS)) for x in (labels, fields))
     axes.set_yticks(ticks, [shortened(str(labels[i]), 36) for i in ticks], parse_math=False)
     axes.set_xticks(across, [str(fields[i]) for i in across])
     axes.set_xlabel("latent field", fontsize=9)

@@ -9,7 +9,7 @@ from mortgp.forecast import FittedModel
 from mortgp.forecast.forecast import require_whole
 from mortgp.report.plots.canvas import (
     COLOURS,
-    MOST_LABELS,
+    MAX_LABELS,
     plain,
     simulated,
 )
@@ -34,7 +34,7 @@ def factor_chart(fitted: FittedModel, count: int = 3) -> Figure:
                 axes.plot(places, values, ".-", color=COLOURS[0], linewidth=1.1, markersize=3)
                 axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
             else:
-                ticks = np.arange(0, len(labels), 1 + len(labels) // (MOST_LABELS // 3))
+                ticks = np.arange(0, len(labels), 1 + len(labels) // (MAX_LABELS // 3))
                 axes.barh(np.arange(len(labels)), values, color=COLOURS[0], height=0.6)
                 axes.set_yticks(ticks, [str(x)[:24] for x in labels[ticks]], parse_math=False)
                 axes.axvline(0, color="0.5", linewidth=0.7)

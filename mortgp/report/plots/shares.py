@@ -13,7 +13,7 @@ from mortgp.report.plots.canvas import (
     simulated,
 )
 
-MOST_POPULATIONS = 8
+MAX_POPULATIONS = 8
 
 
 def share_chart(forecast: Forecast) -> Figure:
@@ -25,7 +25,7 @@ def share_chart(forecast: Forecast) -> Figure:
     left, members = grid.without("cause")
     causes, ages = grid.levels("cause"), sorted({len(grid.ages) * k // 4 for k in (1, 2, 3)})
     colours = dict(zip(causes, palette(len(causes)), strict=False))
-    count = min(len(members), MOST_POPULATIONS)
+    count = min(len(members), MAX_POPULATIONS)
     figure = Figure(figsize=(11.5, 0.8 + 2.5 * count), layout="constrained")
     for label, rows, panels in zip(
         left.labels, members, figure.subplots(count, len(ages), squeeze=False), strict=False

@@ -15,7 +15,7 @@ from mortgp.report.plots.canvas import (
     simulated,
 )
 
-MOST_ROWS = 4
+MAX_ROWS = 4
 
 
 def term_chart(
@@ -26,7 +26,7 @@ def term_chart(
     `series` are labels, by default four spread over the data; `age` is a lower bound, by default the middle group's.
     """
     grid = fitted.data.grid
-    usual = sorted(set(np.linspace(0, len(grid.keys) - 1, MOST_ROWS).round().astype(int)))
+    usual = sorted(set(np.linspace(0, len(grid.keys) - 1, MAX_ROWS).round().astype(int)))
     rows = usual if series is None else positions("series", series, grid.labels)
     (group,) = [len(grid.ages) // 2] if age is None else positions("age", [age], grid.ages.lower)
     terms = fitted.terms(horizon).isel(age=group).drop_sel(term="level")

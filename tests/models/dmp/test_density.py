@@ -7,7 +7,7 @@ from pyro import poutine
 from scipy import stats
 
 import mortgp as mg
-from mortgp.forecast import nuts
+from mortgp.mcmc import nuts
 from mortgp.models.dmp.conditioning import Standardised
 from mortgp.models.dmp.density import Density
 from tests.models.contract import with_deaths

@@ -21,7 +21,7 @@ SHARING = {
 @pytest.mark.parametrize("sharing", SHARING)
 @pytest.mark.parametrize("gaps", ["none", "mixed"])
 def test_equals_dense(sharing, gaps, monkeypatch):
-    monkeypatch.setattr(layered, "FEWEST_YEARS_AT_ONCE", 1)
+    monkeypatch.setattr(layered, "MIN_YEARS_AT_ONCE", 1)
     rng, grid = np.random.default_rng(0), grid_of(4, 3, country=3, sex=2, cause=2)
     grid = type(grid)(grid.factors, grid.keys[:3] + grid.keys[5:], grid.ages, grid.years)
     layers = Layers.of(grid, SHARING[sharing])

@@ -160,5 +160,5 @@ def test_a_known_cohort_effect_is_recovered_and_carried_forward():
     assert found.cohort_lengthscale == pytest.approx(1.5, rel=0.2)
     assert found.cohort_loading[1, 0] / found.cohort_loading[0, 0] == pytest.approx(0.5, rel=0.1)
     assert abs(forecast.log_rate - truth)[:, 3:, 14:].max() < 0.02  # cohorts that were seen when younger
-    dense = model.with_options(solver="dense")._predict(data, fitted.estimates[0], 3)
+    dense = model.with_options(solver="dense").predict_group(data, fitted.estimates[0], 3)
     np.testing.assert_allclose([dense.mean, dense.sd], [forecast.log_rate, forecast.log_rate_sd], atol=1e-7)

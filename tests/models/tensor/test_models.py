@@ -151,7 +151,7 @@ def test_a_batch_forecasts_as_single_fits_do(adaptive):
         {"year_order": order, "year_lambda": size, "extrapolation": method}
         for order, size, method in product((1, 2), (0, 1e-4, 1e-2), METHODS)
     ]
-    batch, _ = model._point_forecasts(data, changes, 3, FitContext())
+    batch, _ = model.point_forecasts(data, changes, 3, FitContext())
     for change, found in list(zip(changes, batch, strict=True))[1::4]:
         single = model.with_options(**change).fit(data).forecast(3, draws=2)
         np.testing.assert_allclose(found, single.log_rate[..., -3:], atol=1e-7)

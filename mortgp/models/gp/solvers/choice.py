@@ -15,7 +15,7 @@ from mortgp.models.gp.solvers.latent import LatentSolver
 from mortgp.models.gp.solvers.layered import LayeredSolver
 
 SolverName = Literal["auto", "kronecker", "latent", "dense"]
-MOST_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
+MAX_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
 _SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (KroneckerSolver, LatentSolver, DenseSolver)}
 
 
@@ -36,7 +36,7 @@ def choose_solver(name: SolverName, terms: list[Term], noise: Tensor, gaps: Gaps
     }
     if name == "auto":
         name = "kronecker" if separable and largest["kronecker"] <= largest["latent"] else "latent"
-    if largest[name] > MOST_VALUES:
+    if largest[name] > MAX_VALUES:
         raise MortgpError(
             f"An exact fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
             f"fields, is too large for the {name} solver. Select fewer ages or years, merge age groups, lower the "

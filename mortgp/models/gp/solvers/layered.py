@@ -16,13 +16,13 @@ from mortgp.models.gp.solvers.base import LOG_TWO_PI, TangentSolver
 from mortgp.models.gp.solvers.elimination import Elimination, Step, plan
 from mortgp.models.gp.solvers.gaps import Gaps
 
-FEWEST_YEARS_AT_ONCE = 10
-MOST_VALUES = 1_000_000_000  # 8 GB
+MIN_YEARS_AT_ONCE = 10
+MAX_VALUES = 1_000_000_000  # 8 GB
 
 
 def _require_room(steps: list[Step], coefficients: int, series: int) -> None:
     values = coefficients**2 * sum(4 + step.size + step.size**2 * (step.size > 2) for step in steps)
-    if values > MOST_VALUES:
+    if values > MAX_VALUES:
         raise MortgpError(
             f"Model structural would need about {8e-9 * values:.0f} GB for {series:,} series of {coefficients:,} "
             "coefficients. Select fewer years or series, lower age_basis, or share fewer factors (share=[country])."
@@ -127,7 +127,7 @@ class LayeredSolver(TangentSolver):
         past = self._weight.shape[2]
         years = torch.arange(terms[0].cells.shape[1], device=self.noise.device)
         found = [self._system.variance()]
-        for ahead in years[past:].split(max(FEWEST_YEARS_AT_ONCE, past // 2)) if len(years) > past else ():
+        for ahead in years[past:].split(max(MIN_YEARS_AT_ONCE, past // 2)) if len(years) > past else ():
             weight = torch.nn.functional.pad(self._weight, (0, len(ahead)))
             found.append(_System(terms, torch.cat([years[:past], ahead]), weight).variance()[..., past:])
         return torch.cat(found, dim=2).clamp_min(0)

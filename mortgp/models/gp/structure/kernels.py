@@ -13,7 +13,7 @@ from mortgp.models.gp.kernels import AgeYearKernel, CellKernel, evaluate, statio
 
 BASIS_LENGTHSCALE = 2.0
 BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis may leave out
-MOST_BASIS = 14
+MAX_BASIS = 14
 TILT_SPREAD = 0.4
 COHORT_AGES = (15, 50)  # between which a cohort's effect sets in
 
@@ -127,7 +127,7 @@ def age_basis(inputs: Inputs, size: int | None) -> Tensor:
     values, vectors = np.linalg.eigh(
         evaluate(Stretched(BASIS_LENGTHSCALE, inputs.age_origin), age, age).numpy()
     )
-    size = size or min(MOST_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
+    size = size or min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
     leading = vectors[:, ::-1][:, :size]
     return torch.tensor(leading * np.where(leading[0] < 0, -1, 1))
 

@@ -12,9 +12,9 @@ from mortgp.models.gp.noise import Noise
 from mortgp.models.gp.posterior import Posterior
 from mortgp.models.gp.process import Process
 
-LEAST_EXCESS = 0.05
-LEAST_SCORE = 3.0  # in robust standard deviations over the years
-FEWEST_YEARS = 10
+MIN_EXCESS = 0.05
+MIN_SCORE = 3.0  # in robust standard deviations over the years
+MIN_YEARS = 10
 DRAWS = 1000
 
 
@@ -34,7 +34,7 @@ def likely_shocks(data: MortalityData, process: Process) -> dict[int, float]:
     the most marked first. Give the process at its priors, since a fit would have widened to take the shocks in.
     """
     years = np.flatnonzero(data.observed.any(axis=(0, 1)))
-    if len(years) < FEWEST_YEARS:
+    if len(years) < MIN_YEARS:
         return {}
     fit = process.conditioned()
     indicators = torch.ones_like(fit.y[0, 0]).diag()[years.tolist(), None, None].expand(-1, *fit.y.shape)
@@ -51,9 +51,7 @@ def likely_shocks(data: MortalityData, process: Process) -> dict[int, float]:
     while len(found) < len(years) // 4:
         tried = {year: rises([*found, year]) for year in range(len(years)) if year not in found}
         marked = {
-            year: z[-1]
-            for year, (rise, z) in tried.items()
-            if rise[-1] > LEAST_EXCESS and z[-1] > LEAST_SCORE
+            year: z[-1] for year, (rise, z) in tried.items() if rise[-1] > MIN_EXCESS and z[-1] > MIN_SCORE
         }
         if not marked:
             break

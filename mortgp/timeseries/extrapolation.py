@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
 
 from mortgp.errors import MortgpError
-from mortgp.forecast.paths import Paths
-from mortgp.forecast.spline import Spline
+from mortgp.timeseries.paths import Paths
+from mortgp.timeseries.spline import Spline
 
 ExtrapolationName = Literal["random_walk", "ar1", "arima", "linear", "last_slope", "spline"]
 _SEARCHED = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # (p, q)

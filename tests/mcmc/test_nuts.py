@@ -8,8 +8,8 @@ import torch
 from scipy import special
 
 import mortgp as mg
-from mortgp.forecast import nuts
-from mortgp.forecast.chains import Chains
+from mortgp.mcmc import nuts
+from mortgp.mcmc.chains import Chains
 
 CENTRE = torch.tensor([3.0, -200.0], dtype=torch.float64)
 ROOT = torch.tensor([[0.01, 0.0], [1.9, 0.5]], dtype=torch.float64)
@@ -102,7 +102,7 @@ def test_poor_chains_fail_loudly(draws, divergences, fault):
 
 
 def test_trees_at_the_greatest_depth_are_counted(monkeypatch):
-    monkeypatch.setattr(nuts, "MOST_TREE_DEPTH", 2)
+    monkeypatch.setattr(nuts, "MAX_TREE_DEPTH", 2)
     misleading = torch.diag(torch.tensor([1.0, 1e6], dtype=torch.float64))
     chains = nuts.sample(
         lambda x: x @ x / 2, zeros(2), hessian=misleading, chains=2, warmup=10, samples=20, seed=0, workers=1

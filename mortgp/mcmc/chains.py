@@ -9,9 +9,9 @@ import numpy as np
 # ArviZ's own package draws in Matplotlib, changes its styles and writes to the home folder on import.
 from arviz_stats.base import array_stats
 
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
-MOST_DIVERGENT_SHARE = 0.01
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+MAX_DIVERGENT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,9 @@ class Chains:
         total = self.draws.shape[0] * self.draws.shape[1]
         divergent = f"{self.divergences:,} of {total:,} transitions diverged"
         checks = {
-            f"R-hat is {r_hat:.3f} for {worst}, above {MOST_R_HAT}": r_hat > MOST_R_HAT,
-            f"the effective sample size is {min(bulk, tail):.0f}, below {LEAST_ESS}": min(bulk, tail)
-            < LEAST_ESS,
-            divergent: self.divergences > MOST_DIVERGENT_SHARE * total,
+            f"R-hat is {r_hat:.3f} for {worst}, above {MAX_R_HAT}": r_hat > MAX_R_HAT,
+            f"the effective sample size is {min(bulk, tail):.0f}, below {MIN_ESS}": min(bulk, tail) < MIN_ESS,
+            divergent: self.divergences > MAX_DIVERGENT_SHARE * total,
         }
         faults = [fault for fault, failed in checks.items() if failed]
         notices: tuple[str, ...] = ()

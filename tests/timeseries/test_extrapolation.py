@@ -5,8 +5,8 @@ import pytest
 import statsmodels.api as sm
 
 from mortgp import MortgpError
-from mortgp.forecast import extrapolation as ex
-from mortgp.forecast.paths import linear_prediction
+from mortgp.timeseries import extrapolation as ex
+from mortgp.timeseries.paths import linear_prediction
 
 METHODS = get_args(ex.ExtrapolationName)
 

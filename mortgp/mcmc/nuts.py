@@ -23,7 +23,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from mortgp.errors import MortgpError
-from mortgp.forecast.chains import Chains
+from mortgp.mcmc.chains import Chains
 from mortgp.runtime import progress_bar, torch_threads
 
 Potential = Callable[[Tensor], Tensor]
@@ -31,14 +31,14 @@ Potential = Callable[[Tensor], Tensor]
 TARGET_ACCEPTANCE = 0.8
 NORMAL_ACCEPTANCE = 0.65  # the most efficient for a standard normal
 NORMAL_LENGTH = 2.75  # of a trajectory, at least; a standard normal turns back at pi
-MOST_TREE_DEPTH = 8
-LEAST_CURVATURE = 0.1  # caps a flat direction's first scale at about 3; warm-up corrects it
+MAX_TREE_DEPTH = 8
+MIN_CURVATURE = 0.1  # caps a flat direction's first scale at about 3; warm-up corrects it
 WORTH_WORKERS = 12.0  # seconds of sampling, below which starting processes costs more than it saves
 _USUAL_GRADIENTS = 10  # in an iteration
 _LEAPFROG_SECONDS = 4e-4  # Pyro's own share of a step
 
 
-def find_mode(potential: Potential, start: Tensor, most_iterations: int = 15_000) -> Tensor:
+def find_mode(potential: Potential, start: Tensor, max_iterations: int = 15_000) -> Tensor:
     """The potential's minimum, by L-BFGS from `start`."""
     first, _ = value_and_gradient(potential, start)
     if not math.isfinite(first):
@@ -51,7 +51,7 @@ def find_mode(potential: Potential, start: Tensor, most_iterations: int = 15_000
         # SciPy's line search backs off from a high value, but stops at an infinite one.
         return min(value, first + 1e3), gradient.cpu().numpy()
 
-    options = {"maxcor": 30, "maxiter": most_iterations}
+    options = {"maxcor": 30, "maxiter": max_iterations}
     found = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
     return start.new_tensor(found.x)
 
@@ -129,7 +129,7 @@ class _Run:
             potential_fn=energy,
             adapt_mass_matrix=not self.near_normal,
             target_accept_prob=NORMAL_ACCEPTANCE if self.near_normal else TARGET_ACCEPTANCE,
-            max_tree_depth=MOST_TREE_DEPTH,
+            max_tree_depth=MAX_TREE_DEPTH,
         )
         kept = []
         with torch_threads(1), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
@@ -143,13 +143,13 @@ class _Run:
             for iteration in range(self.warmup + self.samples):
                 if self.near_normal:
                     depth = math.ceil(math.log2(NORMAL_LENGTH / kernel.step_size + 1))
-                    kernel._max_tree_depth = min(max(depth, 2), MOST_TREE_DEPTH)
+                    kernel._max_tree_depth = min(max(depth, 2), MAX_TREE_DEPTH)
                 before = gradients
                 point = kernel.sample(point)
                 done[0] = iteration + 1
                 if iteration >= self.warmup:
                     kept.append(point["z"].detach())
-                    deepest += gradients - before >= 2**MOST_TREE_DEPTH - 1
+                    deepest += gradients - before >= 2**MAX_TREE_DEPTH - 1
         draws = self.mode + torch.stack(kept).to(self.mode.device) @ self.scale.T
         return draws.cpu().numpy(), len(kernel.diagnostics()["divergences"]), gradients, deepest
 
@@ -185,7 +185,7 @@ def _hessian(potential: Potential, mode: Tensor, step: float = 1e-4) -> Tensor:
 def _whitening(hessian: Tensor) -> Tensor:
     """The symmetric S with `S H S = I`, which keeps each coordinate as near to its parameter as any can."""
     values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
-    return (vectors * values.abs().clamp_min(LEAST_CURVATURE).rsqrt()) @ vectors.T
+    return (vectors * values.abs().clamp_min(MIN_CURVATURE).rsqrt()) @ vectors.T
 
 
 def _seconds(potential: Potential, x: Tensor, repeats: int = 5) -> float:

@@ -1,0 +1,1 @@
+"""Time indices carried forward: extrapolators, splines, and the joint law of their paths."""

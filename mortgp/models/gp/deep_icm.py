@@ -1,9 +1,14 @@
-"""Model deep_icm: the ICM under a deep kernel, with learned warps of age and year and embeddings of the factors."""
+"""The ICM under a deep kernel, with learned warps of age and year and embeddings of the factors."""
 
-from typing import Annotated, Any, Literal, Self
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
+import numpy as np
 import torch
-from lightning.pytorch.loggers import Logger
+import xarray as xr
+from gpytorch.kernels import Kernel
 from pydantic import (
     Field,
     NonNegativeInt,
@@ -19,14 +24,17 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext
 from mortgp.forecast.plugins import Plugin, recorded, seeded
-from mortgp.models.gp.base import GaussianProcess
-from mortgp.models.gp.descent import Continued, Descent, LoggerName, make_logger
-from mortgp.models.gp.features import AxisWarp, DeepTerm, Embedded, JointWarp, count_features, perceptron
+from mortgp.gp import Process, Start, estimate_of, kernels
+from mortgp.gp.kernels.deep import count_features
 from mortgp.models.gp.icm import ICM
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.process import Process
-from mortgp.models.gp.start import Start
+from mortgp.models.gp.kernel_options import surface
+from mortgp.models.gp.papers import PaperModel
 from mortgp.runtime import progress_bar, torch_device
+
+if TYPE_CHECKING:
+    from lightning.pytorch.loggers import Logger
+
+    from mortgp.gp.training import Adam
 
 MIN_YEARS = 4  # left to train on, once the last are held out
 
@@ -35,7 +43,7 @@ def _network(value: Any) -> Plugin | None:
     return value if value is None or isinstance(value, Plugin) else Plugin(value)
 
 
-class DeepICM(GaussianProcess):
+class DeepICM(PaperModel):
     """`Cov = (W W')[l, l'] k(warp(age, year), warp(age', year'))`, with W moved by embeddings of the factors.
 
     Training starts at the fitted plain ICM. It runs twice: without the last years, to find the number of
@@ -65,7 +73,7 @@ class DeepICM(GaussianProcess):
     max_steps: NonNegativeInt = 500
     validation_years: NonNegativeInt = 3
     patience: PositiveInt = 50
-    logger: LoggerName = "csv"
+    logger: Literal["csv", "tensorboard"] = "csv"
 
     @model_validator(mode="after")
     def _features_work(self) -> Self:
@@ -76,33 +84,38 @@ class DeepICM(GaussianProcess):
             raise ValueError("joint=true is not separable, as solver=kronecker needs; use solver=auto")
         return self
 
-    def _plain(self) -> ICM:
-        return ICM(rank=self.rank, **{name: getattr(self, name) for name in GaussianProcess.model_fields})
+    def idle_options(self) -> Mapping[str, str]:
+        idle = {} if self.validation_years else {"patience": "with validation_years=0"}
+        if not self.max_steps:
+            unused = (
+                "features",
+                "joint",
+                "hidden",
+                "embedding",
+                "learning_rate",
+                "validation_years",
+                "patience",
+            )
+            idle = dict.fromkeys(unused, "with max_steps=0")
+        return {**super().idle_options(), **idle}
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        def network(inputs: int) -> nn.Module:
-            if self.features is None:
-                return perceptron(inputs, self.hidden)
-            return self.features.build(int(start.rng.integers(2**31)))
-
-        with seeded(int(start.rng.integers(2**31))):
-            rank = min(self.rank, len(data.grid.keys))
-            series = Embedded(data.grid, start, rank, self.embedding, self.hidden)
-            warp = JointWarp(network) if self.joint else AxisWarp(network)
-        return [DeepTerm(series, self._cell_kernel(start), warp)]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        return self._deepened(kernels.ICMKernel(self.rank, **surface(self.kernel)), 0)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        logs = [make_logger(self.logger, context.log_dir, stage) for stage in ("validation", "final")]
+        logs = [self._logger(context, stage) for stage in ("validation", "final")]
         steps, converged, notices, runs = self.max_steps, True, [], []
         diagnostics: dict[str, float] = {}
         if self.validation_years and self.max_steps:
-            search, converged = self._search(data, context, logs[0])
-            steps, runs = search.best_step, [search]
-            diagnostics["steps_tried"] = len(search.scores) - 1
-            diagnostics["held_out_gain"] = search.scores[steps] - search.scores[0]
+            search, plain = self._descend(self._earlier(data), steps, context, logs[0], longer=data)
+            steps, runs, converged = search.best_step, [search], plain.converged
+            diagnostics = {
+                "steps_tried": len(search.scores) - 1,
+                "held_out_gain": search.scores[steps] - search.scores[0],
+            }
             if not converged:
                 notices.append("The plain ICM did not converge without the last years. Raise max_iterations.")
-            if not (search.stopped or search.failed):
+            if search.finished and not (search.stopped or search.failed):
                 converged = False
                 notices.append(
                     f"Training reached max_steps={self.max_steps} before it stopped early. Raise it."
@@ -112,21 +125,76 @@ class DeepICM(GaussianProcess):
                     f"No training step predicted the last {self.validation_years} years better than the plain "
                     "ICM, so this fit is the plain ICM."
                 )
-        process, plain = self._at_plain_fit(data, context)
-        final = Descent(process, self.learning_rate)
-        self._run(final, steps, "Training deep_icm on all years", context, logs[1])
+        final, plain = self._descend(data, steps, context, logs[1])
         if failed := any(run.failed for run in (*runs, final)):
             notices.append("Training ended where the likelihood was not finite. Lower learning_rate.")
         elif steps and not final.best_step:
             notices.append("No training step raised the likelihood, so this fit is the plain ICM.")
+        if cut := not all(run.finished for run in (*runs, final)):
+            notices.append("The trainer's options stopped the training before it converged.")
         diagnostics |= {"steps": final.best_step, "icm_log_likelihood": plain.statistics["log_likelihood"]}
-        converged = converged and plain.converged and not failed
-        return self._estimate(process, converged, diagnostics, (*plain.notices, *notices))
+        converged = converged and plain.converged and not (failed or cut)
+        estimate = estimate_of(final.process, converged, diagnostics, (*plain.notices, *notices))
+        return replace(estimate, parameters=estimate.parameters.merge(_warps(final.process)))
 
-    def _search(
-        self, data: MortalityData, context: FitContext, logger: Logger | None
-    ) -> tuple[Descent, bool]:
-        """Train without the last years. The starting fit does not see them either."""
+    def _deepened(self, plain: kernels.Term, seed: int, start: Start | None = None) -> kernels.Term:
+        """An ICM's term with networks around its parts. The seed decides their weights; `start`, for a fitted term."""
+        rng = np.random.default_rng(seed)
+        with seeded(int(rng.integers(2**31))):
+            series = kernels.Embedded(plain.series, self.embedding, self.hidden)
+            if start is not None:
+                series.bind(replace(start, columns=("series",)))
+            networks: list[nn.Module] = [
+                self.features.build(int(rng.integers(2**31)))
+                if self.features
+                else kernels.perceptron(n, self.hidden)
+                for n in ((2,) if self.joint else (1, 1))
+            ]
+        if plain.cells is None and not self.joint:
+            return kernels.Term(
+                series, kernels.Warped(plain.age, networks[0]), kernels.Warped(plain.year, networks[1])
+            )
+        return kernels.Term(
+            series, cells=kernels.Warped(plain.cells or kernels.AgeYear(plain.age, plain.year), networks)
+        )
+
+    def _descend(
+        self,
+        data: MortalityData,
+        steps: int,
+        context: FitContext,
+        logger: "Logger | None",
+        longer: MortalityData | None = None,
+    ) -> tuple["Adam", Estimate]:
+        """Fit the plain ICM, and train on from there. Its loadings stay, so series of a level move together."""
+        from mortgp.gp.training import Adam, train  # here, so that a forecast does not load Lightning
+
+        icm = ICM(rank=self.rank, **{name: getattr(self, name) for name in PaperModel.model_fields})
+        plain = icm.fit_group(data, context)
+        fitted = icm.torch_module(data, plain)
+        term, *cohort = fitted.kernel.kernels if self.cohort else [fitted.kernel]
+        term.series.requires_grad_(False)
+        kernel = sum(cohort, self._deepened(term, context.seed, Start.of(data, fitted.mean)))
+        process, *further = (
+            Process(x, kernel, fitted.mean, fitted.likelihood, solver=self.solver)
+            for x in (data, longer)
+            if x is not None
+        )
+        search = Adam(
+            process, self.learning_rate, steps, *further, patience=self.patience if further else math.inf
+        )
+        title = f"Training deep_icm {'without the last years' if further else 'on all years'}"
+        with progress_bar(title, steps, context.progress) as update:
+            search.report = lambda: update(len(search.scores), f"step {len(search.scores)}")
+            train(search.to(torch_device(context.device)), context, logger)
+        if not search.scores:
+            raise MortgpError("The likelihood is not finite at the start of training. Check the feature map.")
+        search.keep_best()
+        term.series.requires_grad_(True)
+        return search, plain
+
+    def _earlier(self, data: MortalityData) -> MortalityData:
+        """Without the last years. The starting fit does not see them either."""
         years, advice = data.grid.years, "Lower validation_years, or set it to 0."
         kept = len(years) - self.validation_years
         if kept < MIN_YEARS:
@@ -136,30 +204,39 @@ class DeepICM(GaussianProcess):
         try:
             earlier = data.select(years=(years[0], years[kept - 1]))
             self.check_data(earlier)
-            self._problem(earlier, torch.device("cpu"))
+            self._mean().require_estimable(earlier)
         except MortgpError as error:
             raise MortgpError(f"Without the last {self.validation_years} years: {error} {advice}") from error
-        process, plain = self._at_plain_fit(earlier, context)
-        problem = process.problem
-        start = Start.of(earlier, problem.mean, context.seed)
-        longer = self._process(Continued(data, problem.mean, problem.device, problem), start)
-        search = Descent(process, self.learning_rate, longer, self.patience)
-        self._run(search, self.max_steps, "Training deep_icm without the last years", context, logger)
-        return search, plain.converged
+        return earlier
 
-    def _at_plain_fit(self, data: MortalityData, context: FitContext) -> tuple[Process, Estimate]:
-        plain = self._plain().fit_group(data, context)
-        problem = self._problem(data, torch_device(context.device))
-        process = self._process(problem, Start.of(data, problem.mean, context.seed))
-        process.load_state_dict(
-            process.state_dict() | {name: torch.tensor(x, device="cpu") for name, x in plain.state.items()}
+    def _logger(self, context: FitContext, stage: str) -> "Logger | None":
+        """One that writes into `log_dir/stage/version_N`, with the first N that is free."""
+        from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+
+        if context.log_dir is None:
+            return None
+        if self.logger == "csv":
+            return CSVLogger(context.log_dir, name=stage)
+        try:
+            return TensorBoardLogger(context.log_dir, name=stage, default_hp_metric=False)
+        except ModuleNotFoundError as error:
+            raise MortgpError(
+                "logger=tensorboard needs `pip install tensorboard`; or use logger=csv."
+            ) from error
+
+
+@torch.no_grad()
+def _warps(process: Process) -> xr.Dataset:
+    """In years. Only differences matter, so their means are set to those of the real ages and years."""
+    grid, cells = process.data.grid, process.inputs.points(("age", "year"))
+    warps = [part for part in process.modules() if isinstance(part, kernels.Warped)]
+    warped = torch.cat(
+        [x.transform(part) for x, part in zip(warps, cells.chunk(len(warps), dim=1), strict=True)], dim=1
+    )
+    age, year = (warped - warped.mean(dim=0) + cells.mean(dim=0)).T.reshape(2, *grid.shape[1:]).cpu().numpy()
+    coords = {"age": np.array(grid.ages.lower), "year": np.array(grid.years)}
+    if sum(len(x.warps) for x in warps) == 1:
+        return xr.Dataset(
+            {"warped_age": (("age", "year"), age), "warped_year": (("age", "year"), year)}, coords
         )
-        return process, plain
-
-    def _run(
-        self, descent: Descent, steps: int, title: str, context: FitContext, logger: Logger | None
-    ) -> None:
-        with progress_bar(title, steps, context.progress) as update:
-            descent.run(steps, logger, lambda step, score: update(step, f"step {step}, score {score:.2f}"))
-        if not descent.scores:
-            raise MortgpError("The likelihood is not finite at the start of training. Check the feature map.")
+    return xr.Dataset({"warped_age": ("age", age[:, 0]), "warped_year": ("year", year[0])}, coords)

@@ -1,13 +1,17 @@
-"""Model full_rank: one correlation for each pair of series (Huynh and Ludkovski, 2021, eq. 7)."""
+"""One correlation for each pair of series (Huynh and Ludkovski, 2021, eq. 7)."""
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import GammaPrior
 
 from mortgp.data import MortalityData
-from mortgp.models.gp.bayes import Bayesian
-from mortgp.models.gp.coregion import Correlation
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.start import Start
+from mortgp.gp import kernels
+from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.kernel_options import surface
+from mortgp.models.gp.papers import PaperModel
 
 
-class FullRank(Bayesian):
+class FullRank(Sampling, PaperModel):
     """`Cov = eta^2 r[l, l'] k(age) k(year)`.
 
     The paper's `r = exp(-theta)` need not be positive definite beyond two series. Here r is any valid
@@ -16,5 +20,15 @@ class FullRank(Bayesian):
 
     name = "full_rank"
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        return [TermKernel(Correlation(start), self._cell_kernel(start))]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        return kernels.Term(kernels.Correlation(), **surface(self.kernel))
+
+    def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
+        """The paper's: `lengthscale / unit ~ InvGamma(9, 12)`."""
+        kernel.register_prior(
+            "sampling_prior", GammaPrior(unit.new_tensor(9), 12 * unit), _inverse_lengthscale
+        )
+
+
+def _inverse_lengthscale(kernel: Kernel) -> torch.Tensor:
+    return 1 / kernel.lengthscale

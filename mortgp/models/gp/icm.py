@@ -1,24 +1,23 @@
-"""Model icm: the intrinsic coregionalisation model (Huynh and Ludkovski, 2021, eq. 8-10)."""
+"""The intrinsic coregionalisation model (Huynh and Ludkovski, 2021, eq. 8-10)."""
 
 from typing import Literal
 
+from gpytorch.kernels import Kernel
 from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
-from mortgp.models.gp.bayes import Bayesian
-from mortgp.models.gp.coregion import LowRank
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.ranks import Ranked
-from mortgp.models.gp.start import Start
+from mortgp.gp import kernels
+from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.kernel_options import surface
+from mortgp.models.gp.papers import PaperModel
 
 
-class ICM(Bayesian, Ranked):
+class ICM(Sampling, PaperModel):
     """Each series is a mix of `rank` latent surfaces with one kernel: `Cov = (W W')[l, l'] k(age) k(year)`."""
 
     name = "icm"
 
     rank: PositiveInt | Literal["bic"] = 3
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        loadings = start.loadings(self._usable_rank(data))
-        return [TermKernel(LowRank(loadings, start.noise), self._cell_kernel(start))]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        return kernels.ICMKernel(self.rank, **surface(self.kernel))  # type: ignore[arg-type]

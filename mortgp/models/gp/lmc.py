@@ -1,20 +1,20 @@
-"""Model lmc: the linear model of coregionalisation (Huynh and Ludkovski, 2023, section 3.3)."""
+"""The linear model of coregionalisation (Huynh and Ludkovski, 2023, section 3.3)."""
 
 from typing import Annotated, Any, Literal, Self
 
+from gpytorch.kernels import Kernel
 from pydantic import Field, PositiveInt, model_validator
 
 from mortgp.data import MortalityData
-from mortgp.models.gp.coregion import split_loadings
-from mortgp.models.gp.kernel_options import KernelSpec
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.ranks import Ranked
-from mortgp.models.gp.start import Start
+from mortgp.gp import kernels
+from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.kernel_options import KernelSpec, surface
+from mortgp.models.gp.papers import PaperModel
 
 USUAL_TERMS = 2
 
 
-class LMC(Ranked):
+class LMC(Sampling, PaperModel):
     """A sum of ICM terms: `Cov = sum over j of (W_j W_j')[l, l'] k_j(age) k_j(year)`.
 
     Args:
@@ -41,19 +41,12 @@ class LMC(Ranked):
         terms = next((len(x) for x in (self.kernel, self.rank) if isinstance(x, list)), USUAL_TERMS)
         return option if isinstance(option, list) else [option] * terms
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        parts = split_loadings(start, [min(rank, len(data.grid.keys)) for rank in self._by_term(self.rank)])
-        # Terms that start alike stay alike, so each starts rougher than the one before.
-        return [
-            TermKernel(part, self._cell_kernel(start.rougher(2**number), kernel))
-            for number, (part, kernel) in enumerate(zip(parts, self._by_term(self.kernel), strict=True))
-        ]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        each = [surface(kernel) for kernel in self._by_term(self.kernel)]
+        by_axis: dict[str, Any] = {axis: [term[axis] for term in each] for axis in each[0]}
+        return kernels.LMCKernel(self._by_term(self.rank), **by_axis)
 
-    def _higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
+    def higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
         if rank is None:
             return [self._by_term(1)]
         return [[*rank[:j], q + 1, *rank[j + 1 :]] for j, q in enumerate(rank) if q < len(data.grid.keys)]
-
-    def _notices(self, data: MortalityData) -> tuple[str, ...]:
-        series, highest = len(data.grid.keys), max(self._by_term(self.rank))
-        return (f"With {series} series, rank {series} was used, not {highest}.",) * (highest > series)

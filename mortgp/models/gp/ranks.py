@@ -1,66 +1,65 @@
 """`rank="bic"`: choosing the number of latent fields by the Bayesian information criterion."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mortgp.data import MortalityData
-from mortgp.forecast import Estimate, FitContext, Prediction
-from mortgp.models.gp.base import GaussianProcess
+import pandas as pd
+
+from mortgp.forecast import Estimate, Section
 
 PATIENCE = 2  # rounds without a better BIC
 
 
-class Ranked(GaussianProcess):
-    """A model with the option `rank`. Under `bic` it climbs from the lowest, by the best step each round."""
-
-    rank: Any
-
-    def _higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
-        """The ranks one step above `rank`; above None, the lowest."""
-        return [higher for higher in [(rank or 0) + 1] if higher <= len(data.grid.keys)]
-
-    def _usable_rank(self, data: MortalityData) -> int:
-        return min(self.rank, len(data.grid.keys))
-
-    def _notices(self, data: MortalityData) -> tuple[str, ...]:
-        series = len(data.grid.keys)
-        return (f"With {series} series, rank {series} was used, not {self.rank}.",) * (self.rank > series)
-
-    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        if self.rank != "bic":
-            return super().fit_group(data, context)
-        tried: list[tuple[Any, Estimate]] = []
-        rank, stale = None, 0
-        while stale < PATIENCE and (ranks := self._higher_ranks(data, rank)):
-            fits = [(higher, self.with_options(rank=higher).fit_group(data, context)) for higher in ranks]
-            tried += fits
-            rank, estimate = min(fits, key=_bic)
-            stale = 0 if estimate is min(tried, key=_bic)[1] else stale + 1
-        rank, best = min(tried, key=_bic)
-        table = [
-            {
-                "rank": each,
-                "log_likelihood": fit.statistics["log_likelihood"],
-                "free_parameters": fit.diagnostics["free_parameters"],
-                "bic": fit.statistics["bic"],
-                "converged": fit.converged,
-                "chosen": fit is best,
-            }
-            for each, fit in tried
-        ]
-        stuck = sum(not fit.converged for _, fit in tried)
-        doubt = f"{stuck} of the {len(tried)} ranks tried did not converge, so BIC may have chosen wrongly."
-        return replace(
-            best,
-            diagnostics={**best.diagnostics, "rank": rank, "ranks": table},
-            notices=best.notices + (doubt,) * bool(stuck),
+def by_bic(fit: Callable[[Any], Estimate], higher: Callable[[Any], list[Any]]) -> Estimate:
+    """Climb from the lowest rank, `higher(None)`, by the best step each round."""
+    tried: list[tuple[Any, Estimate]] = []
+    rank, stale = None, 0
+    while stale < PATIENCE and (ranks := higher(rank)):
+        fits = [(each, fit(each)) for each in ranks]
+        tried += fits
+        rank, estimate = min(fits, key=_bic)
+        stale = 0 if estimate is min(tried, key=_bic)[1] else stale + 1
+    rank, best = min(tried, key=_bic)
+    table = [
+        {
+            "rank": each,
+            "log_likelihood": found.statistics["log_likelihood"],
+            "free_parameters": found.diagnostics["free_parameters"],
+            "bic": found.statistics["bic"],
+            "converged": found.converged,
+            "chosen": found is best,
+        }
+        for each, found in tried
+    ]
+    notices = best.notices
+    if stuck := sum(not found.converged for _, found in tried):
+        notices += (
+            f"{stuck} of the {len(tried)} ranks tried did not converge, so BIC may have chosen wrongly.",
         )
+    return replace(best, diagnostics={**best.diagnostics, "rank": rank, "ranks": table}, notices=notices)
 
-    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        if self.rank == "bic":
-            return self.with_options(rank=estimate.diagnostics["rank"]).predict_group(data, estimate, horizon)
-        return super().predict_group(data, estimate, horizon)
+
+def section(table: Sequence[Mapping[str, Any]]) -> Section:
+    rows = [
+        {
+            "rank": _as_text(row["rank"]),
+            "log-likelihood": f"{row['log_likelihood']:,.2f}",
+            "parameters": str(row["free_parameters"]),
+            "BIC": f"{row['bic']:,.2f}",
+            "converged": "yes" if row["converged"] else "NO",
+            "": "chosen" if row["chosen"] else "",
+        }
+        for row in table
+    ]
+    return Section("Ranks tried", "A smaller BIC is better.", table=pd.DataFrame(rows), printed=True)
 
 
 def _bic(pair: tuple[Any, Estimate]) -> float:
     return pair[1].statistics["bic"]
+
+
+def _as_text(rank: Any) -> str:
+    if isinstance(rank, Mapping):
+        return ", ".join(f"{factor} {value}" for factor, value in rank.items())
+    return ", ".join(map(str, rank)) if isinstance(rank, list | tuple) else str(rank)

@@ -1,23 +1,32 @@
-"""Model slfm: the semiparametric latent factor model (Huynh and Ludkovski, 2023, section 3.3)."""
+"""The semiparametric latent factor model (Huynh and Ludkovski, 2023, section 3.3)."""
 
+from dataclasses import replace
 from typing import Literal
 
+from gpytorch.kernels import Kernel
 from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
-from mortgp.models.gp.coregion import split_loadings
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.ranks import Ranked
-from mortgp.models.gp.start import Start
+from mortgp.forecast import Estimate, FitContext
+from mortgp.gp import kernels
+from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.kernel_options import surface
+from mortgp.models.gp.papers import PaperModel
 
 
-class SLFM(Ranked):
+class SLFM(Sampling, PaperModel):
     """`Cov = sum over q of w[l, q] w[l', q] k_q(age) k_q(year)`: each latent surface has its own lengthscales."""
 
     name = "slfm"
 
     rank: PositiveInt | Literal["bic"] = 3
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        parts = split_loadings(start, [1] * self._usable_rank(data))
-        return [TermKernel(part, self._cell_kernel(start)) for part in parts]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        return kernels.SLFMKernel(min(int(self.rank), len(data.grid.keys)), **surface(self.kernel))
+
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        estimate, series = super().fit_group(data, context), len(data.grid.keys)
+        if self.rank == "bic" or self.rank <= series:
+            return estimate
+        lowered = f"With {series} series, rank {series} was used, not {self.rank}."
+        return replace(estimate, notices=(lowered, *estimate.notices))

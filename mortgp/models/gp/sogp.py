@@ -1,15 +1,17 @@
-"""Model sogp: a Gaussian process for each series on its own (Ludkovski, Risk and Zail, 2018)."""
+"""A Gaussian process for each series on its own (Ludkovski, Risk and Zail, 2018)."""
 
 from collections.abc import Sequence
 
+from gpytorch.kernels import Kernel
+
 from mortgp.data import MortalityData
-from mortgp.models.gp.base import GaussianProcess
-from mortgp.models.gp.coregion import Variance
-from mortgp.models.gp.kernels import TermKernel
-from mortgp.models.gp.start import Start
+from mortgp.gp import kernels
+from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.kernel_options import surface
+from mortgp.models.gp.papers import PaperModel
 
 
-class SOGP(GaussianProcess):
+class SOGP(Sampling, PaperModel):
     """The single-output baseline: `Cov = eta^2 k(age) k(year)`, with nothing shared between series."""
 
     name = "sogp"
@@ -17,5 +19,5 @@ class SOGP(GaussianProcess):
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
 
-    def _kernels(self, data: MortalityData, start: Start) -> list[TermKernel]:
-        return [TermKernel(Variance(start), self._cell_kernel(start))]
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        return kernels.Term(kernels.Shared(), **surface(self.kernel))

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from mortgp.models.gp.covariance import Separable
-from mortgp.models.gp.inputs import Inputs
-from mortgp.models.gp.means import Mean
-from mortgp.models.gp.posterior import Posterior
-from mortgp.models.gp.solvers.dense import DenseSolver
-from mortgp.models.gp.solvers.gaps import Gaps
+from mortgp.gp.solvers.matrices import Separable
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.means import Mean
+from mortgp.gp.posterior import Posterior
+from mortgp.gp.solvers.dense import DenseSolver
+from mortgp.gp.solvers.gaps import Gaps
 
 MEANS = {
     "offsets": Mean(("intercept",), ("age_slope",)),

@@ -10,12 +10,12 @@ from scipy import stats
 import mortgp as mg
 from mortgp.forecast import Prediction
 from mortgp.forecast.mixture import mixture
-from mortgp.models.gp.covariance import Term
-from mortgp.models.gp.hyperposterior import FlatMean, Hyperparameters, Hyperposterior
-from mortgp.models.gp.priors import FullRankPrior, LowRankPrior, noise_prior
-from mortgp.models.gp.solvers.gaps import Gaps
-from mortgp.models.gp.solvers.kronecker import KroneckerSolver
-from mortgp.models.gp.solvers.latent import LatentSolver
+from mortgp.gp.solvers.matrices import TermMatrix
+from mortgp.gp.hyperposterior import FlatMean, Hyperparameters, Hyperposterior
+from mortgp.gp.priors import FullRankPrior, LowRankPrior, noise_prior
+from mortgp.gp.solvers.gaps import Gaps
+from mortgp.gp.solvers.kronecker import KroneckerSolver
+from mortgp.gp.solvers.latent import LatentSolver
 from tests.models.contract import small_data, with_deaths
 from tests.models.gp import oracle
 
@@ -39,7 +39,7 @@ def random_problem(mean, gaps):
     leaves = loadings, lengthscales, noise = [
         oracle.leaf(x) for x in (rng.normal(0, 0.2, (3, 2)), [0.3, 0.4], rng.uniform(0.01, 0.03, (3, 1, 1)))
     ]
-    parts = [Term(oracle.separable(grid, lengthscales), loadings)], noise, oracle.MEANS[mean].basis(grid)
+    parts = [TermMatrix(oracle.separable(grid, lengthscales), loadings)], noise, oracle.MEANS[mean].basis(grid)
     return parts, observed, torch.tensor(rng.normal(-4, 0.2, observed.shape)) * observed, leaves
 
 

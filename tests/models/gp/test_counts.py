@@ -4,8 +4,8 @@ import torch
 from scipy import optimize, stats
 
 import mortgp as mg
-from mortgp.models.gp.solvers.dense import dense_matrix
-from mortgp.models.gp.start import Start
+from mortgp.gp.solvers.dense import dense_matrix
+from mortgp.gp.start import Start
 from tests.models.gp.simulated import grid_of, surfaces, trend
 
 RBF = {"rank": 1, "kernel": "rbf", "mean": "offsets_trend", "restarts": 0}

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 from torch import nn
 
 import mortgp as mg
-from mortgp.models.gp.solvers.dense import dense_matrix
+from mortgp.gp.solvers.dense import dense_matrix
 from tests.models.contract import small_data
 from tests.models.gp.test_models import rates
 

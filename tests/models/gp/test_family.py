@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import mortgp as mg
-from mortgp.models.gp.start import Start
+from mortgp.gp.start import Start
 from tests.models.contract import small_data
 from tests.models.gp.simulated import correlation, grid_of, observed_rates, surfaces
 

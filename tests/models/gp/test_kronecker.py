@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy import stats
 
-from mortgp.models.gp.covariance import Term
-from mortgp.models.gp.solvers.dense import DenseSolver
-from mortgp.models.gp.solvers.gaps import Gaps
-from mortgp.models.gp.solvers.kronecker import KroneckerSolver
+from mortgp.gp.solvers.matrices import TermMatrix
+from mortgp.gp.solvers.dense import DenseSolver
+from mortgp.gp.solvers.gaps import Gaps
+from mortgp.gp.solvers.kronecker import KroneckerSolver
 from tests.models.gp.oracle import MEANS, assert_equals_dense, inputs, leaf, mask, separable
 
 
@@ -16,7 +16,7 @@ def check(shape, rank, gaps, mean):
     noise = leaf(rng.uniform(1e-3, 1e-2, (shape[0], 1, 1)))
 
     def terms(grid):
-        return [Term(separable(grid, lengthscales), loadings)]
+        return [TermMatrix(separable(grid, lengthscales), loadings)]
 
     assert_equals_dense(
         KroneckerSolver, terms, [loadings, lengthscales], noise, MEANS[mean], mask(gaps, shape, rng), rng
@@ -42,7 +42,7 @@ def test_the_masks_reach_every_way_of_grouping_gaps():
 
 def test_the_dense_solver_is_the_normal_density_at_the_gls_mean():
     rng, grid = np.random.default_rng(1), inputs(3, 4)
-    term = Term(separable(grid, [0.5, 0.5]), torch.tensor([[0.3], [0.1]], dtype=torch.float64))
+    term = TermMatrix(separable(grid, [0.5, 0.5]), torch.tensor([[0.3], [0.1]], dtype=torch.float64))
     noise, y = torch.full((2, 1, 1), 0.01, dtype=torch.float64), rng.normal(size=(2, 3, 4))
     solver = DenseSolver([term], noise, MEANS["offsets"].basis(grid), Gaps(torch.ones(2, 3, 4, dtype=bool)))
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from mortgp.models.gp.covariance import Joint, Term
-from mortgp.models.gp.solvers.latent import LatentSolver
+from mortgp.gp.solvers.matrices import Joint, TermMatrix
+from mortgp.gp.solvers.latent import LatentSolver
 from tests.models.gp.oracle import MEANS, assert_equals_dense, leaf, mask, rbf, separable
 
 SHAPE = (4, 5, 6)
@@ -21,21 +21,21 @@ def structure(kind, rng):
     none = torch.zeros(4, 0, dtype=torch.float64)
     return {
         "two kernels": (
-            lambda g: [Term(separable(g, scales[0]), first), Term(separable(g, scales[1]), second)],
+            lambda g: [TermMatrix(separable(g, scales[0]), first), TermMatrix(separable(g, scales[1]), second)],
             [first, second, scales],
         ),
         "cohort": (
-            lambda g: [Term(separable(g, scales[0]), first), Term(cohort(g, scales[1, 0]), second)],
+            lambda g: [TermMatrix(separable(g, scales[0]), first), TermMatrix(cohort(g, scales[1, 0]), second)],
             [first, second, scales],
         ),
         "own fields": (
             lambda g: [
-                Term(separable(g, scales[0]), first, own),
-                Term(cohort(g, scales[1, 0]), none, own / 2),
+                TermMatrix(separable(g, scales[0]), first, own),
+                TermMatrix(cohort(g, scales[1, 0]), none, own / 2),
             ],
             [first, own, scales],
         ),
-        "nothing shared": (lambda g: [Term(separable(g, scales[0]), none, own)], [own, scales]),
+        "nothing shared": (lambda g: [TermMatrix(separable(g, scales[0]), none, own)], [own, scales]),
     }[kind]
 
 

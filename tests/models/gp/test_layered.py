@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 
-from mortgp.models.gp.expansions import Expanded, Features, LayeredTerm, Reduced
-from mortgp.models.gp.layers import Layers
-from mortgp.models.gp.means import Mean
-from mortgp.models.gp.solvers import layered
-from mortgp.models.gp.solvers.elimination import plan
+from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.layers import Layers
+from mortgp.gp.means import Mean
+from mortgp.gp.solvers import layered
+from mortgp.gp.solvers.elimination import plan
 from tests.models.gp.oracle import assert_equals_dense, leaf, mask, rbf
 from tests.models.gp.simulated import grid_of
 
@@ -37,7 +37,7 @@ def test_equals_dense(sharing, gaps, monkeypatch):
             Reduced(basis @ core @ basis.T, inputs.year * inputs.year.T, basis, core),
             Expanded("cohort", cohorts, rbf(torch.arange(years + 3.0).double()[:, None] / 10, scales[2])),
         ]
-        return [LayeredTerm.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
+        return [LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
     assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, Mean((), ()), observed, rng)

@@ -3,8 +3,8 @@ import torch
 
 import mortgp as mg
 from mortgp.models.gp import linearised
-from mortgp.models.gp.inputs import Inputs
-from mortgp.models.gp.solvers.dense import dense_matrix
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.solvers.dense import dense_matrix
 from tests.models.contract import small_data
 
 

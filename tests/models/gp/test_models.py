@@ -4,7 +4,7 @@ import torch
 
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
-from mortgp.models.gp.solvers.dense import dense_matrix
+from mortgp.gp.solvers.dense import dense_matrix
 from tests.models.contract import small_data, with_deaths
 
 

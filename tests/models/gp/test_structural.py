@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import mortgp as mg
-from mortgp.models.gp.solvers.dense import dense_matrix
+from mortgp.gp.solvers.dense import dense_matrix
 from mortgp.report.page import forecast_page
 from tests.models.contract import small_data, with_deaths
 from tests.models.gp.simulated import grid_of, trend

@@ -1,0 +1,59 @@
+"""Picking a solver from the structure of a kernel. All are exact, so the choice only changes the cost."""
+
+from typing import Literal, get_args
+
+from torch import Tensor
+
+from mortgp.errors import MortgpError, unknown
+from mortgp.gp.inputs import CELL, ROW, Inputs
+from mortgp.gp.layering import is_layered
+from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
+from mortgp.gp.solvers.basis import Basis
+from mortgp.gp.solvers.gaps import Gaps
+from mortgp.gp.structure import Product
+
+SolverName = Literal["auto", "kronecker", "layered", "latent", "dense"]
+MAX_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
+_SOLVERS = {kind.name: kind for kind in (KroneckerSolver, LayeredSolver, LatentSolver, DenseSolver)}
+_NEEDS = {
+    "kronecker": "one separable kernel and noise by series",
+    "layered": "mean=zero, and terms by group with white noise in each",
+    "latent": "terms that are each a kernel over series times one over cells",
+}
+
+
+def choose_solver(
+    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, basis: Basis, gaps: Gaps
+) -> type[Solver]:
+    """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
+    if name not in get_args(SolverName):
+        raise unknown("solver", name, get_args(SolverName))
+    structured = not any(term.on(ROW) for term in terms)
+    applies = {
+        "kronecker": structured and len(terms) == 1 and not terms[0].on(CELL) and noise[0].numel() == 1,
+        "layered": not len(basis.functions) and is_layered(terms, inputs.grid),
+        "latent": structured,
+        "dense": True,
+    }
+    if name != "auto" and not applies[name]:
+        raise MortgpError(f"solver={name} needs {_NEEDS[name]}. Use solver=auto.")
+    series, cells, n = len(gaps.observed), gaps.observed.numel(), gaps.observed[0].numel()
+    loadings, diagonals = zip(*(term.series(inputs) for term in terms), strict=True)
+    lines, fields = len(gaps.lines), sum(x.shape[1] for x in loadings)
+    own = 0 if all(x is None for x in diagonals) else series
+    largest = {
+        "kronecker": max(lines * cells, (lines * gaps.length) ** 2),
+        "layered": 0,  # it checks its own
+        "latent": max((fields**2 + own) * n**2, 4 * fields * cells),
+        "dense": cells**2,
+    }
+    if name == "auto":
+        applies["kronecker"] &= largest["kronecker"] <= largest["latent"]
+        name = next(name for name in applies if applies[name])
+    if largest[name] > MAX_VALUES:
+        raise MortgpError(
+            f"An exact fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
+            f"fields, is too large for the {name} solver. Select fewer ages or years, merge age groups, lower the "
+            "rank, or fit one separable kernel with noise by series to a table with few gaps."
+        )
+    return _SOLVERS[name]

@@ -1,0 +1,149 @@
+"""A process's parameters, labelled and in the user's units; and its mean forecast, term by term."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+import xarray as xr
+from gpytorch.kernels import AdditiveKernel, Kernel
+from torch import nn
+
+from mortgp.data import Grid
+from mortgp.gp.binding import lengths, parts, selected
+from mortgp.gp.inputs import ROW, Columns, Inputs
+from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
+from mortgp.gp.kernels.cells import AgeYear
+from mortgp.gp.kernels.series import correlation_of
+from mortgp.gp.kernels.terms import LMCKernel, Term
+from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.prediction import known_part
+from mortgp.gp.process import Process
+from mortgp.gp.solvers.basis import Coefficients
+from mortgp.gp.solvers.matrices import TermMatrix, padded
+
+
+@torch.no_grad()
+def describe(process: Process, fit: Conditioned, coefficients: Coefficients | None = None) -> xr.Dataset:
+    """A named term's parameters have its name in front. Several unnamed terms' run along `term`."""
+    grid, named, plain = process.data.grid, [], []
+    for term in _summands(process.kernel):
+        found = _described(term, grid, selected(term, ROW))
+        if name := getattr(term, "name", None):
+            named.append(_prefixed(name, found))
+        else:
+            plain.append(found)
+    if coefficients is None:
+        coefficients = fit.solver.solve(fit.y)[1]
+    own = [_described(process.likelihood, grid, ()), process.mean.describe(coefficients, process.inputs)]
+    if process.mean.known is not None:
+        own.append(_prefixed("mean", _described(process.mean.known, grid, ())))
+    whole = xr.Dataset(coords={"series": grid.labels})
+    for part in (_stacked(plain), *named, _between_series(process, fit), *own):
+        whole = _joined(whole, part)
+    return whole
+
+
+@torch.no_grad()
+def split(process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | None) -> xr.DataArray:
+    """The posterior mean on (term, part, series, age, year), over the grid and further years. Namesakes add up."""
+    grid, fit = inputs.grid.extended(inputs.shape[2] - len(inputs.grid.years)), process.conditioned()
+    (alpha, coefficients), shift = fit.solver.solve(fit.y), known_part(process, fit, inputs, trend_scale)
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for number, (product, term) in enumerate(zip(process.products, process.terms(inputs), strict=True), 1):
+        by_part = found.setdefault(product.name or f"term_{number}", {})
+        for name, part in term.parts().items():
+            by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
+    if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
+        found.setdefault("mean", {})["own"] = mean
+    names = list(dict.fromkeys(name for by_part in found.values() for name in by_part))
+    values = np.array(
+        [[by_part.get(name, np.zeros(grid.shape)) for name in names] for by_part in found.values()]
+    )
+    return grid.label(values, ["term", "part"]).assign_coords(term=list(found), part=names)
+
+
+def _summands(kernel: Kernel) -> Iterator[Kernel]:
+    if isinstance(kernel, AdditiveKernel | LMCKernel):
+        for part in kernel.terms if isinstance(kernel, LMCKernel) else kernel.kernels:
+            yield from _summands(part)
+    else:
+        yield kernel
+
+
+def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.0) -> xr.Dataset:
+    """What a part's `describe` gives; else its hyperparameters, named by their paths, with lengths in years."""
+    if callable(own := getattr(module, "describe", None)) and unit == 1:
+        return own(grid)
+    found = xr.Dataset()
+    for raw, parameter in module.named_parameters(recurse=False):
+        name = raw.removeprefix("raw_")
+        values = getattr(module, name, parameter).flatten() * (unit if name in lengths(module) else 1)
+        found.update(
+            {name if len(values) == 1 else f"{name}_{i}": x for i, x in enumerate(values.tolist(), 1)}
+        )
+    for name, part, seen in parts(module, columns):
+        if not any(isinstance(x, Kernel) for x in part.modules()):  # a constraint, a prior or a network
+            continue
+        if isinstance(module, InDecades):
+            inner = _described(part, grid, columns, DECADE)
+        else:
+            inner = _described(part, grid, seen, unit if seen else 1.0)
+        bare = hasattr(part, "describe") or isinstance(module, Transformed) or _wraps_axes(part)
+        if not bare or set(inner).intersection(found):
+            inner = _prefixed("kernel" if isinstance(module, Term) and name == "cells" else name, inner)
+        found = _joined(found, inner)
+    return found
+
+
+def _wraps_axes(kernel: nn.Module) -> bool:
+    """Whether its parameters have the names of their axes already."""
+    return _wraps_axes(kernel.kernel) if isinstance(kernel, Transformed) else isinstance(kernel, AgeYear)
+
+
+def _prefixed(prefix: str, found: xr.Dataset) -> xr.Dataset:
+    names = [*found.data_vars, *(dim for dim in found.dims if str(dim).startswith("latent"))]
+    repeated = f"{prefix}_" if prefix == "cohort" else ""
+    return found.rename({name: f"{prefix}_{str(name).removeprefix(repeated)}" for name in names})
+
+
+def _joined(found: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
+    """A name that is taken, or an axis that differs, gets a number."""
+    differing = [
+        dim
+        for dim in more.indexes
+        if dim in found.indexes and not more.indexes[dim].equals(found.indexes[dim])
+    ]
+    names = {
+        name: next(f"{name}_{i}" for i in range(2, 10**6) if f"{name}_{i}" not in found.variables)
+        for name in (*(name for name in more.data_vars if name in found), *differing)
+    }
+    return found.merge(more.rename(names), compat="equals", join="exact")
+
+
+def _stacked(terms: list[xr.Dataset]) -> xr.Dataset:
+    """Several terms' parameters along `term`, and their loadings side by side along `latent`."""
+    if len(terms) < 2:
+        return terms[0] if terms else xr.Dataset()
+    others = [term.drop_dims("latent", errors="ignore") for term in terms]
+    stacked = xr.concat(others, "term", join="outer").assign_coords(term=np.arange(len(terms)) + 1)
+    loadings = {number: term["loading"] for number, term in enumerate(terms, 1) if "loading" in term}
+    if not loadings:
+        return stacked
+    owner = np.repeat(list(loadings), [x.sizes["latent"] for x in loadings.values()])
+    coords = {"latent": np.arange(len(owner)) + 1, "latent_term": ("latent", owner)}
+    return stacked.assign(loading=xr.concat(list(loadings.values()), "latent").assign_coords(coords))
+
+
+def _between_series(process: Process, fit: Conditioned) -> xr.Dataset:
+    """The variances and correlations that the unnamed terms make, on average over the cells."""
+    terms = [term for x, term in zip(process.products, fit.solver.terms, strict=True) if x.name is None]
+    if not terms or not all(isinstance(term, TermMatrix) for term in terms):
+        return xr.Dataset()
+    covariance = np.sum(
+        [(term.series() * term.cells.diagonal().mean()).cpu().numpy() for term in terms], axis=0
+    )
+    found = xr.Dataset({"process_variance": ("series", covariance.diagonal())})
+    if len(covariance) > 1:
+        labels = dict.fromkeys(("series", "other_series"), process.data.grid.labels)
+        found["correlation"] = xr.DataArray(correlation_of(covariance), labels)
+    return found

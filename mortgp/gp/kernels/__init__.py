@@ -1,0 +1,40 @@
+"""GPyTorch kernels for mortality. A `Term` multiplies a kernel over series by kernels over age, year and cohort."""
+
+from mortgp.gp.kernels.ages import Stretched, Tilted
+from mortgp.gp.kernels.base import InDecades, stationary
+from mortgp.gp.kernels.cells import AgeYear, CohortEffect
+from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
+from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
+from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
+from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, SLFMKernel, Term
+from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, WhiteNoise
+
+__all__ = [
+    "AgeYear",
+    "AxisKernel",
+    "ByFactor",
+    "CohortEffect",
+    "Correlation",
+    "Drift",
+    "Embedded",
+    "Hierarchy",
+    "ICMKernel",
+    "Improvement",
+    "InDecades",
+    "Independent",
+    "LMCKernel",
+    "LowRank",
+    "MultilevelICMKernel",
+    "Pooled",
+    "RandomWalk",
+    "SLFMKernel",
+    "SeriesKernel",
+    "Shared",
+    "Stretched",
+    "Term",
+    "Tilted",
+    "Warped",
+    "WhiteNoise",
+    "perceptron",
+    "stationary",
+]

@@ -1,0 +1,76 @@
+"""Kernels over age that suit a whole life, and the few functions of age on which a long table can live."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from gpytorch.kernels import Kernel
+from gpytorch.priors import NormalPrior
+from torch import Tensor
+
+from mortgp.data import Grid
+from mortgp.gp.kernels.base import Transformed, evaluate, stationary
+from mortgp.gp.kernels.normal import add_normals
+
+BASIS_LENGTHSCALE = 20.0
+BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis may leave out
+MAX_BASIS = 14
+LENGTHSCALE_SPREAD = 0.3
+TILT_SPREAD = 0.4
+
+
+class Stretched(Transformed):
+    """Matern 5/2 in `age + 10 log(1 + age)`, which gives childhood the room that its fast changes need.
+
+    The lengthscale's prior is `log ~ N(log lengthscale, 0.3^2)`.
+    """
+
+    def __init__(self, lengthscale: float = 40.0) -> None:
+        super().__init__(stationary("matern52", lengthscale))
+        centre, spread = torch.tensor([math.log(lengthscale), LENGTHSCALE_SPREAD], dtype=torch.float64)
+        self.kernel.register_prior("log_lengthscale_prior", NormalPrior(centre, spread), _log_lengthscale)
+
+    def transform(self, x: Tensor) -> Tensor:
+        return x + 10 * x.clamp_min(0).log1p()
+
+    def describe(self, grid: Grid) -> xr.Dataset:
+        return xr.Dataset({"lengthscale": self.kernel.lengthscale.item()})
+
+
+class Tilted(Stretched):
+    """`s(a) s(a') k(a, a')`, with k `Stretched`.
+
+    The size s is 1 at age 65, and log-linear between 0, 30, 65 and 100.
+    """
+
+    def __init__(self, lengthscale: float = 40.0) -> None:
+        super().__init__(lengthscale)
+        add_normals(self, "tilt", 3)
+
+    def size(self, age: Tensor) -> Tensor:
+        ramps = [((30 - age) / 30).clamp_min(0), ((65 - age) / 35).clamp(0, 1), ((age - 65) / 35).clamp(0, 1)]
+        return (TILT_SPREAD * torch.cat(ramps, dim=-1) @ self.tilt).exp()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        a, b = self.size(x1), self.size(x2)
+        return (a * b if diag else a[..., None] * b[..., None, :]) * super().forward(x1, x2, diag)
+
+    def describe(self, grid: Grid) -> xr.Dataset:
+        size = self.size(self.tilt.new_tensor(grid.ages.centres[:, None])).cpu().numpy()
+        return super().describe(grid).assign(size_by_age=xr.DataArray(size, {"age": list(grid.ages.lower)}))
+
+
+@torch.no_grad()
+def age_basis(grid: Grid, size: int | None) -> Tensor:
+    """The leading eigenvectors, (A, size), of a kernel that is rougher in age than changes of mortality usually are."""
+    age = torch.tensor(grid.ages.centres[:, None])
+    values, vectors = np.linalg.eigh(evaluate(Stretched(BASIS_LENGTHSCALE), age, age).numpy())
+    size = size or min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
+    leading = vectors[:, ::-1][:, :size]
+    return torch.tensor(leading * np.where(leading[0] < 0, -1, 1))
+
+
+def _log_lengthscale(kernel: Kernel) -> Tensor:
+    return kernel.lengthscale.log()

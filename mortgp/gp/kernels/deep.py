@@ -1,0 +1,141 @@
+"""Kernels with networks in them. Each network ends in a layer of zeros, so that at first it changes nothing."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+import xarray as xr
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from mortgp.data import Grid
+from mortgp.errors import MortgpError
+from mortgp.forecast.plugins import blaming
+from mortgp.gp.binding import bind_part
+from mortgp.gp.inputs import Columns
+from mortgp.gp.kernels.base import DECADE, Centred, KernelName
+from mortgp.gp.kernels.series import LowRank, SeriesKernel, describe_loadings, level_numbers, varied_factors
+from mortgp.gp.start import Start
+
+
+def perceptron(inputs: int, widths: Sequence[int]) -> nn.Module:
+    """Tanh layers of these widths. They level off outside the data, where a warp of years returns to calendar speed."""
+    layers = []
+    for before, after in zip([inputs, *widths], widths, strict=False):
+        layers += [nn.Linear(before, after, dtype=torch.float64), nn.Tanh()]
+    return nn.Sequential(*layers)
+
+
+@torch.no_grad()
+def count_features(network: nn.Module, inputs: int) -> int:
+    """Try a network on (n, inputs), and give the k of its (n, k)."""
+    x = torch.linspace(-2, 2, 7 * inputs, dtype=torch.float64, device="cpu").reshape(7, inputs)
+    hint = "one column, or two with joint=true" if inputs == 1 else "two columns, as joint=true"
+    with blaming(f"the feature map fails on a float64 tensor of shape (n, {inputs}); it is given {hint}"):
+        found, alone = network.eval()(x), network(x[:3])
+    if not (isinstance(found, Tensor) and found.ndim == 2 and len(found) == len(x) and found.numel()):
+        raise MortgpError(f"the feature map should turn a tensor (n, {inputs}) into a tensor (n, features)")
+    if found.dtype != torch.float64 or not found.isfinite().all():
+        raise MortgpError("the feature map should give finite float64 values, for negative inputs too")
+    if alone.shape != found[:3].shape or not torch.allclose(alone, found[:3]):
+        # A forecast adds rows, which would move the training years' features.
+        raise MortgpError("a row's features should not be random, nor depend on the other rows")
+    return found.shape[1]
+
+
+class Correction(nn.Module):
+    """`network(x) V / sqrt(k)`, from k features, with V zero at first."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def begin(self, inputs: int, outputs: int) -> Self:
+        if not hasattr(self, "head"):
+            self.head = nn.Parameter(
+                torch.zeros(count_features(self.network, inputs), outputs, dtype=torch.float64)
+            )
+        return self
+
+    def train(self, mode: bool = True) -> Self:
+        """Dropout and batch statistics stay off: the likelihood must be a function of the weights alone."""
+        return super().train(False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x) @ self.head / len(self.head) ** 0.5
+
+
+class Warped(Centred):
+    """`k(w(x), w(x'))`, with `w(x) = x + network(x) V`: it stretches the ages or years in which mortality changes fast.
+
+    Args:
+        network: From (n, inputs) to (n, k), given the inputs in decades from the middle of the data; or a list, with a
+            network on (n, 1) for each input.
+    """
+
+    def __init__(self, kernel: Kernel | KernelName, network: nn.Module | Sequence[nn.Module]) -> None:
+        super().__init__(kernel)
+        self.warps = nn.ModuleList(
+            map(Correction, network if isinstance(network, list | tuple) else [network])
+        )
+
+    def columns_of(self, part: str, columns: Columns) -> Columns:
+        return columns if part == "kernel" else ()
+
+    def bind(self, start: Start) -> None:
+        super().bind(start)
+        width = max(1, len(start.columns)) if len(self.warps) == 1 else 1
+        for warp in self.warps:
+            warp.begin(width, width)
+
+    def transform(self, x: Tensor) -> Tensor:
+        columns = self.in_decades(x).flatten(0, -2).chunk(len(self.warps), dim=1)
+        moves = [warp(part) for warp, part in zip(self.warps, columns, strict=True)]
+        return x + DECADE * torch.cat(moves, dim=1).reshape(x.shape)
+
+
+class Embedded(SeriesKernel):
+    """`W[l] = W0[l] + |W0[l]| network(embeddings of l's levels) V`, with W0 the loadings of `kernel`.
+
+    Args:
+        size: Of the vector that each level of each factor learns.
+        hidden: The widths of the network's layers.
+    """
+
+    level: Tensor
+
+    def __init__(self, kernel: LowRank, size: int = 4, hidden: Sequence[int] = (16, 16)) -> None:
+        super().__init__()
+        self.kernel, self.size, self.hidden = kernel, size, tuple(hidden)
+
+    @torch.no_grad()
+    def begin(self, start: Start) -> None:
+        bind_part(self.kernel, start)
+        self.register_buffer("level", torch.tensor(level_numbers(start.grid)), persistent=False)
+        self.embeddings = nn.ParameterList(
+            torch.randn(int(row.max()) + 1, self.size, dtype=torch.float64) for row in self.level
+        )
+        inputs = self.size * len(self.level)
+        self.correction = Correction(perceptron(inputs, self.hidden)).begin(inputs, self.kernel.raw.shape[1])
+
+    def loadings(self) -> Tensor:
+        plain = self.kernel.loadings()
+        embedded = torch.cat([table[row] for table, row in zip(self.embeddings, self.level, strict=True)], 1)
+        return plain + plain.norm(dim=1, keepdim=True) * self.correction(embedded)
+
+    def rescale(self, factor: float) -> None:
+        self.kernel.rescale(factor)
+
+    def own(self) -> Tensor | None:
+        return self.kernel.own()
+
+    def describe(self, grid: Grid) -> xr.Dataset:
+        tables = {
+            f"embedding_{name}": xr.DataArray(
+                table.detach().cpu().numpy().copy(),
+                {name: grid.levels(name), "dimension": np.arange(self.size) + 1},
+            )
+            for name, table in zip(varied_factors(grid), self.embeddings, strict=False)
+        }
+        return self.kernel.describe(grid).assign(describe_loadings(self.loadings())).assign(tables)

@@ -1,0 +1,114 @@
+"""A sum of terms in the form that the layered solver takes: fields by group, each with few coefficients."""
+
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mortgp.data import Grid
+from mortgp.gp.inputs import CELL, ROW, Inputs
+from mortgp.gp.kernels.ages import age_basis
+from mortgp.gp.kernels.cells import CohortEffect
+from mortgp.gp.kernels.groups import Grouped
+from mortgp.gp.kernels.years import WhiteNoise
+from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.layers import Layers, grouping
+from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
+
+
+def is_layered(terms: list[Product], grid: Grid) -> bool:
+    """Whether the layered solver takes these terms.
+
+    Each must have one `Grouped` kernel over series, and be of a family: over age alone, separable in age and year, or a
+    `CohortEffect`. The solver inverts a field's covariance in each family, so every layer needs white noise in each.
+    """
+    if not all(map(_family, terms)):
+        return False
+    layers = _layers(terms, grid)
+    white: dict[str | None, set[int]] = {_family(term): set() for term in terms}
+    for term in filter(_is_white, terms):
+        white[_family(term)].update(_positions(_groups(term), layers, grid)[_groups(term).used])
+    return all(len(found) == len(layers.factors) for found in white.values())
+
+
+class Layering(nn.Module):
+    """Makes the matrices of such terms. What changes over the years is projected on `size` functions of age."""
+
+    basis: Tensor
+
+    def __init__(self, terms: list[Product], grid: Grid, size: int | None) -> None:
+        super().__init__()
+        self.terms, self.layers = terms, _layers(terms, grid)
+        self.register_buffer("basis", age_basis(grid, size), persistent=False)
+        self._fields = [
+            np.concatenate(
+                [np.flatnonzero(self.layers.layer == at) for at in _positions(x, self.layers, grid)]
+            )
+            for x in map(_groups, terms)
+        ]
+
+    def forward(self, inputs: Inputs) -> list[LayeredMatrix]:
+        found = []
+        for term, fields in zip(self.terms, self._fields, strict=True):
+            sd = _groups(term).sd()
+            for factor in term.on(SCALE):
+                sd = sd * factor.matrix(inputs).sqrt()
+            sd = sd.new_zeros(len(self.layers.layer)).index_put((torch.tensor(fields, device=sd.device),), sd)
+            found.append(LayeredMatrix.of(self._cells(term, inputs), self.layers, sd))
+        return found
+
+    @torch.no_grad()
+    def record(self, inputs: Inputs) -> dict[str, float]:
+        """The size of the basis, and the largest share of an age kernel's variance that lies outside it."""
+        exact = [term.along(inputs, AGE) for term in self.terms if _family(term) == "year"]
+        losses = [float(1 - (self.basis.T @ x @ self.basis).trace() / x.trace()) for x in exact]
+        return {"age_basis": self.basis.shape[1], "age_basis_loss": max([0.0, *losses])}
+
+    def workload(self, inputs: Inputs) -> int:
+        """Fields times their coefficients cubed, to which the time of a fit is about proportional."""
+        _, ages, years = inputs.shape
+        return len(self.layers.layer) * (2 * ages + (self.basis.shape[1] + 1) * years) ** 3
+
+    def _cells(self, term: Product, inputs: Inputs) -> Reduced | Expanded:
+        _, ages, years = inputs.shape
+        if _family(term) == "cohort":
+            return term.on(CELL)[0].kernel.expanded(inputs.age, inputs.year)
+        exact = term.along(inputs, AGE)
+        if _family(term) == "age":
+            index = torch.arange(ages, device=exact.device)[:, None, None].expand(-1, years, 1)
+            return Expanded("age", Features(index, exact.new_ones(index.shape), ages), exact)
+        basis = self.basis
+        if further := ages - len(basis):  # an age off the grid is a function of its own
+            basis = torch.block_diag(basis, exact.new_ones(further).diag())
+        core = basis.T @ exact @ basis
+        return Reduced(basis @ core @ basis.T, term.along(inputs, YEAR), basis, core)
+
+
+def _groups(term: Product) -> Grouped:
+    return cast(Grouped, term.on(SERIES)[0].kernel)
+
+
+def _family(term: Product) -> str | None:
+    if term.on(ROW) or [isinstance(factor.kernel, Grouped) for factor in term.on(SERIES)] != [True]:
+        return None
+    if not term.on(CELL):
+        return "year" if term.on(YEAR) else "age"
+    return (
+        "cohort" if [type(factor.kernel) for factor in term.on(CELL, AGE, YEAR)] == [CohortEffect] else None
+    )
+
+
+def _is_white(term: Product) -> bool:
+    if _family(term) == "cohort":
+        return isinstance(term.on(CELL)[0].kernel.kernel, WhiteNoise)
+    return any(isinstance(x.kernel, WhiteNoise) for x in term.on(YEAR if _family(term) == "year" else AGE))
+
+
+def _layers(terms: list[Product], grid: Grid) -> Layers:
+    return Layers.of(grid, [factors for term in terms for factors in _groups(term).layers.factors])
+
+
+def _positions(kernel: Grouped, layers: Layers, grid: Grid) -> np.ndarray:
+    """Of a kernel's layers, among those of all terms."""
+    return np.array([layers.position(grouping(grid, factors)) for factors in kernel.layers.factors])

@@ -1,0 +1,157 @@
+"""Means: basis functions, whose coefficients are profiled out by generalised least squares, and a known part."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor, nn
+
+from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError, listing, unknown
+from mortgp.gp.inputs import CELL, ROW, Inputs, middle
+from mortgp.gp.solvers.basis import Basis, Coefficients
+
+__all__ = ["Mean", "Polynomial"]
+
+Functions = dict[str, Tensor]
+MeanName = Literal["offsets", "offsets_trend", "quadratic"]
+NAMED = {
+    "offsets": (("intercept",), ("age_slope",)),
+    "offsets_trend": (("intercept",), ("age_slope", "year_slope")),
+    "quadratic": (("intercept", "age_slope", "age_curvature", "year_slope"), ()),
+    "zero": ((), ()),
+}
+# Each function is age^i year^j, in decades from the middle of the data, which keeps the normal equations well scaled.
+_POWERS = {"intercept": (0, 0), "age_slope": (1, 0), "age_curvature": (2, 0), "year_slope": (0, 1)}
+_UNIT = 10.0
+
+
+class Mean(nn.Module):
+    """`m = known(series, age, year) + sum of beta[l] own(age, year) + sum of beta common(age, year)`.
+
+    By itself it is zero. A subclass overrides `own` or `common`.
+
+    Args:
+        known: A GPyTorch mean, or any module from rows (series, age, year) to a value each. Its parameters are fitted
+            with the kernel's.
+    """
+
+    def __init__(self, known: nn.Module | None = None) -> None:
+        super().__init__()
+        self.known = known
+
+    def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        """By name, the functions of age (A, 1) and year (1, T) that have a coefficient for each series."""
+        return {}
+
+    def common(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        """Those that have one coefficient for all series."""
+        return {}
+
+    def offset(self, inputs: Inputs) -> Tensor | None:
+        """The known part, on (L, A, T) or broadcast to it."""
+        return None if self.known is None else self.known(inputs.points(ROW)).reshape(inputs.shape)
+
+    def basis(self, inputs: Inputs) -> Basis:
+        own, common = self._functions(inputs)
+        functions = [x.to(inputs.age).expand(inputs.shape[1:]) for x in (*own.values(), *common.values())]
+        return Basis(
+            torch.stack(functions) if functions else inputs.age.new_zeros(0, *inputs.shape[1:]), len(own)
+        )
+
+    def describe(self, coefficients: Coefficients, inputs: Inputs) -> xr.Dataset:
+        """The coefficients, under their functions' names."""
+        own, common = self._functions(inputs)
+        values = (*coefficients.own.T.cpu().numpy(), *coefficients.common.cpu().numpy())
+        named = self._reported(dict(zip((*own, *common), values, strict=True)), inputs.grid)
+        return xr.Dataset({name: ("series" if np.ndim(x) else (), x) for name, x in named.items()})
+
+    def has_year_slope(self, inputs: Inputs) -> bool:
+        functions = {name: np.zeros(()) for names in self._functions(inputs) for name in names}
+        return "year_slope" in self._reported(functions, inputs.grid)
+
+    @torch.no_grad()
+    def require_estimable(self, data: MortalityData) -> None:
+        """Refuse data whose observed cells do not determine the coefficients and leave something over."""
+        inputs = Inputs.of(data.grid)
+        basis, short, left = self.basis(inputs), [], []
+        for label, cells in zip(data.grid.labels, data.observed, strict=True):
+            own, common = np.hsplit(basis.functions.numpy()[:, cells].T, [basis.own])
+            if len(own) < basis.own + 2 or (basis.own and np.linalg.matrix_rank(own) < basis.own):
+                short.append(label)
+            else:
+                left.append(common - own @ np.linalg.lstsq(own, common)[0])
+        if not short and common.size and np.linalg.matrix_rank(np.vstack(left), tol=1e-9) < common.shape[1]:
+            short = data.grid.labels
+        if short:
+            names = [name for functions in self._functions(inputs) for name in functions]
+            raise MortgpError(
+                f"Too few ages or years are observed in {listing(short)} to fit the mean ({listing(names)}) and the "
+                "noise, or its functions repeat each other there. Give more data, or use mean=offsets."
+            )
+
+    def _functions(self, inputs: Inputs) -> tuple[Functions, Functions]:
+        return self.own(inputs.age, inputs.year, inputs.grid), self.common(
+            inputs.age, inputs.year, inputs.grid
+        )
+
+    def _reported(self, fitted: dict[str, np.ndarray], grid: Grid) -> dict[str, np.ndarray]:
+        return fitted
+
+
+class Polynomial(Mean):
+    """`intercept + age_slope age + age_curvature age^2 + year_slope year`, or some of these.
+
+    Powers of age that one or two age groups cannot tell apart are left out.
+
+    Args:
+        own: The coefficients that each series has for itself.
+        common: Those that all share.
+        year_slope: A fixed change of the log rate a year, in place of a fitted one.
+    """
+
+    def __init__(
+        self,
+        own: Sequence[str] = tuple(_POWERS),
+        common: Sequence[str] = (),
+        year_slope: float | None = None,
+        known: nn.Module | None = None,
+    ) -> None:
+        super().__init__(known)
+        if stray := [name for name in (*own, *common) if name not in _POWERS]:
+            raise unknown("coefficient of a Polynomial:", stray[0], _POWERS)
+        fixed = [] if year_slope is None else ["year_slope"]
+        self.own_names, self.common_names = ([name for name in x if name not in fixed] for x in (own, common))
+        self.year_slope = year_slope
+
+    def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        return _powers(self.own_names, age, year, grid)
+
+    def common(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        return _powers(self.common_names, age, year, grid)
+
+    def offset(self, inputs: Inputs) -> Tensor | None:
+        known = super().offset(inputs)
+        if self.year_slope is None:
+            return known
+        trend = self.year_slope * (inputs.year - middle(inputs.grid, CELL)[1])
+        return trend if known is None else known + trend
+
+    def _reported(self, fitted: dict[str, np.ndarray], grid: Grid) -> dict[str, np.ndarray]:
+        """As coefficients of 1, age, age squared and calendar year."""
+        if self.year_slope is not None:
+            fitted["year_slope"] = np.array(self.year_slope * _UNIT)
+        b = {name: fitted.get(name, 0.0) / _UNIT ** sum(powers) for name, powers in _POWERS.items()}
+        age, year = middle(grid, CELL)
+        b["intercept"] = (
+            b["intercept"] + b["age_curvature"] * age**2 - b["age_slope"] * age - b["year_slope"] * year
+        )
+        b["age_slope"] = b["age_slope"] - 2 * b["age_curvature"] * age
+        return fitted | {name: np.asarray(b[name]) for name in fitted if name in b}
+
+
+def _powers(names: Sequence[str], age: Tensor, year: Tensor, grid: Grid) -> Functions:
+    age, year = ((x - origin) / _UNIT for x, origin in zip((age, year), middle(grid, CELL), strict=True))
+    return {name: age**i * year**j for name in names for i, j in [_POWERS[name]] if i < len(grid.ages)}

@@ -1,0 +1,215 @@
+"""The one Gaussian-process model, of which every other is a recipe."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.forecast.mixture import mixture
+from mortgp.forecast.options import FactorNames
+from mortgp.gp import first_release, linearised, parts, sampling, scenarios, shocks
+from mortgp.gp.choice import SolverName
+from mortgp.gp.description import split
+from mortgp.gp.fitting import maximise
+from mortgp.gp.hyperposterior import Hyperposterior
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.prediction import predict
+from mortgp.gp.process import Process
+from mortgp.gp.sections import sections
+from mortgp.gp.start import Start
+from mortgp.runtime import torch_device
+
+SPREAD = "spread"  # in a stored state, beside the process's own
+MAX_COMPONENTS = 200  # of the mixture that a sampled fit's forecast is
+AGES_AT_ONCE = 10  # off the grid
+
+
+class GP(sampling.Sampling, Model):
+    """Log rates are a mean, plus a Gaussian process over series, age and year, observed through a likelihood.
+
+    The fit works on float64 copies of the parts. Each can also be a `{_target_: ...}` mapping.
+
+    Args:
+        kernel: A GPyTorch kernel on rows (series, age, year), such as a sum of `mortgp.gp.kernels.Term`; or a
+            `MultitaskKernel` or `LCMKernel`. By default `ICMKernel()`.
+        mean: `quadratic`, `offsets_trend`, `offsets` or `zero`; one of `mortgp.gp.means`; or a GPyTorch mean.
+        likelihood: `gaussian`, `counts`, `poisson`, `negative_binomial` or `pooled`; one of `mortgp.gp.likelihoods`;
+            or GPyTorch's Gaussian ones.
+        inference: `map` maximises the likelihood times the priors, and `mle` ignores these; `laplace` and `nuts` add
+            the hyperparameters' uncertainty. `auto` is `laplace` for a law of counts, else `map`.
+        search: `whitened` takes fewer and dearer steps, and suits a large model with priors on everything.
+        restarts: Searches from random starting values, after the one from the best guess.
+        max_iterations: Of L-BFGS, in each search.
+        solver: All are exact; `auto` picks by the structure of the kernel.
+        age_basis: Lets the layered solver keep only this many functions of age, or under `auto` as many as are needed.
+        across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
+        shock_years: Years that are left out. Their fitted rates are those of a usual year.
+        trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
+    """
+
+    name = "gp"
+
+    kernel: parts.KernelOption = None
+    mean: parts.MeanOption = "quadratic"
+    likelihood: parts.LikelihoodOption = "gaussian"
+    inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
+    search: Literal["lbfgs", "whitened"] = "lbfgs"
+    restarts: NonNegativeInt = 2
+    max_iterations: PositiveInt = 2000
+    solver: SolverName = "auto"
+    age_basis: PositiveInt | Literal["auto"] | None = None
+    across: FactorNames | None = None
+    shock_years: list[int] = Field(default_factory=list)
+    trend_scale: dict[str, float] | None = None
+
+    @model_validator(mode="after")
+    def _can_be_sampled(self) -> Self:
+        if self.inference == "nuts" and not parts.likelihood_of(self.likelihood).gaussian:
+            raise ValueError("inference=nuts takes no likelihood of counts; use inference=laplace")
+        return self
+
+    def process(self, data: MortalityData, estimate: Estimate | None = None) -> Process:
+        """The torch module on these data: at its starting values, or at those of an estimate."""
+        return self._process(self._start(data, 0)) if estimate is None else self._restored(data, estimate)[0]
+
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
+        return data.grid.factors if self.across is None else self.across
+
+    def needs_counts(self) -> bool:
+        return parts.likelihood_of(self.likelihood).needs_counts
+
+    def uses_log_rates(self) -> bool:
+        return parts.likelihood_of(self.likelihood).uses_log_rates
+
+    def idle_options(self) -> Mapping[str, str]:
+        return sampling.idle_options(self.inference)
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        scenarios.require_known(data.grid, self.trend_scale or {})
+
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        start, device = self._start(data, context.seed), torch_device(context.device)
+        title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
+
+        def build(number: int) -> Process:
+            process = self._process(start.restart(number))
+            if self.inference == "nuts" and not number:
+                Hyperposterior(process)  # refuses a parameter without a prior, before the search
+            return process.to(device)
+
+        process, estimate = maximise(
+            build,
+            1 + self.restarts,
+            self.search,
+            self.max_iterations,
+            self.inference != "mle",
+            f"Fitting {title}",
+            context,
+        )
+        if self.inference == "nuts" and process.free():
+            estimate = sampling.sampled(process, estimate, self, f"Sampling {title}", context)
+        elif process.free() and (
+            self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
+        ):
+            spread = linearised.principal_spread(process, priors=True).cpu().numpy()
+            estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
+        if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
+            usual = predict(process := self.process(data, estimate), process.inputs)
+            expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
+            estimate = replace(estimate, parameters=estimate.parameters.merge(expected, join="exact"))
+        return replace(estimate, notices=(*self._notices(process), *estimate.notices))
+
+    def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        return self._prediction(data, estimate, _ahead(data, horizon), data.carried_exposure(horizon))
+
+    def predict_at(
+        self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Off the grid are further ages and years, in which nothing is observed."""
+        grid, ages, years = data.grid, ages.round(5), years.round(5)
+        further_ages, further_years = np.setdiff1d(ages, grid.ages.centres), np.setdiff1d(years, grid.years)
+        moments = np.empty((2, len(grid.keys), len(ages), len(years)))
+        pieces = max(1, -(-len(further_ages) // AGES_AT_ONCE))
+        for piece in range(pieces):
+            inputs = Inputs.of(grid, ages=further_ages[piece::pieces], years=further_years)
+            found = self._prediction(data, estimate, inputs)
+            wanted, rows = np.nonzero(ages[:, None] == inputs.age.numpy().T)
+            columns = np.argmax(years[:, None] == inputs.year.numpy(), axis=1)
+            moments[:, :, wanted] = np.array([found.mean, found.sd])[:, :, rows][..., columns]
+        return moments[0], moments[1]
+
+    def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
+        (process, states), inputs, total = self._restored(data, estimate), _ahead(data, horizon), 0
+        for state in states:
+            process.load_state(state)
+            total = total + split(process, inputs, self.trend_scale)
+        return total / len(states)  # type: ignore[return-value]
+
+    def torch_module(self, data: MortalityData, estimate: Estimate) -> Process:
+        return self.process(data, estimate)
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        return sections(fitted, parts.kernel_of(self.kernel))
+
+    def _start(self, data: MortalityData, seed: int) -> Start:
+        with torch.device("cpu"):
+            return Start.of(shocks.without_years(data, self.shock_years), parts.mean_of(self.mean), seed)
+
+    def _process(self, start: Start) -> Process:
+        with torch.device("cpu"):
+            made = (
+                parts.kernel_of(self.kernel),
+                parts.mean_of(self.mean),
+                parts.likelihood_of(self.likelihood),
+            )
+            process = Process(start.data, *made, solver=self.solver, age_basis=self.age_basis, start=start)
+            if self.trend_scale and not process.mean.has_year_slope(process.inputs):
+                raise MortgpError(
+                    "trend_scale needs a mean with a year_slope to scale, such as mean=quadratic."
+                )
+        return process
+
+    def _restored(
+        self, data: MortalityData, estimate: Estimate
+    ) -> tuple[Process, list[dict[str, np.ndarray]]]:
+        """The process at its best values; and the states that a forecast mixes, which for a sampled fit are many."""
+        process = self.process(data)
+        state = first_release.migrated(estimate.state, process)
+        best, draws = sampling.states(state, MAX_COMPONENTS)
+        process.load_state(best)
+        return process, draws or [best]
+
+    def _prediction(
+        self, data: MortalityData, estimate: Estimate, inputs: Inputs, exposure: np.ndarray | None = None
+    ) -> Prediction:
+        process, states = self._restored(data, estimate)
+
+        def component(number: int) -> Prediction:
+            process.load_state(states[number])
+            return predict(process, inputs, exposure, states[number].get(SPREAD), self.trend_scale)
+
+        return component(0) if len(states) == 1 else mixture(component, len(states))
+
+    def _notices(self, process: Process) -> list[str]:
+        notices, priors = [], any(True for _ in process.named_priors())
+        if outside := [year for year in self.shock_years if year not in process.data.grid.years]:
+            notices.append(f"Shock years outside the fitted years have no effect: {listing(outside)}.")
+        if priors and self.inference == "mle":
+            notices.append("inference=mle ignores the priors. To count them, use inference=map.")
+        if self.age_basis is not None and not process.layering:
+            notices.append(
+                f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
+            )
+        return notices
+
+
+def _ahead(data: MortalityData, horizon: int) -> Inputs:
+    return Inputs.of(data.grid, years=range(data.grid.years.stop, data.grid.years.stop + horizon))

@@ -1,0 +1,81 @@
+"""The options of `GP` that take a torch module: the kernel, the mean and the likelihood."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from gpytorch.kernels import Kernel
+from pydantic import PlainSerializer, PlainValidator
+from torch import nn
+
+from mortgp.errors import listing
+from mortgp.forecast.plugins import TARGET, Plugin, recorded
+from mortgp.gp import likelihoods
+from mortgp.gp.kernels import ICMKernel
+from mortgp.gp.likelihoods.gaussian import Stock
+from mortgp.gp.means import NAMED, Mean, Polynomial
+
+_LIKELIHOODS = {
+    "gaussian": likelihoods.Gaussian,
+    "counts": likelihoods.CountNoise,
+    "poisson": likelihoods.Poisson,
+    "negative_binomial": likelihoods.NegativeBinomial,
+    "pooled": likelihoods.PooledNoise,
+}
+
+
+def kernel_of(option: Plugin | None) -> Any:
+    """A fresh one, as with the next two."""
+    return ICMKernel() if option is None else option.build()
+
+
+def mean_of(option: Plugin | str) -> Mean:
+    made = Polynomial(*NAMED[option]) if isinstance(option, str) else option.build()
+    return made if isinstance(made, Mean) else Mean(known=made)
+
+
+def likelihood_of(option: Plugin | str) -> likelihoods.Likelihood:
+    made = _LIKELIHOODS[option]() if isinstance(option, str) else option.build()
+    return made if isinstance(made, likelihoods.Likelihood) else Stock(made)
+
+
+def _module(value: Any, names: Mapping[str, Any]) -> Plugin | str:
+    if isinstance(value, Plugin) or (isinstance(value, str) and value in names):
+        return value
+    if not isinstance(value, nn.Module | Mapping):
+        raise ValueError(f"it should be {listing(names)}, a torch module, or a mapping with {TARGET}")
+    return Plugin(value)
+
+
+def _kernel(value: Any) -> Plugin | None:
+    if isinstance(value, list | tuple) and value:  # the terms of a sum
+        objects = all(isinstance(term, Kernel) for term in value)
+        value = (
+            sum(value[1:], value[0])
+            if objects
+            else {TARGET: "gpytorch.kernels.AdditiveKernel", "_args_": value}
+        )
+    if value is None or isinstance(value, Plugin):
+        return value
+    if isinstance(value, Kernel | Mapping) and isinstance((plugin := Plugin(value)).build(), Kernel):
+        return plugin
+    raise ValueError(
+        "it should be a GPyTorch kernel on rows (series, age, year), such as a mortgp.gp.kernels.Term; "
+        f"a mapping with {TARGET} that makes one; or a list of these to add up"
+    )
+
+
+def _mean(value: Any) -> Plugin | str:
+    option = _module(value, NAMED)
+    if isinstance(mean_of(option).known, Kernel):
+        raise ValueError("it is a kernel, not a mean")
+    return option
+
+
+def _likelihood(value: Any) -> Plugin | str:
+    likelihood_of(option := _module(value, _LIKELIHOODS))
+    return option
+
+
+KernelOption = Annotated[Any, PlainValidator(_kernel), PlainSerializer(recorded)]
+MeanOption = Annotated[Any, PlainValidator(_mean), PlainSerializer(recorded)]
+LikelihoodOption = Annotated[Any, PlainValidator(_likelihood), PlainSerializer(recorded)]

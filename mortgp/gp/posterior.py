@@ -1,0 +1,50 @@
+"""The posterior of the true log rates: exact moments and joint draws, whichever solver is used."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortgp.gp.solvers.base import Solver
+from mortgp.gp.solvers.basis import Basis
+from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal, times
+
+_VALUES_AT_ONCE = 2_000_000
+
+
+class Posterior:
+    """Universal kriging onto a grid, given by its terms and basis, that continues the training one."""
+
+    def __init__(self, solver: Solver, y: Tensor, terms: list[TermMatrix], basis: Basis) -> None:
+        self.solver, self.y, self.terms, self.basis = solver, y, terms, basis
+
+    def krige(self, y: Tensor) -> Tensor:
+        """`H* beta + C*' K^-1 (y - H beta)`, which is linear in y (..., L, A, T)."""
+        alpha, coefficients = self.solver.solve(y)
+        return self.basis.combine(coefficients) + times(self.terms, padded(alpha, self.basis.functions.shape))
+
+    @torch.no_grad()
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each cell."""
+        return self.krige(self.y), self.solver.variance(self.terms, self.basis)
+
+    @cached_property
+    def _priors(self) -> list[Sampler]:
+        return [term.sampler() for term in self.terms]
+
+    @torch.no_grad()
+    def sample_at_once(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Matheron's rule: a prior draw f, plus the kriging of what f and fresh noise leave of the data."""
+        (first, *others), (_, ages, years) = self._priors, self.y.shape
+        f = sum((prior(count, rng) for prior in others), first(count, rng))
+        noise = self.solver.noise.sqrt() * standard_normal((count, *self.y.shape), rng, self.y)
+        return f + self.krige(self.y - f[..., :ages, :years] - noise)
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws, made a few at a time to bound the working memory."""
+        draws = np.empty((count, len(self.y), *self.basis.functions.shape[1:]))
+        step = max(1, _VALUES_AT_ONCE // draws[0].size)
+        for chunk in np.split(draws, range(step, count, step)):
+            chunk[:] = self.sample_at_once(len(chunk), rng).cpu().numpy()
+        return draws

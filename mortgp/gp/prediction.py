@@ -1,0 +1,62 @@
+"""From a fitted process to the distribution of its true log rates, on the grid's future or anywhere."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from mortgp.forecast import Prediction
+from mortgp.gp import linearised, scenarios
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.process import Process
+
+
+@torch.no_grad()
+def known_part(
+    process: Process, fit: Conditioned, inputs: Inputs, trend_scale: Mapping[str, float] | None
+) -> np.ndarray:
+    """What is added to the posterior: the known part of the mean, and the change that `trend_scale` makes."""
+    offset = process.mean.offset(inputs)
+    known = np.zeros(inputs.shape) + (0 if offset is None else offset.numpy())
+    if not trend_scale:
+        return known
+    slopes = process.mean.describe(fit.solver.solve(fit.y)[1], process.inputs)["year_slope"].to_numpy()
+    return known + scenarios.trend_change(inputs.grid, inputs.year[0].numpy(), slopes, trend_scale)
+
+
+@torch.no_grad()
+def predict(
+    process: Process,
+    inputs: Inputs,
+    exposure: np.ndarray | None = None,
+    spread: np.ndarray | None = None,
+    trend_scale: Mapping[str, float] | None = None,
+) -> Prediction:
+    """On the grid of `inputs`. The noise needs that grid's `exposure`.
+
+    Each row of `spread` is a move of the hyperparameters, whose effect is added times an independent standard normal.
+    """
+    fit = process.conditioned()
+    posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
+    mean, variance = (x.numpy() for x in posterior.moments())
+    moves = (
+        np.empty((0, *mean.shape))
+        if spread is None
+        else linearised.forecast_moves(process, posterior, inputs, spread)
+    )
+    noise = np.zeros(())
+    if exposure is not None:
+        noise = process.likelihood.observing(torch.from_numpy(exposure * np.exp(mean + known))).numpy()
+
+    def sample(count: int, rng: np.random.Generator) -> np.ndarray:
+        draws = posterior.sample(count, rng)
+        if len(moves):
+            weights = rng.standard_normal((count, len(moves)))
+            for series in range(draws.shape[1]):
+                draws[:, series] += np.tensordot(weights, moves[:, series], 1)
+        draws += known
+        return draws
+
+    sd = np.sqrt(variance + np.square(moves).sum(axis=0))
+    return Prediction(sample, np.sqrt(noise), mean + known, sd, gaussian=True)

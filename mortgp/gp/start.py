@@ -1,0 +1,76 @@
+"""Starting values for the hyperparameters, read off the data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from mortgp.data import Grid, MortalityData
+from mortgp.gp.inputs import ROW, Columns, Inputs
+from mortgp.gp.means import Mean
+
+MIN_VARIANCE = 1e-8
+COHORT_LENGTHSCALE = 4.0  # shorter than the surface's, which takes the slow part
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a kernel's or a likelihood's `bind` is given: the data, and a rough split of them into signal and noise."""
+
+    data: MortalityData
+    signal: np.ndarray  # covariance between series of the residuals from the mean, (L, L)
+    noise: np.ndarray  # variance by series
+    rng: np.random.Generator
+    columns: Columns = ROW  # what the kernel's inputs are; none if that is not known
+    spread: float = 0.0  # how far `scatter` moves a value; zero for the first search
+    size: float = 1.0  # of the signal's standard deviation, the share that this kernel starts with
+    roughness: float = 1.0  # by which its lengthscales start shorter
+    notices: list[str] = field(default_factory=list)  # for the user
+    bound: set[torch.nn.Module] = field(default_factory=set)
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, data: MortalityData, mean: Mean, seed: int = 0) -> "Start":
+        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
+        mean.require_estimable(data)
+        functions, offset = mean.basis(inputs).functions.numpy(), mean.offset(inputs)
+        log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.numpy())
+        for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
+            design = functions[:, cells].T
+            residual[cells] = y[cells] - design @ np.linalg.lstsq(design, y[cells])[0]
+        noise = [_noise(r, cells) for r, cells in zip(residuals, data.observed, strict=True)]
+        flat = residuals.reshape(len(residuals), -1) / np.sqrt(data.observed.sum(axis=(1, 2)))[:, None]
+        return cls(data, flat @ flat.T, np.array(noise), np.random.default_rng(seed))
+
+    @property
+    def grid(self) -> Grid:
+        return self.data.grid
+
+    def restart(self, number: int) -> "Start":
+        """Search 0 starts at the best guess; later ones are scattered around it."""
+        return replace(self, spread=float(number > 0), notices=[], bound=set())
+
+    def scatter(self, *shape: int) -> np.ndarray:
+        """Standard normal values, or zeros for the first search."""
+        return self.spread * self.rng.standard_normal(shape)
+
+    def lengthscale(self, column: str) -> float:
+        """In years, over `age`, `year` or `cohort`."""
+        if column == "cohort":
+            return COHORT_LENGTHSCALE / self.roughness * 2 ** float(self.scatter().clip(-3, 3))
+        span = max(np.ptp(self.grid.ages.centres if column == "age" else self.grid.years), 5)
+        return 0.6 * max(span / self.roughness, 2.5) * float(np.exp(0.6 * self.scatter()))
+
+    def loadings(self, rank: int) -> np.ndarray:
+        """The signal's leading principal components, measured against the noise: (L, rank)."""
+        sd = np.sqrt(self.noise)[:, None]
+        values, vectors = np.linalg.eigh(self.signal / (sd * sd.T))
+        components = (sd * vectors * np.sqrt(np.maximum(values - 0.8, 0.1)))[:, ::-1]
+        mixing = np.eye(len(sd), rank) + 0.5 * self.scatter(len(sd), rank)
+        return self.size * (1.5 * components @ mixing)
+
+
+def _noise(residual: np.ndarray, observed: np.ndarray) -> float:
+    """Its variance, given that neighbouring years differ mostly by noise."""
+    steps = np.diff(residual, axis=1)[observed[:, 1:] & observed[:, :-1]]
+    return max(np.mean((steps if steps.size else np.diff(residual[observed])) ** 2) / 2, 10 * MIN_VARIANCE)

@@ -1,0 +1,219 @@
+"""The options that the papers' Gaussian processes share. Each model adds its kernel."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import LogNormalPrior
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
+from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
+from mortgp.gp.choice import SolverName
+from mortgp.models.gp import ranks
+from mortgp.models.gp.kernel_options import USUAL_KERNEL, CohortSpec, KernelSpec, lack_priors, on_axis
+
+SHORT_MEMORY = 3.0  # years
+
+
+class PaperModel(Recipe):
+    """Log rates are a parametric mean, plus a Gaussian process over series, age and year, plus noise.
+
+    Args:
+        kernel: A name, for the kernel on age and the one on year, which are multiplied; a pair or an
+            `{age: ..., year: ...}` of names or GPyTorch kernels on one input; or one GPyTorch kernel on
+            (age, year). Your own see decades from the middle of the data, and can be `{_target_: ...}` mappings.
+        cohort: Adds birth-cohort effects, with this kernel on `year - age`; True means `matern52`.
+        cohort_rank: How many cohort effects the series share.
+        mean: `offsets` has an intercept a series and a common age slope; `offsets_trend` adds a common
+            year slope; `quadratic` gives each series its own intercept, age, age squared and year.
+        noise: One variance for each `series`; one `common` to all; or, under `counts`, a dispersion for each
+            series over the cell's deaths.
+        likelihood: `gaussian` log rates, or `poisson` or `negative_binomial` deaths, by Laplace's approximation.
+        long_run: The yearly improvement far ahead: `none`, `historical`, or a rate such as 0.01.
+        trend_scale: Factors on the future trend of named series, such as `{"drugs": 2 / 3}`.
+        inference: As in `GP`, and likewise `restarts`, `max_iterations` and `solver`.
+    """
+
+    kernel: KernelSpec = USUAL_KERNEL
+    cohort: CohortSpec = None
+    cohort_rank: PositiveInt = 1
+    mean: means.MeanName = "quadratic"
+    noise: Literal["series", "common", "counts"] = "series"
+    likelihood: Literal["gaussian", "poisson", "negative_binomial"] = "gaussian"
+    long_run: Literal["none", "historical"] | Annotated[float, Field(ge=-0.2, le=0.2)] | None = None
+    trend_scale: dict[str, float] | None = None
+    inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
+    restarts: NonNegativeInt = 2
+    max_iterations: PositiveInt = 2000
+    solver: SolverName = "auto"
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        if self.cohort is None and self.cohort_rank != 1:
+            raise ValueError("cohort_rank needs a cohort term; set cohort=true")
+        if self.likelihood != "gaussian" and self.noise in (
+            "counts",
+            "common" if self.likelihood == "poisson" else None,
+        ):
+            raise ValueError(
+                f"likelihood={self.likelihood} has its own noise, and does not take noise={self.noise}"
+            )
+        flat = self.long_run in ("none", 0) or (self.long_run is None and self.mean == "offsets")
+        if self.trend_scale and flat:
+            raise ValueError("trend_scale needs a trend to scale; set mean=quadratic or long_run=historical")
+        if self.inference == "nuts":
+            uncovered = {
+                f"likelihood={self.likelihood}": self.likelihood != "gaussian",
+                "noise=counts": self.noise == "counts",
+                "rank=bic": self._by_bic,
+                "a custom kernel that brings none": lack_priors(self.kernel),
+                "a cohort kernel that brings none": lack_priors(self.cohort),
+            }
+            if found := [name for name, used in uncovered.items() if used]:
+                raise ValueError(
+                    f"inference=nuts has no prior for {' or '.join(found)}; drop it, or use inference=mle"
+                )
+        return self
+
+    @abstractmethod
+    def main_kernel(self, data: MortalityData) -> Kernel:
+        """The model's own terms."""
+
+    def recipe(self, data: MortalityData) -> GP:
+        kernel = self.main_kernel(data)
+        if self.cohort is not None:
+            kernel += kernels.Term(
+                kernels.LowRank(self.cohort_rank), cohort=on_axis(self.cohort), name="cohort"
+            )
+        if self.inference == "nuts":
+            self._add_priors(kernel, data)
+        passed = (
+            "trend_scale",
+            "inference",
+            "restarts",
+            "max_iterations",
+            "solver",
+            *sampling.Sampling.model_fields,
+        )
+        options = {name: value for name, value in self if name in passed}
+        return GP(kernel=kernel, mean=self._mean(), likelihood=self._likelihood(), **options)
+
+    def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
+        """Register the prior that NUTS takes: `log(lengthscale / unit) ~ N(1, 1)`."""
+        kernel.register_prior(
+            "sampling_prior", LogNormalPrior(1 + unit.log(), torch.ones_like(unit)), "lengthscale"
+        )
+
+    def higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
+        """For `rank=bic`, the ranks one step above `rank`; above None, the lowest."""
+        return [higher for higher in [(rank or 0) + 1] if higher <= len(data.grid.keys)]
+
+    def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
+        if self._by_bic and estimate is not None:
+            return self.with_options(rank=estimate.diagnostics["rank"]).fitted_recipe(data)
+        return super().fitted_recipe(data)
+
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        if self._by_bic:
+            return ranks.by_bic(
+                lambda rank: self.with_options(rank=rank).fit_group(data, context),
+                lambda x: self.higher_ranks(data, x),
+            )
+        estimate = super().fit_group(data, context)
+        if (
+            self.inference == "nuts"
+        ):  # whose own search has the priors, and so ends off the likelihood's maximum
+            best = self.with_options(inference="mle").fit_group(data, context)
+            estimate = replace(estimate, statistics=best.statistics if best.converged else {})
+        return replace(estimate, notices=(*estimate.notices, *self._forgetful(estimate)))
+
+    def needs_counts(self) -> bool:
+        return self._likelihood().needs_counts
+
+    def uses_log_rates(self) -> bool:
+        return self._likelihood().uses_log_rates
+
+    def idle_options(self) -> Mapping[str, str]:
+        idle = sampling.idle_options(self.inference)
+        if self.long_run == "historical" and self.mean != "offsets":
+            idle["long_run"] = f"under mean={self.mean}, which has the historical trend already"
+        return idle
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        scenarios.require_known(data.grid, self.trend_scale or {})
+        if self.cohort is None:
+            return
+        if len(data.grid.ages) < 2:
+            raise MortgpError("With one age group, a cohort cannot be told from a year. Drop cohort=.")
+        if self.cohort_rank > (series := min(map(len, data.grid.without(self.joint_factors(data))[1]))):
+            raise MortgpError(
+                f"cohort_rank={self.cohort_rank} is more than the {series} series fitted together."
+            )
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        tried = [ranks.section(fitted.diagnostics["ranks"])] if self._by_bic else []
+        return [*tried, *super().report_sections(fitted, forecast)]
+
+    @property
+    def _by_bic(self) -> bool:
+        return getattr(self, "rank", None) == "bic"
+
+    def _mean(self) -> means.Polynomial:
+        own, common = means.NAMED[self.mean]
+        if self.long_run in (None, "historical"):
+            lacking = self.long_run and self.mean == "offsets"
+            return means.Polynomial(own, (*common, "year_slope") if lacking else common)
+        return means.Polynomial(
+            own, common, 0.0 if isinstance(self.long_run, str) else math.log(1 - self.long_run)
+        )
+
+    def _likelihood(self) -> likelihoods.Likelihood:
+        if self.likelihood == "poisson":
+            return likelihoods.Poisson()
+        if self.likelihood == "negative_binomial":
+            return likelihoods.NegativeBinomial(common=self.noise == "common")
+        return (
+            likelihoods.CountNoise()
+            if self.noise == "counts"
+            else likelihoods.Gaussian(self.noise == "common")
+        )
+
+    def _add_priors(self, kernel: Kernel, data: MortalityData) -> None:
+        """To the named kernels, in standard deviations of their inputs. A lone age has none, and no use for one."""
+        age, year = data.grid.ages.centres.std(), np.std(data.grid.years)
+        for term in [part for part in kernel.modules() if isinstance(part, kernels.Term)]:
+            for part, unit in ((term.age, age), (term.year, year), (term.cohort, np.hypot(age, year))):
+                if getattr(part, "has_lengthscale", False):
+                    self.lengthscale_prior(part, torch.tensor(unit or 10.0, dtype=torch.float64))
+
+    def _forgetful(self, estimate: Estimate) -> list[str]:
+        """Without a fitted trend in the mean, the kernel alone carries the last years' level forward."""
+        memory = estimate.parameters.get("year_lengthscale")
+        trend = self.long_run == "historical" or (self.long_run is None and self.mean != "offsets")
+        if trend or memory is None or memory.max() > SHORT_MEMORY:
+            return []
+        if self.long_run is None:
+            cause, target, advice = (
+                "mean=offsets has no trend",
+                "the average of the past",
+                "Use mean=offsets_trend.",
+            )
+        else:
+            cause, target = (
+                f"long_run={self.long_run} fixes the trend",
+                "a line through the average of the past",
+            )
+            advice = "Use long_run=historical."
+        return [
+            f"The year lengthscale is only {float(memory.max()):.1f}, and {cause}, so the forecast returns at once to "
+            f"{target}. {advice}"
+        ]

@@ -1,1 +1,0 @@
-"""The parts of the structural model: its kernels, their pooled sizes, its noise, and shock years."""

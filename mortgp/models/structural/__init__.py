@@ -1,0 +1,1 @@
+"""The default model, as a recipe on `mortgp.gp`."""

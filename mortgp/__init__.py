@@ -1,6 +1,8 @@
 """Probabilistic mortality forecasts by age, year, country, sex and cause of death."""
 
+import importlib
 from importlib.metadata import version
+from types import ModuleType
 
 from mortgp import demography, evaluation, models
 from mortgp.data import MortalityData, simulate
@@ -31,3 +33,10 @@ __all__ = [
     "select",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`mortgp.gp` loads PyTorch, so it waits until it is used."""
+    if name == "gp":
+        return importlib.import_module("mortgp.gp")
+    raise AttributeError(f"module 'mortgp' has no attribute '{name}'")

@@ -7,7 +7,10 @@ noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial
 long_run: null # none, historical, or a yearly improvement such as 0.01
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
-inference: auto # mle or laplace; auto is laplace for a count likelihood
+inference: auto # mle, map, laplace, or nuts, which the last three keys control
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, latent or dense
+chains: 4
+warmup: 150
+samples: 300

@@ -4,3 +4,4 @@ share: null # each factor, and all but sex together; or a list such as [country,
 age_basis: null # as many functions of age as the ages need
 inference: laplace # or map, which holds the hyperparameters fixed
 max_iterations: 200
+extra_kernel: null # further terms of your own, as model=gp takes its kernel

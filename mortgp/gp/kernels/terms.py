@@ -83,7 +83,7 @@ class Term(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if x1.shape[-1] != len(ROW):
             raise MortgpError(
-                f"A Term takes the three columns (series, age, year) that mortgp.gp.rows gives."
+                "A Term takes the three columns (series, age, year) that mortgp.gp.rows gives."
             )
         first, *others = (evaluate(k, _columns(x1, x), _columns(x2, x), diag) for k, x in self.slots())
         for matrix in others:

@@ -150,13 +150,13 @@ class DeepICM(PaperModel):
                 else kernels.perceptron(n, self.hidden)
                 for n in ((2,) if self.joint else (1, 1))
             ]
-        if plain.cells is None and not self.joint:
+            if plain.cells is None and not self.joint:
+                return kernels.Term(
+                    series, kernels.Warped(plain.age, networks[0]), kernels.Warped(plain.year, networks[1])
+                )
             return kernels.Term(
-                series, kernels.Warped(plain.age, networks[0]), kernels.Warped(plain.year, networks[1])
+                series, cells=kernels.Warped(plain.cells or kernels.AgeYear(plain.age, plain.year), networks)
             )
-        return kernels.Term(
-            series, cells=kernels.Warped(plain.cells or kernels.AgeYear(plain.age, plain.year), networks)
-        )
 
     def _descend(
         self,

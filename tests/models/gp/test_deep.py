@@ -8,6 +8,8 @@ from scipy.stats import multivariate_normal
 from torch import nn
 
 import mortgp as mg
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.prediction import predict
 from mortgp.gp.solvers.dense import dense_matrix
 from tests.models.contract import small_data
 from tests.models.gp.test_models import rates
@@ -37,17 +39,16 @@ def test_the_solver_and_its_gradients_equal_the_dense_ones(joint, solver):
     fitted = model.fit(north())
     assert fitted.diagnostics["solver"] == solver
     assert fitted.statistics["log_likelihood"] > fitted.diagnostics["icm_log_likelihood"]
-    found = []
+    found, inputs = [], Inputs.of(fitted.data.grid, years=[2018, 2020])
     for each in (model, model.with_options(solver="dense")):
-        process = each._restore(fitted.data, fitted.estimates[0]).requires_grad_(True)
+        process = each.torch_module(fitted.data, fitted.estimates[0])
         value = process.log_likelihood()
-        gradients = torch.autograd.grad(value, list(process.parameters()))
+        gradients = torch.autograd.grad(value, process.free())
         assert all(gradient.abs().max() > 0 for gradient in gradients)
-        found.append((value, *gradients, each._prediction(process, 3).mean, each._prediction(process, 3).sd))
+        found.append((value, *gradients, predict(process, inputs).mean, predict(process, inputs).sd))
     torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
-    inputs = process.problem.inputs
-    x = torch.cartesian_prod(torch.arange(2.0, dtype=torch.float64), inputs.age[:, 0], inputs.year[:, 0])
-    torch.testing.assert_close(process.kernels[0](x).to_dense(), dense_matrix(process.terms(inputs)))
+    x, _ = mg.gp.rows(fitted.data)
+    torch.testing.assert_close(process.kernel(x).to_dense(), dense_matrix(process.terms(process.inputs)))
 
 
 def warped_data():
@@ -79,23 +80,27 @@ def test_early_stopping_keeps_the_best_step_and_logs_it(tmp_path):
 
     search, final = (tmp_path / "fit_0" / stage / "version_0" for stage in ("validation", "final"))
     held_out = pd.read_csv(search / "metrics.csv").set_index("step").held_out
-    best = int(np.load(search / "checkpoint.npz")["step"])
-    assert held_out[best] == pytest.approx(held_out.max(), abs=1e-3)
-    assert held_out.index[-1] == best + model.patience
-    assert pd.read_csv(final / "metrics.csv").step.max() == best
-    with np.load(final / "checkpoint.npz", allow_pickle=False) as checkpoint:
-        for name, values in fitted.estimates[0].state.items():
-            np.testing.assert_array_equal(checkpoint[name], values)
+    best = fitted.diagnostics["steps_tried"] - model.patience
+    assert held_out.index[-1] == best + model.patience and held_out[best] == pytest.approx(
+        held_out.max(), abs=1e-3
+    )
+    likelihood = pd.read_csv(final / "metrics.csv").set_index("step").log_likelihood
+    assert likelihood.index[-1] == best
+    assert likelihood[fitted.diagnostics["steps"]] == pytest.approx(
+        fitted.statistics["log_likelihood"], abs=1e-9
+    )
 
 
 def test_the_held_out_score_is_the_density_of_the_last_years():
     data, model = north(), mg.models.DeepICM(**QUICK, max_steps=5, learning_rate=0.001)
-    search, _ = model._search(data, mg.forecast.FitContext(), None)
-    process = search.process.requires_grad_(False)
-    process_inputs = search.longer.problem.inputs
-    noise = process.noise().expand(data.grid.shape).flatten()
-    covariance = (dense_matrix(process.terms(process_inputs)) + torch.diag(noise)).numpy()
-    design, y = search.longer.problem.basis.columns(2).flatten(1).T.numpy(), data.log_rate.to_numpy().ravel()
+    search, _ = model._descend(model._earlier(data), 5, mg.forecast.FitContext(), None, longer=data)
+    process, inputs = (
+        search.process.requires_grad_(False),
+        Inputs.of(search.process.data.grid, years=[2015, 2016, 2017]),
+    )
+    noise = process.likelihood().expand(data.grid.shape).flatten()
+    covariance = (dense_matrix(process.terms(inputs)) + torch.diag(noise)).numpy()
+    design, y = process.mean.basis(inputs).columns(2).flatten(1).T.numpy(), data.log_rate.to_numpy().ravel()
 
     def density(rows):
         k, h = covariance[np.ix_(rows, rows)], design[rows]
@@ -120,8 +125,8 @@ def test_a_users_network_is_trained_as_a_copy_and_stored(tmp_path):
         **QUICK, features=network, max_steps=15, validation_years=0, learning_rate=0.003
     )
     fitted = model.fit(north())
-    trained = fitted.estimates[0].state["kernels.0.warp.age.network.0.weight"]
-    assert abs(trained - weights.detach().numpy()).max() > 1e-3
+    trained = fitted.module.kernel.age.warps[0].network[0].weight
+    assert abs(trained - weights).max() > 1e-3
     assert torch.equal(network[0].weight, weights) and network.training
     fitted.save(tmp_path / "model.nc")
     loaded = mg.load_model(tmp_path / "model.nc", model=model)

@@ -7,24 +7,28 @@ import pytest
 import torch
 
 import mortgp as mg
-from mortgp.gp.start import Start
+from mortgp.gp import Process, kernels
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.prediction import predict
+from tests.gp.simulated import correlation, grid_of, observed_rates, surfaces
 from tests.models.contract import small_data
-from tests.models.gp.simulated import correlation, grid_of, observed_rates, surfaces
 
 RBF = {"kernel": "rbf", "mean": "offsets_trend", "restarts": 0}
 
 
 def test_slfm_with_tied_lengthscales_is_icm():
     fitted = mg.models.ICM(rank=2, restarts=0).fit(small_data())
-    icm, slfm = fitted.model._restore(fitted.data, fitted.estimates[0]), mg.models.SLFM(rank=2)
-    tied = slfm._process(icm.problem, Start.of(fitted.data, icm.problem.mean, 0)).requires_grad_(False)
-    tied.noise = icm.noise
-    for kernel, column in zip(tied.kernels, icm.kernels[0].series.loadings().T, strict=True):
-        kernel.cells = icm.kernels[0].cells
-        kernel.series.raw.copy_(torch.linalg.solve(kernel.series.conditioner, column[:, None]))
-    assert tied.solver().name == "latent"
+    icm = fitted.module.kernel
+    slfm = kernels.SLFMKernel(2, age=[icm.age] * 2, year=[icm.year] * 2)
+    tied = Process(fitted.data, slfm, likelihood=fitted.module.likelihood).requires_grad_(False)
+    for term, column in zip(slfm.terms, icm.series.loadings().detach().T, strict=True):
+        term.series.raw.copy_(torch.linalg.solve(term.series.conditioner, column[:, None]))
+    assert tied.solver.name == "latent"
     assert tied.log_likelihood().item() == pytest.approx(fitted.statistics["log_likelihood"], abs=1e-8)
-    prediction, forecast = slfm._prediction(tied, 5), fitted.forecast(5)
+    prediction, forecast = (
+        predict(tied, Inputs.of(fitted.data.grid, years=range(2018, 2023))),
+        fitted.forecast(5),
+    )
     np.testing.assert_allclose(prediction.mean, forecast.log_rate, rtol=0, atol=1e-8)
     np.testing.assert_allclose(prediction.sd, forecast.log_rate_sd, rtol=0, atol=1e-8)
 

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-import torch
 
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
-from mortgp.gp.solvers.dense import dense_matrix
 from tests.models.contract import small_data, with_deaths
 
 
@@ -47,14 +45,6 @@ def test_the_dense_solver_finds_the_same_fit():
     assert fast.statistics == pytest.approx(dense.statistics, abs=1e-3)
 
 
-def test_the_kernel_is_an_ordinary_gpytorch_kernel():
-    fitted = mg.models.ICM(rank=2, restarts=0, max_iterations=3).fit(small_data())
-    process = fitted.model._restore(fitted.data, fitted.estimates[0])
-    inputs = process.problem.inputs
-    x = torch.cartesian_prod(torch.arange(4.0, dtype=torch.float64), inputs.age[:, 0], inputs.year[:, 0])
-    torch.testing.assert_close(process.kernels[0](x).to_dense(), dense_matrix(process.terms(inputs)))
-
-
 def test_a_fit_that_is_cut_short_says_so():
     fitted = mg.models.ICM(restarts=0, max_iterations=2).fit(small_data())
     assert not fitted.converged and "did not converge" in fitted.notices[0]
@@ -75,3 +65,22 @@ def test_one_age_group_is_enough():
 def test_one_year_cannot_give_a_trend(mean):
     with pytest.raises(mg.MortgpError, match="Too few ages or years"):
         mg.models.ICM(mean=mean).fit(small_data().select(years=(2010, 2010)))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "idle"),
+    [
+        ("icm", {"chains": 3}, "chains=3"),
+        ("full_rank", {"samples": 50, "inference": "laplace"}, "samples=50"),
+        ("gp", {"warmup": 20}, "warmup=20"),
+        ("gp", {"age_basis": 2}, "age_basis"),
+        ("icm", {"long_run": "historical"}, "long_run=historical"),
+        ("deep_icm", {"validation_years": 0, "patience": 3, "max_steps": 1}, "patience=3"),
+        ("deep_icm", {"max_steps": 0, "learning_rate": 0.1}, "learning_rate=0.1"),
+        ("icm", {"long_run": "historical", "mean": "offsets"}, None),
+    ],
+)
+def test_an_option_without_effect_gets_a_notice(name, options, idle):
+    fitted = mg.models.create(name, restarts=0, max_iterations=1, **options).fit(small_data())
+    found = [notice.partition(" has no effect")[0] for notice in fitted.notices if "no effect" in notice]
+    assert found == ([idle] if idle else [])

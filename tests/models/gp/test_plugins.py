@@ -9,7 +9,6 @@ from gpytorch import kernels, priors
 import mortgp as mg
 from mortgp.cli import main
 from mortgp.forecast.plugins import foreign_code
-from mortgp.models.gp.cohort import CohortKernel
 from tests.models.gp.test_deep import QUICK, north
 from tests.models.gp.test_models import rates
 
@@ -107,8 +106,9 @@ def test_a_yaml_file_brings_a_network_that_opening_the_fit_does_not_import(tmp_p
     model = mg.models.DeepICM(**options, kernel={"year": {"_target_": "gpytorch.kernels.RQKernel"}})
     loaded = mg.load_model("run/model.nc", model=model)
     assert loaded.diagnostics["steps"] > 0
-    restored = model._restore(loaded.data, loaded.estimates[0])
-    assert restored.log_likelihood().item() == pytest.approx(loaded.statistics["log_likelihood"], abs=1e-9)
+    assert loaded.module.log_likelihood().item() == pytest.approx(
+        loaded.statistics["log_likelihood"], abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_only_module_classes_are_rebuilt_from_a_file(target):
         ({"kernel": {"_target_": "torch.nn.Tanh"}}, "not a GPyTorch kernel"),
         ({"kernel": {"age": kernels.RBFKernel(ard_num_dims=2)}}, "fails on one input"),
         ({"kernel": Negative()}, "positive semi-definite"),
-        ({"kernel": kernels.RBFKernel(lengthscale_prior=priors.GammaPrior(2, 2))}, "priors"),
+        ({"kernel": {"year": mg.gp.kernels.RandomWalk()}}, "use mortgp.models.GP"),
         ({"cohort_rank": 2}, "cohort=true"),
         ({"cohort": True, "cohort_rank": 3}, "more than the 2 series"),
     ],
@@ -139,12 +139,16 @@ def test_mistakes_are_named(options, message):
         mg.models.ICM(**options).fit(north())
 
 
-def test_the_cohort_kernel_is_constant_along_a_cohort():
-    x = torch.tensor([[6.0, 0.0], [7.0, 1.0], [7.0, 0.0]])
-    kernel = kernels.RBFKernel().initialize(lengthscale=1.0)
-    np.testing.assert_allclose(
-        CohortKernel(kernel)(x).to_dense()[0].detach(), [1, 1, np.exp(-0.5)], rtol=1e-6
-    )
+def test_a_periodic_kernels_lengthscale_is_a_pure_number_and_its_period_is_in_years():
+    year = kernels.PeriodicKernel().initialize(lengthscale=1.5, period_length=0.5).requires_grad_(False)
+    found = mg.models.ICM(**QUICK, max_iterations=1, kernel={"year": year}).fit(north()).parameters
+    assert [found.year_lengthscale, found.year_period_length] == pytest.approx([1.5, 5])
+
+
+def test_a_prior_on_a_users_kernel_counts_in_decades():
+    year = kernels.RBFKernel(lengthscale_prior=priors.LogNormalPrior(np.log(2), 0.001))
+    found = mg.models.ICM(**QUICK, kernel={"year": year}, inference="map").fit(north()).parameters
+    assert found.year_lengthscale == pytest.approx(20, rel=0.001)
 
 
 def test_a_known_cohort_effect_is_recovered_and_carried_forward():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mortgp as mg
-from tests.models.gp.simulated import grid_of, observed_rates, surfaces
+from tests.gp.simulated import grid_of, observed_rates, surfaces
 
 BASE = {"rank": 1, "kernel": "rbf", "restarts": 0}
 
@@ -45,8 +45,19 @@ def test_a_scale_needs_a_series_and_a_trend(data):
         mg.models.ICM(trend_scale={"cause01": 0.5}, mean="offsets")
 
 
-def test_a_short_memory_without_a_trend_is_pointed_out():
+@pytest.mark.parametrize(
+    ("options", "forgets"),
+    [
+        ({"mean": "offsets"}, True),
+        ({"mean": "offsets", "long_run": 0.01}, True),
+        ({"long_run": "none"}, True),
+        ({"mean": "offsets", "inference": "nuts", "chains": 2, "warmup": 10, "samples": 10}, True),
+        ({"mean": "offsets_trend"}, False),
+    ],
+)
+def test_a_short_memory_without_a_fitted_trend_is_pointed_out(options, forgets):
     rng, grid = np.random.default_rng(0), grid_of(8, 20, cause=1)
     swinging = observed_rates(grid, 0.3 * surfaces(1, grid, (3, 1), rng), 0.01, rng)
-    assert "returns at once" in mg.models.ICM(mean="offsets", **BASE).fit(swinging).notices[0]
-    assert not mg.models.ICM(mean="offsets_trend", **BASE).fit(swinging).notices
+    assert (
+        any("returns at once" in x for x in mg.models.ICM(**options, **BASE).fit(swinging).notices) == forgets
+    )

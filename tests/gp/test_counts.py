@@ -5,8 +5,7 @@ from scipy import optimize, stats
 
 import mortgp as mg
 from mortgp.gp.solvers.dense import dense_matrix
-from mortgp.gp.start import Start
-from tests.models.gp.simulated import grid_of, surfaces, trend
+from tests.gp.simulated import grid_of, surfaces, trend
 
 RBF = {"rank": 1, "kernel": "rbf", "mean": "offsets_trend", "restarts": 0}
 
@@ -29,21 +28,23 @@ def process_of(likelihood):
     deaths = data.deaths.to_numpy().copy()
     deaths[0, 1, 2] = np.nan
     data = mg.MortalityData(data.grid, deaths=deaths, exposure=data.exposure.to_numpy())
-    model = mg.models.ICM(likelihood=likelihood, **RBF)
-    problem = model._problem(data, torch.device("cpu"))
-    return model._process(problem, Start.of(data, problem.mean, 0))
+    return mg.models.ICM(likelihood=likelihood, **RBF).recipe(data).process(data)
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
 def test_the_likelihood_is_laplaces_approximation(likelihood):
     process = process_of(likelihood).requires_grad_(False)
-    problem, seen = process.problem, process.problem.data.observed
-    deaths, exposure = problem.data.deaths.to_numpy()[seen], problem.data.exposure.to_numpy()[seen]
+    seen = process.data.observed
+    deaths, exposure = process.data.deaths.to_numpy()[seen], process.data.exposure.to_numpy()[seen]
     values, vectors = np.linalg.eigh(
-        dense_matrix(process.terms(problem.inputs)).numpy()[seen.ravel()][:, seen.ravel()]
+        dense_matrix(process.terms(process.inputs)).numpy()[seen.ravel()][:, seen.ravel()]
     )
-    root, design = vectors * np.sqrt(values.clip(0)), problem.basis.columns(2).numpy()[:, seen].T
-    size = None if likelihood == "poisson" else 1 / np.broadcast_to(process.noise().numpy(), seen.shape)[seen]
+    root, design = vectors * np.sqrt(values.clip(0)), process.basis.columns(2).numpy()[:, seen].T
+    size = (
+        None
+        if likelihood == "poisson"
+        else 1 / np.broadcast_to(process.likelihood().numpy(), seen.shape)[seen]
+    )
 
     def density(f):
         mean = exposure * np.exp(f)

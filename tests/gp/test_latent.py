@@ -2,16 +2,15 @@ import numpy as np
 import pytest
 import torch
 
-from mortgp.gp.solvers.matrices import Joint, TermMatrix
 from mortgp.gp.solvers.latent import LatentSolver
-from tests.models.gp.oracle import MEANS, assert_equals_dense, leaf, mask, rbf, separable
+from mortgp.gp.solvers.matrices import Joint, TermMatrix
+from tests.gp.oracle import MEANS, assert_equals_dense, leaf, mask, rbf, separable
 
 SHAPE = (4, 5, 6)
 
 
 def cohort(grid, lengthscale):
-    born = (grid.year.T - grid.age).reshape(-1, 1)
-    return Joint(rbf(born, lengthscale).reshape(2 * (len(grid.age), len(grid.year))))
+    return Joint(rbf(grid.year - grid.age, lengthscale).reshape(2 * grid.shape[1:]))
 
 
 def structure(kind, rng):
@@ -21,11 +20,17 @@ def structure(kind, rng):
     none = torch.zeros(4, 0, dtype=torch.float64)
     return {
         "two kernels": (
-            lambda g: [TermMatrix(separable(g, scales[0]), first), TermMatrix(separable(g, scales[1]), second)],
+            lambda g: [
+                TermMatrix(separable(g, scales[0]), first),
+                TermMatrix(separable(g, scales[1]), second),
+            ],
             [first, second, scales],
         ),
         "cohort": (
-            lambda g: [TermMatrix(separable(g, scales[0]), first), TermMatrix(cohort(g, scales[1, 0]), second)],
+            lambda g: [
+                TermMatrix(separable(g, scales[0]), first),
+                TermMatrix(cohort(g, scales[1, 0]), second),
+            ],
             [first, second, scales],
         ),
         "own fields": (

@@ -3,11 +3,11 @@ import pytest
 import torch
 from scipy import stats
 
-from mortgp.gp.solvers.matrices import TermMatrix
 from mortgp.gp.solvers.dense import DenseSolver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.kronecker import KroneckerSolver
-from tests.models.gp.oracle import MEANS, assert_equals_dense, inputs, leaf, mask, separable
+from mortgp.gp.solvers.matrices import TermMatrix
+from tests.gp.oracle import MEANS, assert_equals_dense, inputs, leaf, mask, separable
 
 
 def check(shape, rank, gaps, mean):

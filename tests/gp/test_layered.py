@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
-from mortgp.gp.solvers.layers import Layers
 from mortgp.gp.means import Mean
 from mortgp.gp.solvers import layered
 from mortgp.gp.solvers.elimination import plan
-from tests.models.gp.oracle import assert_equals_dense, leaf, mask, rbf
-from tests.models.gp.simulated import grid_of
+from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.layers import Layers
+from tests.gp.oracle import assert_equals_dense, leaf, mask, rbf
+from tests.gp.simulated import grid_of
 
 SHARING = {
     "nothing": [],
@@ -29,18 +29,19 @@ def test_equals_dense(sharing, gaps, monkeypatch):
     basis = torch.linalg.qr(torch.tensor(rng.normal(size=(4, 2))))[0]
 
     def terms(inputs):
-        core, years = basis.T @ rbf(inputs.age, scales[0]) @ basis, len(inputs.year)
-        born = (torch.arange(years) - torch.arange(4)[:, None] + 3)[..., None]
-        cohorts = Features(born, torch.ones(born.shape, dtype=torch.float64), years + 3)
+        span = torch.block_diag(basis, torch.eye(len(inputs.age) - 4))
+        core, time = span.T @ rbf(inputs.age, scales[0]) @ span, (inputs.year - 1994) / 10
+        born, index = (inputs.year - inputs.age)[..., None].unique(return_inverse=True)
+        cohorts = Features(index, torch.ones(index.shape, dtype=torch.float64), len(born))
         cells = [
-            Reduced(basis @ core @ basis.T, rbf(inputs.year, scales[1]), basis, core),
-            Reduced(basis @ core @ basis.T, inputs.year * inputs.year.T, basis, core),
-            Expanded("cohort", cohorts, rbf(torch.arange(years + 3.0).double()[:, None] / 10, scales[2])),
+            Reduced(span @ core @ span.T, rbf(inputs.year, scales[1]), span, core),
+            Reduced(span @ core @ span.T, time * time.T, span, core),
+            Expanded("cohort", cohorts, rbf(born, scales[2])),
         ]
         return [LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
-    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, Mean((), ()), observed, rng)
+    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, Mean(), observed, rng)
 
 
 def test_more_countries_add_steps_but_make_none_larger():

@@ -3,10 +3,11 @@ import pytest
 import torch
 
 import mortgp as mg
+from mortgp.gp import kernels
 from mortgp.gp.solvers.dense import dense_matrix
 from mortgp.report.page import forecast_page
+from tests.gp.simulated import grid_of, trend
 from tests.models.contract import small_data, with_deaths
-from tests.models.gp.simulated import grid_of, trend
 
 
 @pytest.fixture(scope="module")
@@ -14,15 +15,14 @@ def fitted():
     return mg.models.Structural(age_basis=3).fit(small_data())
 
 
+@torch.no_grad()
 def exact_mean(fitted):
     """Dense kriging with the GPyTorch kernels themselves, which know nothing of the age basis."""
-    process = fitted.model._restore(fitted.data, fitted.estimates[0])
-    inputs, observations = process.problem.inputs, process.problem.observations
-    x = torch.cartesian_prod(torch.arange(4.0, dtype=torch.float64), inputs.age[:, 0], inputs.year[:, 0])
-    kernel = sum(term.forward(x, x) for term in process.kernels)
-    noise = process.noise.variance(observations.deaths).flatten().diag()
+    process, observations = fitted.module, fitted.module.observations()
+    kernel = process.kernel(mg.gp.rows(fitted.data)[0]).to_dense()
+    noise = process.likelihood.variance(observations.deaths).flatten().diag()
     mean = kernel @ torch.linalg.solve(kernel + noise, observations.log_rate.flatten())
-    return mean.reshape(fitted.data.grid.shape).numpy(), kernel, dense_matrix(process.terms(inputs))
+    return mean.reshape(fitted.data.grid.shape).numpy(), kernel, dense_matrix(process.terms(process.inputs))
 
 
 def test_a_whole_age_basis_is_the_exact_kernel():
@@ -47,6 +47,21 @@ def test_the_terms_add_up_to_the_forecast(fitted):
     by_country = terms.sel(part="country")
     np.testing.assert_allclose(by_country.sel(series="north/heart"), by_country.sel(series="north/other"))
     assert "What the forecast is made of" in forecast_page(fitted, fitted.forecast(2, draws=10))
+
+
+def test_a_term_of_ones_own_joins_the_layered_solver_and_finds_a_planted_step():
+    class Step(kernels.AxisKernel):
+        def between(self, a, b):
+            return ((a >= 2010) & (b >= 2010)).to(a)
+
+    def step(deaths):
+        deaths[:2, :, 10:] *= 1.3
+
+    extra = kernels.Term(kernels.Shared("country"), year=Step(), name="step")
+    fitted = mg.models.Structural(age_basis=4, extra_kernel=extra).fit(with_deaths(small_data(), step))
+    found = fitted.terms(0).sel(term="step", year=2015).sum("part").mean("age")
+    assert fitted.diagnostics["solver"] == "layered"
+    np.testing.assert_allclose(found, [np.log(1.3)] * 2 + [0] * 2, atol=0.03)
 
 
 def test_the_data_decide_who_shares_the_shocks_and_how_noisy_counts_are():

@@ -4,20 +4,23 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from gpytorch.kernels import RQKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel
+from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior
 from scipy import stats
 
 import mortgp as mg
 from mortgp.forecast import Prediction
 from mortgp.forecast.mixture import mixture
-from mortgp.gp.solvers.matrices import TermMatrix
-from mortgp.gp.hyperposterior import FlatMean, Hyperparameters, Hyperposterior
-from mortgp.gp.priors import FullRankPrior, LowRankPrior, noise_prior
+from mortgp.gp import kernels, likelihoods, sampling
+from mortgp.gp.hyperposterior import FlatMean, Hyperposterior
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.prediction import predict
+from mortgp.gp.priors import FullRankPrior, LowRankPrior, half_normal
+from mortgp.gp.solvers import KroneckerSolver, LatentSolver
 from mortgp.gp.solvers.gaps import Gaps
-from mortgp.gp.solvers.kronecker import KroneckerSolver
-from mortgp.gp.solvers.latent import LatentSolver
+from mortgp.gp.solvers.matrices import TermMatrix
+from tests.gp import oracle
 from tests.models.contract import small_data, with_deaths
-from tests.models.gp import oracle
 
 SHORT = {"inference": "nuts", "chains": 2, "warmup": 15, "samples": 10, "restarts": 0}
 
@@ -39,7 +42,11 @@ def random_problem(mean, gaps):
     leaves = loadings, lengthscales, noise = [
         oracle.leaf(x) for x in (rng.normal(0, 0.2, (3, 2)), [0.3, 0.4], rng.uniform(0.01, 0.03, (3, 1, 1)))
     ]
-    parts = [TermMatrix(oracle.separable(grid, lengthscales), loadings)], noise, oracle.MEANS[mean].basis(grid)
+    parts = (
+        [TermMatrix(oracle.separable(grid, lengthscales), loadings)],
+        noise,
+        oracle.MEANS[mean].basis(grid),
+    )
     return parts, observed, torch.tensor(rng.normal(-4, 0.2, observed.shape)) * observed, leaves
 
 
@@ -84,13 +91,8 @@ def eye(rows, columns):
     return torch.eye(rows, columns, dtype=torch.float64)
 
 
-def test_the_priors_of_noise_and_lengthscales():
-    for prior, known in [
-        (noise_prior, stats.halfnorm(scale=0.5)),
-        (FullRankPrior(eye(2, 2)).lengthscales, stats.invgamma(9, scale=12)),
-        (LowRankPrior(eye(2, 1), torch.ones(2)).lengthscales, stats.lognorm(1, scale=np.e)),
-    ]:
-        assert_is_the_density(prior, 2, lambda x: x, known.logpdf)
+def test_the_prior_of_the_noise():
+    assert_is_the_density(half_normal, 2, lambda x: x, stats.halfnorm(scale=0.5).logpdf)
 
 
 @pytest.mark.parametrize("series", [1, 2, 4])
@@ -123,7 +125,7 @@ def test_the_full_rank_prior_spans_the_positive_definite_matrices():
 @pytest.mark.parametrize(("series", "rank"), [(3, 1), (4, 2), (4, 3), (3, 3)])
 def test_the_low_rank_prior_makes_b_wishart(series, rank):
     """With normal loadings the pivots' block of B is Wishart, and the other series regress on it."""
-    prior = LowRankPrior(eye(series, rank) * torch.arange(rank, 0, -1), torch.ones(series))
+    prior = LowRankPrior(eye(series, rank) * torch.arange(rank, 0, -1), np.ones(series))
     rows, columns = np.tril_indices(series, m=rank)
 
     def log_density(entries):
@@ -136,20 +138,81 @@ def test_the_low_rank_prior_makes_b_wishart(series, rank):
     assert_is_the_density(prior.loadings, len(rows), lambda w: (w @ w.T)[rows, columns], log_density)
 
 
-@pytest.mark.parametrize(
-    "model", [mg.models.FullRank(), mg.models.ICM(rank=2, noise="common", kernel=("rbf", "matern32"))]
-)
-def test_the_sampler_and_the_forecast_see_the_same_process(model):
-    data = with_deaths(small_data(), lambda deaths: deaths[0, :, -1].fill(np.nan))
-    estimate = model.with_options(restarts=0).fit(data).estimates[0]
-    posterior = Hyperposterior(model._restore(data, estimate))
-    u = posterior.start + torch.tensor(np.random.default_rng(0).normal(0, 0.2, len(posterior.start)))
-    values, log_prior = posterior.constrain(u)
-    solver = values.put_into(model._restore(data, estimate)).solver()
-    y = torch.tensor(data.log_rate.to_numpy())
-    expected = dense_flat_mean(solver.terms, solver.noise, solver.basis, y.isfinite(), y)[0]
-    torch.testing.assert_close(-posterior(u) - log_prior, expected, rtol=0, atol=1e-6)
-    assert torch.autograd.gradcheck(posterior, u.requires_grad_(), eps=1e-5, atol=1e-4)
+def on_loadings(data):
+    prior = LogNormalPrior(2.0, 0.5)
+    series = kernels.LowRank(1, prior=NormalPrior(0.0, 0.25))
+    kernel = kernels.Term(series, RBFKernel(lengthscale_prior=prior), MaternKernel(lengthscale_prior=prior))
+    return mg.models.GP(kernel=kernel, likelihood=likelihoods.Gaussian(prior=GammaPrior(2.0, 64.0)))
+
+
+@pytest.mark.parametrize("case", ["full_rank", "icm", "registered"])
+def test_the_sampler_sees_the_posterior_density(case):
+    """That is the dense likelihood, SciPy's priors of the values, and the Jacobian to these by finite differences."""
+    data = with_deaths(small_data().take([0, 1]), lambda deaths: deaths[0, :, -1].fill(np.nan))
+    unit, y = (
+        np.array([data.grid.ages.centres.std(), np.std(data.grid.years)]),
+        torch.tensor(data.log_rate.data),
+    )
+    half, normal = stats.halfnorm(scale=0.5), stats.norm
+    model, priors = {
+        "full_rank": (
+            mg.models.FullRank(**SHORT).recipe,
+            [stats.invgamma(9, scale=12 * unit), half, normal([-3, -1])],
+        ),
+        "icm": (
+            mg.models.ICM(rank=1, **SHORT).recipe,
+            [stats.lognorm(1, scale=np.e * unit), half, normal(0, 0.5)],
+        ),
+        "registered": (
+            on_loadings,
+            [stats.lognorm(0.5, scale=np.e**2), stats.gamma(2, scale=1 / 64), normal(0, 0.25)],
+        ),
+    }[case]
+    process = model(data).process(data)
+    target, term, rng = Hyperposterior(process), process.kernel, np.random.default_rng(0)
+
+    @torch.no_grad()
+    def values(u):
+        target(u)
+        w = term.series.loadings()
+        series = (
+            torch.stack([w[0] @ w[0], -(w[0] @ w[1] / (w[0] @ w[0])).log()]).log()
+            if case == "full_rank"
+            else w
+        )
+        found = [term.age.lengthscale, term.year.lengthscale, process.likelihood.log_variance.exp(), series]
+        return torch.cat([x.flatten() for x in found]).numpy()
+
+    gaps = []
+    for u in target.start + torch.tensor(rng.normal(0, 0.2, (4, 6))):
+        jacobian = [(values(u + step) - values(u - step)) / 2e-6 for step in 1e-6 * eye(6, 6)]
+        density = sum(prior.logpdf(x).sum() for prior, x in zip(priors, np.split(values(u), 3), strict=True))
+        solver = process.conditioned().solver
+        likelihood = dense_flat_mean(solver.terms, solver.noise, solver.basis, y.isfinite(), y)[0].item()
+        gaps.append(target(u).item() + likelihood + density + np.linalg.slogdet(jacobian)[1])
+    np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)
+    assert torch.autograd.gradcheck(target, u.clone().requires_grad_(), eps=1e-5, atol=1e-4)
+
+
+def test_a_parameter_without_a_prior_is_named():
+    kernel = kernels.ICMKernel(1, RQKernel(lengthscale_prior=GammaPrior(2, 0.1)), kernels.RandomWalk())
+    with pytest.raises(mg.MortgpError, match=r"no prior for kernel\.age\.alpha\."):
+        mg.models.GP(kernel=kernel, **SHORT).fit(small_data())
+
+
+def test_a_sum_of_terms_with_priors_is_sampled():
+    def age():
+        return RBFKernel(lengthscale_prior=LogNormalPrior(3.0, 0.05))
+
+    kernel = kernels.Term(kernels.LowRank(1, diagonal=True), age(), kernels.RandomWalk()) + kernels.Term(
+        kernels.Shared("country"), age(), kernels.WhiteNoise(), name="shock"
+    )
+    fitted = mg.models.GP(kernel=kernel, mean="offsets_trend", **SHORT).fit(
+        small_data().select(ages=(60, 74), years=(2010, 2017))
+    )
+    assert {"shock_sd", "own_variance", "B"} <= set(fitted.diagnostics["by_parameter"])
+    assert np.log(fitted.posterior["shock_age_lengthscale"]).mean() == pytest.approx(3, abs=0.1)
+    np.testing.assert_allclose(fitted.terms(1).sum(["term", "part"]), fitted.forecast(1).log_rate, atol=1e-8)
 
 
 def test_the_mixture_has_the_moments_of_its_parts():
@@ -173,7 +236,7 @@ def test_the_mixture_has_the_moments_of_its_parts():
         {"likelihood": "poisson"},
         {"noise": "counts"},
         {"rank": "bic"},
-        {"cohort": True},
+        {"cohort": RQKernel()},
         {"kernel": RQKernel()},
         {"kernel": ("rbf", RQKernel())},
     ],
@@ -203,10 +266,10 @@ def test_intervals_hold_the_likelihoods_maximum(fitted):
 
 
 def test_the_forecast_mixes_over_the_draws(fitted):
-    model, state = fitted.model, dict(fitted.estimates[0].state)
-    draws = [torch.tensor(state.pop(f"draws.{name}")).flatten(0, 1) for name in Hyperparameters._fields]
-    process = model._restore(fitted.data, mg.forecast.Estimate(xr.Dataset(), state))
-    parts = [model._prediction(Hyperparameters(*x).put_into(process), 3) for x in zip(*draws, strict=True)]
+    process, parts = fitted.model.torch_module(fitted.data, fitted.estimates[0]), []
+    for state in sampling.states(fitted.estimates[0].state, 20)[1]:
+        process.load_state(state)
+        parts.append(predict(process, Inputs.of(fitted.data.grid, years=[2018, 2019, 2020])))
     means, sds = np.array([(part.mean, part.sd) for part in parts]).swapaxes(0, 1)
     forecast = fitted.forecast(3, draws=2000)
     assert means.std(axis=0).min() > 0

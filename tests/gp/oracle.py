@@ -3,31 +3,31 @@
 import numpy as np
 import torch
 
-from mortgp.gp.solvers.matrices import Separable
 from mortgp.gp.inputs import Inputs
-from mortgp.gp.means import Mean
+from mortgp.gp.means import NAMED, Polynomial
 from mortgp.gp.posterior import Posterior
 from mortgp.gp.solvers.dense import DenseSolver
 from mortgp.gp.solvers.gaps import Gaps
+from mortgp.gp.solvers.matrices import Separable
+from tests.gp.simulated import grid_of
 
-MEANS = {
-    "offsets": Mean(("intercept",), ("age_slope",)),
-    "offsets_trend": Mean(("intercept",), ("age_slope", "year_slope")),
-    "quadratic": Mean(("intercept", "age_slope", "age_curvature", "year_slope"), ()),
-}
+MEANS = {name: Polynomial(*NAMED[name]) for name in ("offsets", "offsets_trend", "quadratic")}
 
 
 def leaf(values):
     return torch.tensor(np.asarray(values, dtype=float), requires_grad=True)
 
 
-def inputs(ages, years, horizon=0):
-    age, year = (torch.arange(n, dtype=torch.float64)[:, None] / 10 - 0.4 for n in (ages, years + horizon))
-    return Inputs(age, year, 0.0, 0.0)
+def inputs(ages, years, beyond=False):
+    """`beyond` adds an age between two others, and two later years."""
+    further = {"ages": [61.5], "years": [1990 + years, 1991 + years]} if beyond else {}
+    return Inputs.of(grid_of(ages, years, country=1), **further)
 
 
 def rbf(x, lengthscale):
-    return torch.exp(-0.5 * ((x - x.T) / lengthscale) ** 2)
+    """With the lengthscale in decades."""
+    x = x.reshape(-1, 1)
+    return torch.exp(-0.5 * ((x - x.T) / 10 / lengthscale) ** 2)
 
 
 def separable(grid, lengthscales):
@@ -50,7 +50,7 @@ def mask(kind, shape, rng):
 def assert_equals_dense(solver_class, make_terms, leaves, noise, mean, observed, rng):
     """Likelihood, gradient, mean, variance and the covariance of the draws, each to 1e-8."""
     _, ages, years = observed.shape
-    train, test, gaps = inputs(ages, years), inputs(ages, years, 2), Gaps(observed)
+    train, test, gaps = inputs(ages, years), inputs(ages, years, beyond=True), Gaps(observed)
     y = leaf(rng.normal(-4, 0.2, observed.shape) * observed.numpy())
     results = []
     for kind in (solver_class, DenseSolver):

@@ -1,0 +1,16 @@
+name: gp
+kernel: null # an ICM; or {_target_: mortgp.gp.kernels.Term, ...}, or a list of such terms
+mean: quadratic # offsets, offsets_trend, quadratic, zero, or {_target_: ...}
+likelihood: gaussian # gaussian, counts, poisson, negative_binomial, pooled, or {_target_: ...}
+inference: auto # mle, map, laplace, or nuts, which the last three keys control
+search: lbfgs # or whitened, for a large model with priors on everything
+restarts: 2
+max_iterations: 2000
+solver: auto # auto, kronecker, layered, latent or dense
+age_basis: null # exact; or, for the layered solver, a number of functions of age, or auto
+across: null # the factors that one fit spans; null is all
+shock_years: [] # left out of the fit
+trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
+chains: 4
+warmup: 150
+samples: 300

@@ -8,9 +8,11 @@ import pkgutil
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mortgp.errors import MortgpError
+from mortgp.forecast.identity import fingerprint, fixed_fingerprint
 
 if TYPE_CHECKING:
     from torch import nn
@@ -18,8 +20,16 @@ if TYPE_CHECKING:
 TARGET, OBJECT = "_target_", "_object_"
 # The only names that opening a stored model may look up; each must also turn out to be a module's class.
 _TRUSTED = re.compile(
-    r"(gpytorch\.(kernels|constraints)|torch\.nn|mortgp\.models\.gp\.(kernels|cohort))\.[A-Z]\w*", re.ASCII
+    r"(gpytorch\.(kernels|constraints|priors|means|likelihoods)|torch\.nn|mortgp\.gp\.(kernels|means|likelihoods))"
+    r"\.[A-Z]\w*",
+    re.ASCII,
 )
+# Where the classes are now that files of the first release name.
+_MOVED = {
+    "mortgp.models.gp.kernels.AgeYearKernel": "mortgp.gp.kernels.cells.AgeYear",
+    "mortgp.models.gp.kernels.JointKernel": "mortgp.gp.kernels.base.Transformed",
+    "mortgp.models.gp.cohort.CohortKernel": "mortgp.gp.kernels.cells.OnCohort",
+}
 
 
 class Plugin:
@@ -53,16 +63,22 @@ class Plugin:
         """The recipe; or, of an object, enough to recognise it again."""
         if isinstance(self._source, dict):
             return copy.deepcopy(self._source)
-        return {OBJECT: type(self._source).__name__, "structure": _fingerprint(self._source)}
+        return {OBJECT: type(self._source).__name__, **self._digests}
+
+    @cached_property
+    def _digests(self) -> dict[str, str]:
+        module = self._source
+        return {
+            "structure": _structure(module),
+            "fixed": fixed_fingerprint(module),
+            "values": fingerprint(module),
+        }
 
     def __repr__(self) -> str:
         return repr(self._source) if isinstance(self._source, dict) else f"<{type(self._source).__name__}>"
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Plugin) or self.record() != other.record():
-            return False
-        states = (plugin.build().state_dict().values() for plugin in (self, other))
-        return isinstance(self._source, dict) or all(a.equal(b) for a, b in zip(*states, strict=True))
+        return isinstance(other, Plugin) and self.record() == other.record()
 
     def __hash__(self) -> int:
         return hash(json.dumps(self.record(), sort_keys=True))
@@ -71,7 +87,7 @@ class Plugin:
         from torch import nn
 
         with seeded(seed):
-            module = _instantiate(self._source)
+            module = instantiate(self._source)
         if not isinstance(module, nn.Module):
             raise MortgpError(
                 f"{self._source[TARGET]} makes a {type(module).__name__}, not a torch.nn.Module"
@@ -82,6 +98,20 @@ class Plugin:
 def recorded(value: Any) -> Any:
     """An option's value as JSON can hold it."""
     return value.record() if isinstance(value, Plugin) else _plain(value, recorded)
+
+
+def restores(stored: Any, given: Any) -> bool:
+    """Whether a fit that was stored with one recorded value may be opened with another.
+
+    Objects may differ in their trainable weights, which the file brings. Format 1 recorded only their structure.
+    """
+    if isinstance(stored, list) and isinstance(given, list):
+        return len(stored) == len(given) and all(map(restores, stored, given))
+    if not (isinstance(stored, dict) and isinstance(given, dict)):
+        return bool(stored == given)
+    if OBJECT in stored:
+        return all(given.get(key) == value for key, value in stored.items() if key != "values")
+    return stored.keys() == given.keys() and all(restores(x, given[key]) for key, x in stored.items())
 
 
 def foreign_code(options: Any) -> list[str]:
@@ -127,7 +157,10 @@ def _plain(value: Any, convert: Any = None) -> Any:
 
 def _locate(target: str) -> Any:
     try:
-        return pkgutil.resolve_name(target)
+        try:
+            return pkgutil.resolve_name(target)
+        except (ImportError, AttributeError):
+            return pkgutil.resolve_name(_MOVED.get(target, target))
     except (ImportError, AttributeError, ValueError) as error:
         raise MortgpError(
             f"cannot import {target} ({error}). "
@@ -136,7 +169,7 @@ def _locate(target: str) -> Any:
 
 
 def _trusted(target: Any) -> bool:
-    if not (isinstance(target, str) and _TRUSTED.fullmatch(target)):
+    if not (isinstance(target, str) and (target in _MOVED or _TRUSTED.fullmatch(target))):
         return False
     from torch import nn
 
@@ -147,13 +180,16 @@ def _trusted(target: Any) -> bool:
     return isinstance(found, type) and issubclass(found, nn.Module)
 
 
-def _instantiate(value: Any) -> Any:
-    """Hydra's `_target_` and `_args_`. Its own `instantiate` would also evaluate a file's `${...}`."""
-    if isinstance(value, list):
-        return [_instantiate(item) for item in value]
-    if not isinstance(value, dict):
+def instantiate(value: Any) -> Any:
+    """Make every mapping with a `_target_` (and perhaps `_args_`), however deep; other values pass through.
+
+    Hydra's own `instantiate` would also evaluate a file's `${...}`.
+    """
+    if type(value) in (list, tuple):
+        return type(value)(instantiate(item) for item in value)
+    if not (type(value) is dict or (isinstance(value, Mapping) and TARGET in value)):
         return value
-    keywords = {key: _instantiate(item) for key, item in value.items() if key != TARGET}
+    keywords = {key: instantiate(item) for key, item in value.items() if key != TARGET}
     if TARGET not in value:
         return keywords
     with blaming(f"cannot make {value[TARGET]}"):
@@ -171,8 +207,8 @@ def _swallowed(target: Any, keywords: Mapping[str, Any]) -> list[str]:
     return [name for name in keywords if name not in known]
 
 
-def _fingerprint(module: "nn.Module") -> str:
-    """Of the classes, plain settings and shapes; not of the weights, which a stored fit brings itself."""
+def _structure(module: "nn.Module") -> str:
+    """Of the classes, plain settings and shapes: all that a file of format 1 knows of an object."""
     parts: list[Any] = [(name, tuple(x.shape)) for name, x in module.state_dict().items()]
     for name, part in module.named_modules():
         settings = {

@@ -14,7 +14,7 @@ from mortgp.errors import MortgpError, listing, unknown
 from mortgp.files import PathLike
 from mortgp.forecast import FittedModel, Model
 from mortgp.forecast.model import load_fitted
-from mortgp.forecast.plugins import foreign_code
+from mortgp.forecast.plugins import foreign_code, restores
 
 
 @cache
@@ -78,7 +78,9 @@ def _matching(model: Model, name: str, options: dict[str, Any]) -> Model:
     if not isinstance(model, Model) or model.name != name:
         raise MortgpError(f"The file holds a fit of {name}; model= takes that model, unfitted.")
     given = model.options()
-    if differing := [f"{key}={value!r}" for key, value in options.items() if given.get(key) != value]:
+    if differing := [
+        f"{key}={value!r}" for key, value in options.items() if not restores(value, given.get(key))
+    ]:
         raise MortgpError(f"The model given is not the one that was fitted, which had {listing(differing)}.")
     return model
 

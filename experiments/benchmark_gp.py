@@ -1,12 +1,11 @@
 """Time the Gaussian-process solvers beside stock GPyTorch, in one run.
 
 MORTGP_DATA=data python experiments/benchmark_gp.py
-
-One likelihood and gradient is not a public operation, so this script alone builds a model's process itself.
 """
 
 import os
 import resource
+import runpy
 import statistics
 import time
 from collections.abc import Callable
@@ -18,7 +17,6 @@ import pandas as pd
 import torch
 
 import mortgp as mg
-from mortgp.models.gp.start import Start
 
 ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
 EIGHT = ["AUT", "DNK", "EST", "DEUTNP", "HUN", "LTU", "CZE", "POL"]
@@ -36,9 +34,8 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(times[1:])
 
 
-def our_step(model: mg.Model, data: mg.MortalityData) -> Callable[[], None]:
-    problem = model._problem(data, torch.device("cpu"))
-    process = model._process(problem, Start.of(data, problem.mean, seed=0))
+def our_step(model: mg.gp.Recipe, data: mg.MortalityData) -> Callable[[], None]:
+    process = model.recipe(data).process(data)
     return lambda: process.log_likelihood().backward()
 
 
@@ -107,6 +104,22 @@ def main() -> None:
         whole = seconds(lambda rank=rank: mg.models.ICM(rank=rank, **PAPER).fit(eight), 3)
         print(f"| Whole fit, 8 x 15 x 24, rank {rank} | {whole:.2f} s | | {whole / stock:.0f} stock steps |")
     whole_fits()
+    rebuilt(eight)
+
+
+def rebuilt(eight: mg.MortalityData) -> None:
+    """The scripts that write a built-in model from public parts, beside that model."""
+    print("\n| Model | Built in | Rebuilt | Difference of the log-likelihoods |\n|---|---|---|---|")
+    nordic = mg.read_hmd(ROOT / "hmd", countries=["DNK", "SWE"], ages=(60, 84), years=(1987, 2016))
+    for name, data in (("icm", eight), ("structural", nordic)):
+        script = Path(__file__).parents[1] / "examples" / f"rebuild_{name}.py"
+        models = mg.models.create(name), runpy.run_path(str(script))[name]()
+        ours, theirs = zip(*([model.fit(data) for model in models] for _ in range(3)), strict=True)
+        times = " | ".join(
+            f"{statistics.median(x.fit_seconds for x in fits):.2f} s" for fits in (ours, theirs)
+        )
+        gap = abs(ours[0].statistics["log_likelihood"] - theirs[0].statistics["log_likelihood"])
+        print(f"| `{name}`, {' x '.join(map(str, data.grid.shape))} | {times} | {gap:.1g} |")
 
 
 def whole_fits() -> None:

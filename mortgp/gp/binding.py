@@ -18,6 +18,7 @@ from mortgp.gp.means import Mean, Polynomial
 from mortgp.gp.start import Start
 
 LENGTHSCALE_BOUNDS = (10 * 2**-6, 10 * 2.0**7)  # from two months to 1,280 years
+RANDOM_VARIANCE = 0.1  # the softplus of a standard normal is above this 99 times in 100
 _EMBEDDING = (kernels.ArcKernel, kernels.CylindricalKernel)  # their inner kernels do not see the inputs
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -39,6 +40,8 @@ def bind_part(module: nn.Module, start: Start) -> None:
     if module in start.bound:
         return
     start.bound.add(module)
+    if isinstance(module, kernels.IndexKernel) and _start_index(module, start):
+        return
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad and not _start_length(module, name, start):
             parameter.add_(torch.as_tensor(start.scatter(*parameter.shape)), alpha=0.5)
@@ -116,6 +119,19 @@ def _start_length(module: nn.Module, raw: str, start: Start) -> bool:
         if constraint.check(guess):
             setattr(module, name, guess)
     return untouched
+
+
+def _start_index(kernel: kernels.IndexKernel, start: Start) -> bool:
+    """Start it from the data, if it is at GPyTorch's random start, whose variances are far too large for log rates."""
+    factor, variance = kernel.covar_factor, kernel.var
+    free = (
+        factor.requires_grad and kernel.raw_var.requires_grad and type(kernel.raw_var_constraint) is Positive
+    )
+    if not free or variance.shape != start.noise.shape or variance.median() < RANDOM_VARIANCE:
+        return False
+    factor.copy_(torch.tensor(start.loadings(factor.shape[1])))
+    kernel.var = torch.tensor(start.own_sd() ** 2)
+    return True
 
 
 def _allows(prior: torch.distributions.Distribution, value: torch.Tensor) -> bool:

@@ -57,6 +57,6 @@ def require_covariances(terms: list[Product], training: Inputs) -> None:
             raise MortgpError(
                 f"The kernel has num_tasks={len(kernel.var)}, and the data have {series} series."
             )
-        if not isinstance(kernel, SeriesKernel):
+        if not isinstance(kernel, SeriesKernel | IndexKernel):
             chosen = torch.linspace(0, len(x) - 1, min(len(x), POINTS)).round().long()
             require_covariance(kernel, x[chosen], f"({', '.join(factor.columns)})")

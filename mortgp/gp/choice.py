@@ -6,9 +6,7 @@ from torch import Tensor
 
 from mortgp.errors import MortgpError, unknown
 from mortgp.gp.inputs import CELL, ROW, Inputs
-from mortgp.gp.layering import is_layered
 from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
-from mortgp.gp.solvers.basis import Basis
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.structure import Product
 
@@ -23,7 +21,7 @@ _NEEDS = {
 
 
 def choose_solver(
-    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, basis: Basis, gaps: Gaps
+    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, layered: bool, gaps: Gaps
 ) -> type[Solver]:
     """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
     if name not in get_args(SolverName):
@@ -31,7 +29,7 @@ def choose_solver(
     structured = not any(term.on(ROW) for term in terms)
     applies = {
         "kronecker": structured and len(terms) == 1 and not terms[0].on(CELL) and noise[0].numel() == 1,
-        "layered": not len(basis.functions) and is_layered(terms, inputs.grid),
+        "layered": layered,
         "latent": structured,
         "dense": True,
     }

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import torch
 import xarray as xr
-from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.kernels import AdditiveKernel, IndexKernel, Kernel, LCMKernel
 from torch import nn
 
 from mortgp.data import Grid
@@ -13,13 +13,15 @@ from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
 from mortgp.gp.kernels.cells import AgeYear
-from mortgp.gp.kernels.series import correlation_of
+from mortgp.gp.kernels.series import correlation_of, describe_loadings
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.prediction import known_part
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.basis import Coefficients
 from mortgp.gp.solvers.matrices import TermMatrix, padded
+
+_LABELS = {"cells": "kernel", "data_covar_module": "kernel"}
 
 
 @torch.no_grad()
@@ -63,9 +65,10 @@ def split(process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | N
 
 
 def _summands(kernel: Kernel) -> Iterator[Kernel]:
-    if isinstance(kernel, AdditiveKernel | LMCKernel):
-        for part in kernel.terms if isinstance(kernel, LMCKernel) else kernel.kernels:
-            yield from _summands(part)
+    if isinstance(kernel, AdditiveKernel | LMCKernel | LCMKernel):
+        (terms,) = kernel.children()
+        for term in terms:
+            yield from _summands(term)
     else:
         yield kernel
 
@@ -74,6 +77,8 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
     """What a part's `describe` gives; else its hyperparameters, named by their paths, with lengths in years."""
     if callable(own := getattr(module, "describe", None)) and unit == 1:
         return own(grid)
+    if isinstance(module, IndexKernel) and columns == ("series",):
+        return describe_loadings(module.covar_factor.detach()).assign(own_variance=("series", module.var.cpu().numpy()))
     found = xr.Dataset()
     for raw, parameter in module.named_parameters(recurse=False):
         name = raw.removeprefix("raw_")
@@ -88,16 +93,17 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
             inner = _described(part, grid, columns, DECADE)
         else:
             inner = _described(part, grid, seen, unit if seen else 1.0)
-        bare = hasattr(part, "describe") or isinstance(module, Transformed) or _wraps_axes(part)
-        if not bare or set(inner).intersection(found):
-            inner = _prefixed("kernel" if isinstance(module, Term) and name == "cells" else name, inner)
+        if not (_names_itself(part) or isinstance(module, Transformed)) or set(inner).intersection(found):
+            inner = _prefixed(_LABELS.get(name, name), inner)
         found = _joined(found, inner)
     return found
 
 
-def _wraps_axes(kernel: nn.Module) -> bool:
-    """Whether its parameters have the names of their axes already."""
-    return _wraps_axes(kernel.kernel) if isinstance(kernel, Transformed) else isinstance(kernel, AgeYear)
+def _names_itself(kernel: nn.Module) -> bool:
+    """Whether its parameters' names say already what they belong to."""
+    if hasattr(kernel, "describe") or isinstance(kernel, AgeYear | IndexKernel):
+        return True
+    return isinstance(kernel, Transformed) and _names_itself(kernel.kernel)
 
 
 def _prefixed(prefix: str, found: xr.Dataset) -> xr.Dataset:
@@ -124,8 +130,10 @@ def _stacked(terms: list[xr.Dataset]) -> xr.Dataset:
     """Several terms' parameters along `term`, and their loadings side by side along `latent`."""
     if len(terms) < 2:
         return terms[0] if terms else xr.Dataset()
-    others = [term.drop_dims("latent", errors="ignore") for term in terms]
-    stacked = xr.concat(others, "term", join="outer").assign_coords(term=np.arange(len(terms)) + 1)
+    stacked = xr.Dataset(coords={"term": np.arange(len(terms)) + 1})
+    for name in dict.fromkeys(name for term in terms for name in term.data_vars if name != "loading"):
+        held = [term[name].expand_dims(term=[number]) for number, term in enumerate(terms, 1) if name in term]
+        stacked = stacked.merge(xr.concat(xr.broadcast(*held, exclude=["term"]), "term"), join="outer")
     loadings = {number: term["loading"] for number, term in enumerate(terms, 1) if "loading" in term}
     if not loadings:
         return stacked

@@ -1,6 +1,6 @@
 """Data as a Gaussian process sees them: series by number, and ages and calendar years in years."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,8 +41,8 @@ class Inputs:
         cls,
         grid: Grid,
         device: torch.device | str = "cpu",
-        ages: Sequence[float] = (),
-        years: Sequence[float] = (),
+        ages: Iterable[float] = (),
+        years: Iterable[float] = (),
     ) -> "Inputs":
         axes = [*grid.ages.centres, *ages], [*grid.years, *years]
         return cls(grid, *(torch.tensor(x, dtype=torch.float64, device=device) for x in axes))

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from mortgp.data import Grid
 from mortgp.gp.inputs import CELL, ROW, Inputs
-from mortgp.gp.kernels.ages import age_basis
+from mortgp.gp.kernels.ages import Stretched
+from mortgp.gp.kernels.base import evaluate
 from mortgp.gp.kernels.cells import CohortEffect
 from mortgp.gp.kernels.groups import Grouped
 from mortgp.gp.kernels.years import WhiteNoise
@@ -16,31 +17,52 @@ from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Redu
 from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
 
+BASIS_LENGTHSCALE = 20.0
+BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis may leave out
+MAX_BASIS = 14
+MAX_CONDITION = 1e14
 
-def is_layered(terms: list[Product], grid: Grid) -> bool:
+
+def leading_ages(grid: Grid, size: int | str | None) -> Tensor:
+    """The basis, (A, size): eigenvectors of a kernel that is rougher in age than changes of mortality usually are."""
+    age = torch.tensor(grid.ages.centres[:, None])
+    values, vectors = np.linalg.eigh(evaluate(Stretched(BASIS_LENGTHSCALE), age, age).numpy())
+    if size == "auto":
+        size = min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
+    leading = vectors[:, ::-1][:, :size]
+    return torch.tensor(leading * np.where(leading[0] < 0, -1, 1))
+
+
+def is_layered(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
     """Whether the layered solver takes these terms.
 
     Each must have one `Grouped` kernel over series, and be of a family: over age alone, separable in age and year, or a
-    `CohortEffect`. The solver inverts a field's covariance in each family, so every layer needs white noise in each.
+    `CohortEffect`. The solver inverts a field's covariance in each family, so every layer needs white noise in each;
+    over the years, that noise must vary in every function of the age `basis`.
     """
     if not all(map(_family, terms)):
         return False
-    layers = _layers(terms, grid)
+    grid, layers = inputs.grid, _layers(terms, inputs.grid)
     white: dict[str | None, set[int]] = {_family(term): set() for term in terms}
     for term in filter(_is_white, terms):
+        if (
+            _family(term) == "year"
+            and torch.linalg.cond(basis.T @ term.along(inputs, AGE) @ basis) > MAX_CONDITION
+        ):
+            continue
         white[_family(term)].update(_positions(_groups(term), layers, grid)[_groups(term).used])
     return all(len(found) == len(layers.factors) for found in white.values())
 
 
 class Layering(nn.Module):
-    """Makes the matrices of such terms. What changes over the years is projected on `size` functions of age."""
+    """Makes the matrices of such terms. What changes over the years is projected on the age `basis`."""
 
     basis: Tensor
 
-    def __init__(self, terms: list[Product], grid: Grid, size: int | None) -> None:
+    def __init__(self, terms: list[Product], grid: Grid, basis: Tensor) -> None:
         super().__init__()
         self.terms, self.layers = terms, _layers(terms, grid)
-        self.register_buffer("basis", age_basis(grid, size), persistent=False)
+        self.register_buffer("basis", basis, persistent=False)
         self._fields = [
             np.concatenate(
                 [np.flatnonzero(self.layers.layer == at) for at in _positions(x, self.layers, grid)]

@@ -147,11 +147,15 @@ class GP(sampling.Sampling, Model):
         return moments[0], moments[1]
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
-        (process, states), inputs, total = self._restored(data, estimate), _ahead(data, horizon), 0
+        (process, states), inputs, total = (
+            self._restored(data, estimate),
+            _ahead(data, horizon),
+            xr.DataArray(0.0),
+        )
         for state in states:
             process.load_state(state)
             total = total + split(process, inputs, self.trend_scale)
-        return total / len(states)  # type: ignore[return-value]
+        return total / len(states)
 
     def torch_module(self, data: MortalityData, estimate: Estimate) -> Process:
         return self.process(data, estimate)

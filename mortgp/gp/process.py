@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from gpytorch import Module
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import IndexKernel, Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
@@ -18,7 +18,8 @@ from mortgp.gp.binding import bind_part
 from mortgp.gp.checks import require_covariances
 from mortgp.gp.choice import SolverName, choose_solver
 from mortgp.gp.inputs import Inputs, Observations
-from mortgp.gp.layering import Layering
+from mortgp.gp.kernels.series import rotations
+from mortgp.gp.layering import Layering, is_layered, leading_ages
 from mortgp.gp.likelihoods import Gaussian, Likelihood
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.means import Mean, Polynomial
@@ -58,7 +59,7 @@ class Process(Module):
         likelihood: Likelihood | None = None,
         *,
         solver: SolverName = "auto",
-        age_basis: int | str | None = None,
+        age_basis: int | Literal["auto"] | None = None,
         start: Start | None = None,
     ) -> None:
         super().__init__()
@@ -79,11 +80,10 @@ class Process(Module):
             require_covariances(self.products, self.inputs)
             observations = self._training.observations
             noise = self._checked(self.likelihood.variance(observations.deaths))
-            self.solver = choose_solver(
-                solver, self.products, self.inputs, noise, self.basis, observations.gaps
-            )
-            size = {None: len(data.grid.ages), "auto": None}.get(age_basis, age_basis)  # type: ignore[arg-type]
-            self.layering = Layering(self.products, data.grid, size) if self.solver is LayeredSolver else None  # type: ignore[arg-type]
+            ages = leading_ages(data.grid, age_basis)
+            layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages)
+            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, observations.gaps)
+            self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
 
     @property
     def inputs(self) -> Inputs:
@@ -104,6 +104,7 @@ class Process(Module):
     def free_parameters(self) -> int:
         """What BIC charges for: those, less the redundant ones, and the mean's coefficients."""
         redundant = sum(module.redundant() for module in self.modules() if hasattr(module, "redundant"))
+        redundant += sum(rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel))
         coefficients = len(self.basis.functions) + self.basis.own * (self.inputs.shape[0] - 1)
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
 

@@ -59,8 +59,8 @@ def sampled(process: Process, best: Estimate, options: Sampling, title: str, con
             ("chain", "draw", *x.dims),
             np.reshape([each[name].data for each in described], shape + x.shape),
         )
-    coefficients = process.mean.describe(coefficients, process.inputs)
-    verdict = chains.verdict(dict(_identified(draws.drop_vars(list(coefficients)))) or None)
+    of_mean = list(process.mean.describe(coefficients, process.inputs))
+    verdict = chains.verdict(dict(_identified(draws.drop_vars(of_mean))) or None)
     state = {DRAWS + name: np.reshape(x, shape + x[0].shape) for name, *x in zip(names, *states, strict=True)}
     summary = _summary(draws, best.parameters)
     if "correlation" in draws:

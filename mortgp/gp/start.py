@@ -10,6 +10,7 @@ from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.means import Mean
 
 MIN_VARIANCE = 1e-8
+OWN_SHARE = 0.3  # of the signal's standard deviation
 COHORT_LENGTHSCALE = 4.0  # shorter than the surface's, which takes the slow part
 
 
@@ -68,6 +69,11 @@ class Start:
         components = (sd * vectors * np.sqrt(np.maximum(values - 0.8, 0.1)))[:, ::-1]
         mixing = np.eye(len(sd), rank) + 0.5 * self.scatter(len(sd), rank)
         return self.size * (1.5 * components @ mixing)
+
+    def own_sd(self) -> np.ndarray:
+        """Of the fields that the series have for themselves, beside shared ones."""
+        sd = OWN_SHARE * self.size * np.sqrt(np.maximum(self.signal.diagonal(), self.noise))
+        return sd * np.exp(0.5 * self.scatter(len(sd)))
 
 
 def _noise(residual: np.ndarray, observed: np.ndarray) -> float:

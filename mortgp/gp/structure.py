@@ -94,11 +94,11 @@ def _expanded(kernel: Kernel, columns: Columns) -> list[Product]:
     axes = _axes(kernel, columns)
     if _is(kernel, Term):
         return _multiplied(parts(*map(list, zip(*kernel.slots(), strict=True))), kernel.name)
-    if _is(kernel, kernels.MultitaskKernel):
+    if _is(kernel, kernels.MultitaskKernel) and columns == ROW:
         return _multiplied(
             [_expanded(kernel.task_covar_module, SERIES), _expanded(kernel.data_covar_module, CELL)]
         )
-    if _is(kernel, LMCKernel) or _is(kernel, kernels.LCMKernel):
+    if (_is(kernel, LMCKernel) or _is(kernel, kernels.LCMKernel)) and columns == ROW:
         terms = kernel.terms if isinstance(kernel, LMCKernel) else kernel.covar_module_list
         return [term for part in parts(list(terms)) for term in part]
     if (

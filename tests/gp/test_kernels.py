@@ -9,7 +9,8 @@ from gpytorch import kernels as stock
 import mortgp as mg
 from mortgp.gp import kernels as k
 from mortgp.gp import likelihoods
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing import KernelContract
+from tests.models.contract import small_data
 
 DATA = small_data().select(ages=(60, 79), years=(2008, 2017))
 SHORT = {"restarts": 0, "max_iterations": 3}
@@ -33,8 +34,10 @@ class Exact(gpytorch.models.ExactGP):
         return self.likelihood(self(*self.train_inputs)).log_prob(self.train_targets).item()
 
 
-def centred():
-    return mg.MortalityData(DATA.grid, rate=np.exp(DATA.log_rate - DATA.log_rate.mean("year")).to_numpy())
+def centred(gaps=False):
+    rate = np.exp(DATA.log_rate - DATA.log_rate.mean("year")).to_numpy()
+    rate[0, 0, : 2 if gaps else 0] = np.nan
+    return mg.MortalityData(DATA.grid, rate=rate)
 
 
 @pytest.mark.parametrize("name", NAMED)
@@ -47,7 +50,9 @@ def test_a_named_kernel_gives_a_stock_model_the_same_likelihood_and_forecast(nam
     assert model.log_likelihood() == pytest.approx(fitted.statistics["log_likelihood"], abs=1e-8)
     found = fitted.predict(ages=[64.5, 90], years=[2012, 2020.5])
     with torch.no_grad():
-        expected = model.eval()(torch.cartesian_prod(*map(torch.tensor, (np.arange(4.0), found.age.data, found.year.data))))
+        expected = model.eval()(
+            torch.cartesian_prod(*map(torch.tensor, (np.arange(4.0), found.age.data, found.year.data)))
+        )
         np.testing.assert_allclose(found.log_rate.data.ravel(), expected.mean, atol=1e-8)
         np.testing.assert_allclose(found.log_rate_sd.data.ravel(), expected.stddev, atol=1e-8)
 
@@ -56,7 +61,9 @@ def test_a_bound_kernel_trains_in_a_stock_model():
     kernel = k.ICMKernel(1)
     with pytest.raises(mg.MortgpError, match=r"mortgp\.gp\.bind"):
         kernel(mg.gp.rows(DATA)[0]).to_dense()
-    model = Exact(*mg.gp.rows(centred()), gpytorch.likelihoods.GaussianLikelihood(), mg.gp.bind(kernel, DATA)).double()
+    model = Exact(
+        *mg.gp.rows(centred()), gpytorch.likelihoods.GaussianLikelihood(), mg.gp.bind(kernel, DATA)
+    ).double()
     before, optimiser = model.log_likelihood(), torch.optim.Adam(kernel.parameters(), lr=0.1)
     (-model.likelihood(model(*model.train_inputs)).log_prob(model.train_targets)).backward()
     optimiser.step()
@@ -81,14 +88,19 @@ def test_a_stock_multitask_kernel_gets_a_fast_solver_and_its_own_likelihood(kern
     fitted = mg.models.GP(kernel=kernel, mean="zero", likelihood=noise, **SHORT).fit(data)
     x, y = mg.gp.rows(data)
     kind, module = gpytorch.distributions.MultitaskMultivariateNormal, fitted.module
-    model = Exact(x[:40, 1:], y.reshape(4, 40).T.contiguous(), module.likelihood.likelihood, module.kernel, kind)
+    model = Exact(
+        x[:40, 1:], y.reshape(4, 40).T.contiguous(), module.likelihood.likelihood, module.kernel, kind
+    )
     assert fitted.diagnostics["solver"] == solver
     assert model.log_likelihood() == pytest.approx(fitted.statistics["log_likelihood"], abs=1e-7)
 
 
 def test_a_stock_multitask_kernel_finds_our_fit():
     theirs = stock.MultitaskKernel(stock.RBFKernel(ard_num_dims=2), 4, rank=1)
-    found, ours = (mg.models.GP(kernel=x).fit(small_data()) for x in (theirs, k.ICMKernel(1, "rbf", "rbf", diagonal=True)))
+    found, ours = (
+        mg.models.GP(kernel=x).fit(small_data())
+        for x in (theirs, k.ICMKernel(1, "rbf", "rbf", diagonal=True))
+    )
     assert found.statistics == pytest.approx(ours.statistics, abs=0.05)
     np.testing.assert_allclose(found.parameters["correlation"], ours.parameters["correlation"], atol=0.02)
 
@@ -114,13 +126,32 @@ def layered():
 STRUCTURES = {
     **{name: (kernel, None) for name, kernel in NAMED.items()},
     "index": (stock.IndexKernel(4, active_dims=[0]) * stock.RBFKernel(active_dims=[1, 2]), "kronecker"),
-    "two_over_series": (k.Term(k.LowRank(1, True), "rbf") * k.Term(stock.IndexKernel(4), year=k.Drift()), "kronecker"),
-    "any_over_series": (k.Term(stock.LinearKernel() + stock.ConstantKernel(), "rbf", "rbf") + k.Term(), "latent"),
-    "sum_over_years": (k.Term(k.Correlation(), "rbf", k.RandomWalk() + stock.ScaleKernel(k.Drift())), "kronecker"),
-    "groups": (k.Term(k.Shared("cause"), cohort="rbf") + k.Term(k.Independent(), "rbf", k.WhiteNoise()), "latent"),
+    "two_over_series": (
+        k.Term(k.LowRank(1, True), "rbf") * k.Term(stock.IndexKernel(4), year=k.Drift()),
+        "kronecker",
+    ),
+    "any_over_series": (
+        k.Term(stock.LinearKernel() + stock.ConstantKernel(), "rbf", "rbf") + k.Term(),
+        "latent",
+    ),
+    "sum_over_years": (
+        k.Term(k.Correlation(), "rbf", k.RandomWalk() + stock.ScaleKernel(k.Drift())),
+        "kronecker",
+    ),
+    "groups": (
+        k.Term(k.Shared("cause"), cohort="rbf") + k.Term(k.Independent(), "rbf", k.WhiteNoise()),
+        "latent",
+    ),
     "layered": (layered(), "layered"),
     "not_white": (layered() + k.Term(k.Shared("cause"), "rbf", "rbf"), "latent"),
-    "deep": (k.Term(k.Embedded(k.LowRank(1)), k.Warped("rbf", k.perceptron(1, [2])), k.InDecades("rbf")), "kronecker"),
+    "flat_in_age": (
+        k.Term(k.Independent(), year=k.WhiteNoise()) + k.Term(k.Independent(), k.WhiteNoise()),
+        "latent",
+    ),
+    "deep": (
+        k.Term(k.Embedded(k.LowRank(1)), k.Warped("rbf", k.perceptron(1, [2])), k.InDecades("rbf")),
+        "kronecker",
+    ),
     "on_rows": (OnRows() * k.Term(age="rbf") + k.ICMKernel(1), "dense"),
 }
 for name, (kernel, _) in STRUCTURES.items():
@@ -130,11 +161,15 @@ for name, (kernel, _) in STRUCTURES.items():
 @pytest.mark.parametrize("name", [name for name, (_, solver) in STRUCTURES.items() if solver])
 def test_the_solver_follows_from_the_structure_and_predicts_as_the_dense_one(name):
     kernel, solver = STRUCTURES[name]
-    data = with_deaths(DATA, lambda deaths: deaths[0, 0, :2].fill(np.nan))
-    model = mg.models.GP(kernel=kernel, mean="zero" if name == "layered" else "offsets", **SHORT)
+    data = centred(gaps=True)
+    model = mg.models.GP(
+        kernel=kernel, mean="zero" if name in ("layered", "not_white", "flat_in_age") else "offsets", **SHORT
+    )
     fitted, points = model.fit(data), (np.array([90, 62, 64.5]), np.array([2020.25, 2009, 2001]))
     assert fitted.diagnostics["solver"] == solver
-    found, dense = (x.predict_at(data, fitted.estimates[0], *points) for x in (model, model.with_options(solver="dense")))
+    found, dense = (
+        x.predict_at(data, fitted.estimates[0], *points) for x in (model, model.with_options(solver="dense"))
+    )
     np.testing.assert_allclose(found, dense, atol=1e-6)
     np.testing.assert_allclose(fitted.terms(2).sum(["term", "part"]), fitted.forecast(2).log_rate, atol=1e-8)
 
@@ -157,7 +192,9 @@ def shipped():
         "MultiDeviceKernel": (rbf(), [torch.device("cpu")]),
         "MultitaskKernel": (rbf(), 4),
         "ScaleKernel": (rbf(),),
-        **dict.fromkeys(["AdditiveStructureKernel", "ProductStructureKernel", "NewtonGirardAdditiveKernel"], (rbf(), 1)),
+        **dict.fromkeys(
+            ["AdditiveStructureKernel", "ProductStructureKernel", "NewtonGirardAdditiveKernel"], (rbf(), 1)
+        ),
         **dict.fromkeys(["PolynomialKernel", "PolynomialKernelGrad", "SpectralMixtureKernel"], (2,)),
         "RFFKernel": (20,),
         "SpectralDeltaKernel": (1, 8),
@@ -184,7 +221,9 @@ def test_every_gpytorch_kernel_works_or_is_refused_by_name(name, through, tmp_pa
         return
     fitted.save(tmp_path / "model.nc")
     loaded = mg.load_model(tmp_path / "model.nc", model=model)
-    assert loaded.module.log_likelihood().item() == pytest.approx(fitted.statistics["log_likelihood"], abs=1e-6)
+    assert loaded.module.log_likelihood().item() == pytest.approx(
+        fitted.statistics["log_likelihood"], abs=1e-6
+    )
     far, near = loaded.forecast(20, draws=5), fitted.forecast(0)
     assert np.isfinite(far.draws).all()
     np.testing.assert_allclose(far.log_rate.sel(year=near.log_rate.year), near.log_rate, atol=1e-6)
@@ -195,7 +234,13 @@ def test_lengths_start_from_the_data_unless_they_are_set():
     term = k.Term(age=stock.RBFKernel(), year=chosen + fixed.requires_grad_(False) + stock.PeriodicKernel())
     found = mg.gp.bind(term, DATA)
     periodic = found.year.kernels[2]
-    lengths = [found.age.lengthscale, chosen.lengthscale, fixed.lengthscale, periodic.period_length, periodic.lengthscale]
+    lengths = [
+        found.age.lengthscale,
+        chosen.lengthscale,
+        fixed.lengthscale,
+        periodic.period_length,
+        periodic.lengthscale,
+    ]
     assert [x.item() for x in lengths] == pytest.approx([0.6 * 15, 7, 7, 0.6 * 9, np.log(2)])
 
 
@@ -223,7 +268,10 @@ def test_the_kernels_of_change_have_their_variances():
         (lambda: {"kernel": mg.gp.bind(k.ICMKernel(1), DATA.take([0, 1]))}, "bound to the series"),
         (lambda: {"kernel": k.LMCKernel([1, 1], age=["rbf"])}, "1 kernels and 2 ranks"),
         (lambda: {"solver": "layered"}, "mean=zero"),
-        (lambda: {"likelihood": gpytorch.likelihoods.StudentTLikelihood()}, "StudentTLikelihood is not taken"),
+        (
+            lambda: {"likelihood": gpytorch.likelihoods.StudentTLikelihood()},
+            "StudentTLikelihood is not taken",
+        ),
         (lambda: {"likelihood": likelihoods.Poisson(), "inference": "nuts"}, "laplace"),
         (lambda: {"mean": "cubic"}, "quadratic"),
         (lambda: {"mean": "offsets", "trend_scale": {"north": 0.5}}, "year_slope"),

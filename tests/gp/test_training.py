@@ -20,7 +20,7 @@ DATA = small_data().select(years=(2008, 2017))
 ICM = mg.models.ICM(rank=2, restarts=1)
 MODELS = {
     "icm": ICM,
-    "structural": mg.models.Structural(age_basis=2, inference="map", share=[]),
+    "whitened": mg.models.GP(search="whitened", restarts=0, max_iterations=25),
     "deep_icm": mg.models.DeepICM(rank=1, restarts=0, max_steps=8, patience=4),
 }
 

@@ -1,9 +1,8 @@
-"""Kernels over age that suit a whole life, and the few functions of age on which a long table can live."""
+"""Kernels over age that suit a whole life."""
 
 import math
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 from gpytorch.kernels import Kernel
@@ -11,12 +10,9 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from mortgp.data import Grid
-from mortgp.gp.kernels.base import Transformed, evaluate, stationary
+from mortgp.gp.kernels.base import Transformed, stationary
 from mortgp.gp.kernels.normal import add_normals
 
-BASIS_LENGTHSCALE = 20.0
-BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis may leave out
-MAX_BASIS = 14
 LENGTHSCALE_SPREAD = 0.3
 TILT_SPREAD = 0.4
 
@@ -60,16 +56,6 @@ class Tilted(Stretched):
     def describe(self, grid: Grid) -> xr.Dataset:
         size = self.size(self.tilt.new_tensor(grid.ages.centres[:, None])).cpu().numpy()
         return super().describe(grid).assign(size_by_age=xr.DataArray(size, {"age": list(grid.ages.lower)}))
-
-
-@torch.no_grad()
-def age_basis(grid: Grid, size: int | None) -> Tensor:
-    """The leading eigenvectors, (A, size), of a kernel that is rougher in age than changes of mortality usually are."""
-    age = torch.tensor(grid.ages.centres[:, None])
-    values, vectors = np.linalg.eigh(evaluate(Stretched(BASIS_LENGTHSCALE), age, age).numpy())
-    size = size or min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
-    leading = vectors[:, ::-1][:, :size]
-    return torch.tensor(leading * np.where(leading[0] < 0, -1, 1))
 
 
 def _log_lengthscale(kernel: Kernel) -> Tensor:

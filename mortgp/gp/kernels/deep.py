@@ -76,9 +76,8 @@ class Warped(Centred):
 
     def __init__(self, kernel: Kernel | KernelName, network: nn.Module | Sequence[nn.Module]) -> None:
         super().__init__(kernel)
-        self.warps = nn.ModuleList(
-            map(Correction, network if isinstance(network, list | tuple) else [network])
-        )
+        networks = network if isinstance(network, Sequence) else [network]
+        self.warps: list[Correction] = nn.ModuleList(map(Correction, networks))  # type: ignore[assignment]
 
     def columns_of(self, part: str, columns: Columns) -> Columns:
         return columns if part == "kernel" else ()

@@ -73,7 +73,7 @@ class Shared(Grouped):
 
     def rescale(self, factor: float) -> None:
         if not self.given:
-            self.log_sd += np.log(factor)
+            self.log_sd.add_(np.log(factor))
 
     def describe(self, grid: Grid) -> xr.Dataset:
         return xr.Dataset({"sd": ("series", self.log_sd.exp().expand(len(grid.keys)).cpu().numpy().copy())})

@@ -19,7 +19,6 @@ from mortgp.gp.kernels.base import unbound
 from mortgp.gp.solvers.matrices import root
 from mortgp.gp.start import Start
 
-OWN_SHARE = 0.3  # of the signal's standard deviation, that a diagonal starts with
 MAX_RANK = 100_000
 
 
@@ -116,8 +115,7 @@ class LowRank(SeriesKernel):
         self.register_buffer("conditioner", sd * root(white @ white.T + torch.eye(len(sd)).to(sd)))
         self.raw = nn.Parameter(torch.linalg.solve(self.conditioner, torch.tensor(loadings)).contiguous())
         if self.diagonal:
-            own = OWN_SHARE * start.size * np.sqrt(np.maximum(start.signal.diagonal(), start.noise))
-            self.log_own_sd = nn.Parameter(torch.tensor(np.log(own) + 0.5 * start.scatter(len(own))))
+            self.log_own_sd = nn.Parameter(torch.tensor(start.own_sd()).log())
 
     def loadings(self) -> Tensor:
         return self.conditioner @ self.raw
@@ -128,11 +126,10 @@ class LowRank(SeriesKernel):
     def rescale(self, factor: float) -> None:
         self.conditioner *= factor
         if self.diagonal:
-            self.log_own_sd += np.log(factor)
+            self.log_own_sd.add_(np.log(factor))
 
     def redundant(self) -> int:
-        rank = self.raw.shape[1]
-        return rank * (rank - 1) // 2 if self.raw.requires_grad else 0  # rotations of the fields
+        return rotations(self.raw)
 
     def raw_values(self, loadings: Tensor) -> dict[Tensor, Tensor]:
         """The values of the parameters that give these loadings."""
@@ -160,7 +157,7 @@ class Correlation(LowRank):
         return self.log_sd.exp() * nn.functional.normalize(super().loadings(), dim=1)
 
     def rescale(self, factor: float) -> None:
-        self.log_sd += np.log(factor)
+        self.log_sd.add_(np.log(factor))
 
     def redundant(self) -> int:
         return super().redundant() + len(self.raw) if self.raw.requires_grad else 0  # and the rows' lengths
@@ -250,7 +247,13 @@ def varied_factors(grid: Grid) -> dict[str, int]:
 
 def level_numbers(grid: Grid) -> np.ndarray:
     """Each series' level of each of those factors, (factors, L). A lone series has one factor with one level."""
-    return np.array([np.searchsorted(grid.levels(x), grid.column(x)) for x in varied_factors(grid)] or [[0]])
+    levels = [np.searchsorted(grid.levels(factor), grid.column(factor)) for factor in varied_factors(grid)]
+    return np.array(levels) if levels else np.zeros((1, 1), dtype=int)
+
+
+def rotations(loadings: Tensor) -> int:
+    """In how many directions free loadings can be rotated, which leaves `W W'` as it is."""
+    return loadings.shape[1] * (loadings.shape[1] - 1) // 2 if loadings.requires_grad else 0
 
 
 def row_products(first: Tensor, second: Tensor) -> Tensor:
@@ -263,6 +266,7 @@ def describe_loadings(loadings: Tensor) -> xr.Dataset:
     return xr.Dataset({"loading": (("series", "latent"), axes)}, {"latent": np.arange(axes.shape[1]) + 1})
 
 
+@np.errstate(invalid="ignore")  # a series without variance has none
 def correlation_of(covariance: np.ndarray) -> np.ndarray:
     sd = np.sqrt(covariance.diagonal())
     return np.clip(covariance / np.outer(sd, sd), -1, 1)

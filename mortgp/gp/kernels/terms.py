@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from mortgp.gp.kernels.groups import Shared
 from mortgp.gp.kernels.series import MAX_RANK, ByFactor, LowRank, SeriesKernel
 from mortgp.gp.start import Start
 
-Axis = Kernel | KernelName | None
+Axis: TypeAlias = Kernel | KernelName | None
 COHORT_SHARE = 0.3  # of the signal's standard deviation, that a term of cohorts alone starts with
 _SLOTS: dict[str, Columns] = {
     "series": ("series",),
@@ -82,9 +82,7 @@ class Term(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if x1.shape[-1] != len(ROW):
-            raise MortgpError(
-                "A Term takes the three columns (series, age, year) that mortgp.gp.rows gives."
-            )
+            raise MortgpError("A Term takes the three columns (series, age, year) that mortgp.gp.rows gives.")
         first, *others = (evaluate(k, _columns(x1, x), _columns(x2, x), diag) for k, x in self.slots())
         for matrix in others:
             first = first * matrix
@@ -161,7 +159,8 @@ class LMCKernel(Kernel):
         ]
         if uneven := [len(x) for x in axes if len(x) != len(ranks)]:
             raise MortgpError(f"There are {uneven[0]} kernels and {len(ranks)} ranks.")
-        self.terms = nn.ModuleList(ICMKernel(*each, diagonal) for each in zip(ranks, *axes, strict=True))  # type: ignore[call-arg]
+        terms = [ICMKernel(rank, a, t, c, diagonal) for rank, a, t, c in zip(ranks, *axes, strict=True)]
+        self.terms: list[ICMKernel] = nn.ModuleList(terms)  # type: ignore[assignment]
 
     def bind(self, start: Start) -> None:
         """The leading components of the signal are dealt out to the terms, and reused if the series are fewer."""

@@ -45,7 +45,7 @@ class KroneckerSolver(Solver):
         self._spread = series.T @ (1 / self._sd[:, 0])  # (L, 1)
         flat = self._functions.flatten(1)
         gram = (self._precision.flatten(1) @ (flat[:, None] * flat).flatten(0, 1).T).unflatten(
-            1, (len(flat), -1)
+            1, (len(flat), len(flat))
         )
         spread = self._spread[:, :, None]
         border = spread * gram[:, p:]  # (L, c, p + c)

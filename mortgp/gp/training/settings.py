@@ -93,7 +93,9 @@ class Settings:
             "enable_progress_bar": ProgressBar,
             "enable_model_summary": ModelSummary,
         }
-        options = {flag: any(isinstance(x, kind) for x in self.callbacks) for flag, kind in shown.items()}
+        options: dict[str, Any] = {
+            flag: any(isinstance(x, kind) for x in self.callbacks) for flag, kind in shown.items()
+        }
         options |= {
             "logger": logger or False,
             "default_root_dir": root,
@@ -104,7 +106,7 @@ class Settings:
             k: x for k, x in self.given.items() if x != "auto"
         }
         # Under Slurm, Lightning would otherwise take each job for one rank of a distributed run.
-        plugins = [LightningEnvironment(), PlainCheckpoints(), *self.plugins]
+        plugins: list[Any] = [LightningEnvironment(), PlainCheckpoints(), *self.plugins]
         with blaming("Lightning refuses the trainer's options"):
             return Trainer(callbacks=[*self.callbacks, own], plugins=plugins, **options)
 

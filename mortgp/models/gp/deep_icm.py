@@ -1,8 +1,8 @@
 """The ICM under a deep kernel, with learned warps of age and year and embeddings of the factors."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -175,15 +175,14 @@ class DeepICM(PaperModel):
         term, *cohort = fitted.kernel.kernels if self.cohort else [fitted.kernel]
         term.series.requires_grad_(False)
         kernel = sum(cohort, self._deepened(term, context.seed, Start.of(data, fitted.mean)))
-        process, *further = (
-            Process(x, kernel, fitted.mean, fitted.likelihood, solver=self.solver)
-            for x in (data, longer)
-            if x is not None
+        on = partial(
+            Process, kernel=kernel, mean=fitted.mean, likelihood=fitted.likelihood, solver=self.solver
         )
-        search = Adam(
-            process, self.learning_rate, steps, *further, patience=self.patience if further else math.inf
-        )
-        title = f"Training deep_icm {'without the last years' if further else 'on all years'}"
+        if longer is None:
+            search, title = Adam(on(data), self.learning_rate, steps), "Training deep_icm on all years"
+        else:
+            search = Adam(on(data), self.learning_rate, steps, on(longer), self.patience)
+            title = "Training deep_icm without the last years"
         with progress_bar(title, steps, context.progress) as update:
             search.report = lambda: update(len(search.scores), f"step {len(search.scores)}")
             train(search.to(torch_device(context.device)), context, logger)

@@ -33,7 +33,7 @@ def surface(option: Any) -> dict[str, Any]:
 def lack_priors(option: Any) -> bool:
     """Whether an option holds a kernel of the user's with parameters and no prior at all."""
     if isinstance(option, Plugin):
-        kernel = option.build()
+        kernel: Kernel = option.build()
         return any(x.requires_grad for x in kernel.parameters()) and not list(kernel.named_priors())
     return isinstance(option, dict | list) and any(
         map(lack_priors, option.values() if isinstance(option, dict) else option)

@@ -40,8 +40,9 @@ hydra:
         mortgp data=hmd 'data.countries=[DNK,SWE]' 'data.ages=[70,84]' 'data.years=[1990,2012]'
         mortgp task=inspect data=table data.path=deaths.csv
         mortgp task=compare 'task.models=[lee_carter,{name:icm,rank:3}]' horizon=5
-        mortgp task=select 'task.grid={rank:[2,3,4]}' horizon=5
+        mortgp task=select model=icm 'task.grid={rank:[2,3,4]}' horizon=5
         mortgp task=life task.from_run=my_run task.age=65 task.kannisto=true
+        mortgp model._target_=my_module.MyModel     a model of your own
         mortgp -m model=icm model.rank=2,3,4        a sweep, with a subfolder a job
 
       Choices, as group=choice; data= and model= also take a YAML file of your own:

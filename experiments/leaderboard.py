@@ -43,7 +43,7 @@ def benchmarks() -> dict[str, tuple[mg.MortalityData, dict]]:
 
 def entry(result: mg.evaluation.Backtest) -> dict[str, str]:
     row, fits = result.scores().iloc[0], result.fits
-    mark = "*" * bool(not fits["converged"].all()) + "†" * bool(fits["error"].notna().any())
+    mark = ("" if fits["converged"].all() else "*") + ("†" if fits["error"].notna().any() else "")
     return {
         "CRPS": f"{row['crps']:.4f}{mark}",
         "95% / 80% cover": f"{row['coverage_95']:.1%} / {row['coverage_80']:.1%}",

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -41,6 +42,11 @@ def torch_device(name: str) -> "torch.device":
             "A CUDA GPU was asked for, and PyTorch finds none. Use trainer=cpu, or device='cpu'."
         )
     return torch.device("cuda" if available and name != "cpu" else "cpu")
+
+
+def uses_gpu(device: str) -> bool:
+    """Whether the models made so far would fit on a GPU. If none of them has loaded PyTorch, it is not loaded."""
+    return device != "cpu" and "torch" in sys.modules and sys.modules["torch"].cuda.is_available()
 
 
 @cache

@@ -2,3 +2,4 @@ name: stack
 models: [structural, {name: lee_carter, jump_off: observed}, random_walk]
 folds: 2 # rolling origins inside the training years
 fold_horizon: 10
+fit_pseudo_deaths: 0 # added to every cell for the members that fit log rates

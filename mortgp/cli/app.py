@@ -17,13 +17,15 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mortgp import __version__
 from mortgp.cli import tasks
-from mortgp.cli.arguments import CommandLine, quoted
-from mortgp.cli.cluster import cluster_name, fold_executor, threads_for
+from mortgp.cli.arguments import CommandLine, offer_installed_models, quoted
+from mortgp.cli.cluster import OneJobAGpu, cluster_name, fold_executor, threads_for
 from mortgp.cli.folder import RunFolder
 from mortgp.cli.job import Job, Settings
+from mortgp.cli.signals import Terminated, stopping_on_sigterm
 from mortgp.cli.sweep import Sweep, SweepFolder
 from mortgp.cli.tasks.backtest import FoldTask
-from mortgp.errors import MortgpError, unknown
+from mortgp.errors import MortgpError, fold_fault, foreseen, in_words, out_of_memory, unknown
+from mortgp.forecast.storage import class_path
 from mortgp.readers import MissingFiles
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -36,6 +38,7 @@ _NO_HYDRA_OUTPUT = (
     "hydra.run.dir=.",
     "hydra.output_subdir=null",
 )
+_ONE_JOB_A_GPU = f"++hydra.callbacks.gpu._target_={class_path(OneJobAGpu)}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -47,15 +50,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"mortgp {__version__}")
         return 0
     try:
-        _launch(line)
+        with stopping_on_sigterm():
+            _launch(line)
     except MissingFiles as error:
         message = f"{error}\nTo try the same command on simulated data:\n  {line.on_demo_data()}"
     except (HydraException, OmegaConfBaseException) as error:
         message = _in_plain_words(error)
     except (MortgpError, OSError, yaml.YAMLError) as error:
+        print(fold_fault(error), end="", file=sys.stderr)
         message = str(error)
-    except MemoryError:
-        message = "Out of memory. Select fewer series, ages or years, or ask for fewer draws."
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
+        message = in_words(error)
+    except Terminated:
+        print("Terminated.", file=sys.stderr)
+        return 143
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
@@ -66,18 +76,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _launch(line: CommandLine) -> None:
+    offer_installed_models()
     overrides = [*_NO_HYDRA_OUTPUT, *line.overrides()]
     if not line.sweeps:
         _call_hydra([*overrides, *line.flags], Sweep())
         return
     folder, jobs = SweepFolder(line.value("out"), line.value("overwrite") is True), line.jobs()
-    arguments = [f"hydra.sweep.dir={quoted(str(folder.path))}", *overrides, *line.flags]
+    arguments = [f"hydra.sweep.dir={quoted(str(folder.path))}", _ONE_JOB_A_GPU, *overrides, *line.flags]
     folder.conduct(lambda sweep: _call_hydra(arguments, sweep), threads_for(jobs), jobs)
 
 
 def _call_hydra(arguments: list[str], sweep: Sweep) -> None:
     # hydra.main reads sys.argv, and prints its own traceback unless told to raise.
-    mistakes: list[MortgpError] = []
+    mistakes: list[Exception] = []
 
     def run_job(config: DictConfig) -> None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -86,7 +97,9 @@ def _call_hydra(arguments: list[str], sweep: Sweep) -> None:
         try:
             settings = _settings(config)
             _run_task(settings, RunFolder(settings.out, settings.overwrite))
-        except MortgpError as error:
+        except Exception as error:
+            if not foreseen(error):
+                raise
             mistakes.append(error)  # raised through Hydra, it would come with a line of Hydra's own
 
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
@@ -115,8 +128,16 @@ def _run_task(settings: Settings, folder: RunFolder) -> None:
             )
         cluster = fold_executor(folder.path)
     typed = [text.lstrip("+~").partition("=")[0] for text in state.overrides.task]
-    with Job(settings, folder, typed, cluster) as job:
-        task.run(job)
+    try:
+        with folder.held(), Job(settings, folder, typed, cluster) as job:
+            job.notices.add(*task.idle_notices(typed))
+            task.run(job)
+    except KeyboardInterrupt:
+        if state.mode != RunMode.MULTIRUN and folder.has_unfinished_training():
+            print(
+                f"Repeat the command with out={folder.path} to resume from its checkpoints.", file=sys.stderr
+            )
+        raise
 
 
 def _in_plain_words(error: Exception) -> str:

@@ -17,12 +17,15 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from mortgp.errors import MortgpError
+from mortgp.models.registry import installed
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
 PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", "task.exposure")
-_FROM_FILES = {"data": "source, sources, countries and ages", "model": "name, rank and kernel"}
+_FROM_FILES = {"data": "source, sources, countries and ages", "model": "name or _target_, rank and kernel"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")
+_OWN_MODEL = re.compile(r"\+*model(\._target_=|=\{([^{}]*,)?\s*_target_\s*:)")
+_NO_OPTIONS = "own_class"
 _WORD = re.compile(rf"{_QUOTED}|[^\[\]{{}},:]+")
 
 
@@ -40,7 +43,12 @@ class CommandLine:
 
     def overrides(self) -> list[str]:
         """The settings in Hydra's grammar."""
-        return [str(self._override(text).input_line) for text in self.settings]
+        found = [str(self._override(text).input_line) for text in self.settings]
+        own_model = any(_OWN_MODEL.match(text) for text in self.settings)
+        if own_model and not any(re.match(r"model=(?!\{)", text) for text in self.settings):
+            ConfigStore.instance().store(_NO_OPTIONS, {}, group="model")
+            found.insert(0, f"model={_NO_OPTIONS}")  # or it would be given the default model's options
+        return found
 
     def value(self, key: str) -> Any:
         """The one value typed for a key; None if there is none."""
@@ -82,7 +90,7 @@ class CommandLine:
             value = ",".join(_quote_paths(path) for path in self._alternatives(value))
         else:
             value = _WORD.sub(_quote_if_not_ascii, _NESTED_PATH.sub(_quote_nested_path, value))
-        if key == name and name not in GROUPS and not re.match(r"hydra\b", name):
+        if key == name and (name not in GROUPS or value.startswith("{")) and not re.match(r"hydra\b", name):
             key = f"++{key}"  # whatever owns the key validates it, and knows better than Hydra what it takes
         try:
             (override,) = OverridesParser.create().parse_overrides([f"{key}{equals}{value}"])
@@ -101,6 +109,12 @@ class CommandLine:
         """In a sweep, commas separate paths, unless the whole is the name of one."""
         whole = not self.sweeps or paths.startswith(("[", "'", '"')) or Path(paths).exists()
         return [paths] if whole else paths.split(",")
+
+
+def offer_installed_models() -> None:
+    """Make each model that an installed package declares a choice of `model=`. Its class holds its defaults."""
+    for name in installed():
+        ConfigStore.instance().store(name, {"name": name}, group="model")
 
 
 def quoted(text: str) -> str:

@@ -1,5 +1,6 @@
-"""What Hydra's launcher settings mean for threads, and for the folds of a single run."""
+"""What Hydra's launcher settings mean for threads and GPUs, and for the folds of a single run."""
 
+import importlib
 import os
 import shutil
 import sys
@@ -10,11 +11,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
-from omegaconf import OmegaConf
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf, read_write
 from threadpoolctl import threadpool_limits
 
 from mortgp.errors import MortgpError
-from mortgp.runtime import torch_threads
+from mortgp.runtime import torch_threads, uses_gpu
 
 if TYPE_CHECKING:
     import submitit
@@ -53,6 +55,24 @@ def fold_executor(run: Path) -> "submitit.Executor":
         **{key if key in _OF_ANY_CLUSTER else f"{cluster}_{key}": values[key] for key in keys}
     )
     return executor
+
+
+class OneJobAGpu(Callback):
+    """Has a sweep on this machine's GPU run a job at a time, unless the number of workers is set."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        launcher, device = config.hydra.launcher, OmegaConf.select(config, "trainer.device")
+        typed = any("hydra.launcher.n_jobs=" in text for text in config.hydra.overrides.hydra)
+        if typed or launcher.get("n_jobs") != -1 or device == "cpu":
+            return
+        if shutil.which("nvidia-smi"):  # without a driver there is no GPU, and PyTorch is slow to import
+            importlib.import_module("torch")
+        if device == "cuda" or uses_gpu(device):
+            with read_write(launcher):
+                launcher.n_jobs = 1
+            print(
+                "Note: jobs run one at a time, to share the GPU. For more, set trainer=cpu or hydra.launcher.n_jobs."
+            )
 
 
 def threads_for(jobs: int | None) -> int:

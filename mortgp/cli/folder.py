@@ -14,9 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mortgp.cli.scratch import clear_dead_scratch, scratch_folder, swap
+from mortgp.cli.scratch import claimed, clear_dead_scratch, scratch_folder, swap
 from mortgp.errors import MortgpError, listing
-from mortgp.files import PathLike, write_whole
+from mortgp.evaluation.running import CHECKPOINTS_SUFFIX
+from mortgp.files import PathLike, clear_partial_files, write_whole
 from mortgp.labels import guarded
 
 CONFIG = "config.yaml"  # the first file to go and the last to come, so a folder that has it holds a whole run
@@ -56,6 +57,7 @@ RUN_FILES = (
 )
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped
+CHECKPOINTS = "checkpoints"  # likewise, the state of long training, until the run has finished
 SWEEP_FILES = ("multirun.yaml", "sweep.csv")  # Hydra's record of a sweep, and the table of its jobs
 
 
@@ -93,6 +95,27 @@ class RunFolder:
         self._check()
 
     @contextmanager
+    def held(self) -> Iterator[None]:
+        """Refuse a folder that a living run holds, and hold it meanwhile."""
+        with claimed(self.path):
+            self._check()  # that run may have just finished
+            yield
+
+    def _checkpoints(self) -> list[Path]:
+        """Those of the run's own fit. They are named by a hash, which tells them from a user's files."""
+        return [x for x in self.path.glob(f"{CHECKPOINTS}/*.ckpt") if re.fullmatch("[0-9a-f]{8,}", x.stem)]
+
+    def has_unfinished_training(self) -> bool:
+        return bool(self._checkpoints()) or any(self.path.glob(f"{FOLDS}/*{CHECKPOINTS_SUFFIX}/*"))
+
+    def _clear_checkpoints(self) -> None:
+        with suppress(OSError):
+            for file in self._checkpoints():
+                file.unlink()
+            clear_partial_files(self.path / CHECKPOINTS, time.time())
+            (self.path / CHECKPOINTS).rmdir()  # only if it is empty
+
+    @contextmanager
     def writing(self) -> Iterator[Path]:
         """A scratch folder whose files become the run's if the block ends well, and vanish if not."""
         try:
@@ -104,6 +127,7 @@ class RunFolder:
                     raise MortgpError(str(error).replace(str(scratch), str(self.path))) from error
         except OSError as error:
             raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
+        self._clear_checkpoints()
 
     def _nearest_existing(self) -> Path:
         return next(path for path in (self.path, *self.path.parents) if path.exists())

@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 import yaml
 from pydantic import BeforeValidator, Field
 
-from mortgp import __version__, models
+from mortgp import __version__
 from mortgp.cli.folder import CONFIG, RunFolder, as_csv, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
 from mortgp.cli.sources import DataConfig
 from mortgp.data import MortalityData
-from mortgp.errors import log
+from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import write_whole
 from mortgp.forecast import Model
 from mortgp.forecast.forecast import MAX_HORIZON
-from mortgp.forecast.model import MAX_SEED
+from mortgp.forecast.identity import code_digest
+from mortgp.forecast.model import DEVICES, MAX_SEED
 from mortgp.forecast.options import Options
+from mortgp.models.registry import code_named_in, described
 
 if TYPE_CHECKING:
     import submitit
-
-_STAMP = f"# Written by mortgp {__version__}\n"
 
 
 def _as_sums(value: Any) -> list[list[str]]:
@@ -38,13 +38,6 @@ def _as_sums(value: Any) -> list[list[str]]:
 
 
 Sums = Annotated[list[list[str]], BeforeValidator(_as_sums)]  # each entry is the factors of one sum
-
-
-class Trainer(Options):
-    """The keys under `trainer`."""
-
-    name: ClassVar[str] = "trainer"
-    device: str
 
 
 class Settings(Options):
@@ -60,6 +53,11 @@ class Settings(Options):
     draws: int | None = Field(strict=True, ge=2, le=1_000_000)
     out: str | None = Field(min_length=1)
     overwrite: bool = Field(strict=True)
+
+    def stamp(self) -> str:
+        """The first line of `config.yaml`. It imports the user's code that the settings name."""
+        code = code_digest(code_named_in([self.model, self.task, self.trainer]))
+        return f"# Written by mortgp {__version__}, with code {code}\n"
 
 
 class Notices(logging.Handler):
@@ -92,7 +90,10 @@ class Job:
         self.cluster = cluster  # where folds are sent, if not to this machine
         self.typed = typed  # the keys that were set on the command line
         self.settings, self.folder = settings, folder
-        self.trainer = Trainer(**settings.trainer)
+        self.trainer = dict(settings.trainer)  # what goes on to Lightning
+        self.device = self.trainer.pop("device", "auto")
+        if self.device not in DEVICES:
+            raise unknown("device", self.device, DEVICES)
         self.notices = Notices()
         self._unbridged: MortalityData | None = None
 
@@ -113,14 +114,14 @@ class Job:
 
     def create_model(self) -> Model:
         """Call this after `read_data`, so that a data error does not wait for the model's libraries."""
-        return models.described(self.settings.model)
+        return described(self.settings.model)
 
     @contextmanager
     def writing(self, data: MortalityData) -> Iterator[Path]:
         """`RunFolder.writing`, with the two files that every run has, and the plot of bridged data."""
         with self.folder.writing() as folder:
             config = yaml.safe_dump(self.settings.options(), sort_keys=False, allow_unicode=True)
-            write_whole(folder / CONFIG, _STAMP + config)
+            write_whole(folder / CONFIG, self.settings.stamp() + config)
             write_csv(folder / "data.csv", data.to_frame())
             if self._unbridged is not None:
                 write_whole(folder / "icd_changes.png", self._bridge_picture(self._unbridged))
@@ -136,7 +137,7 @@ class Job:
 
 
 def holds_run(folder: Path, settings: Settings) -> bool:
-    """Whether the folder holds a whole run that this release made from these settings and the same data."""
+    """Whether the folder holds a whole run that this code made from these settings and the same data."""
     clear_dead_scratch(folder)
     try:
         config, table = ((folder / name).read_bytes().decode() for name in (CONFIG, "data.csv"))
@@ -144,8 +145,13 @@ def holds_run(folder: Path, settings: Settings) -> bool:
     except (OSError, ValueError, yaml.YAMLError):
         return False
     place = {"out": None, "overwrite": None}
-    if not config.startswith(_STAMP) or earlier | place != settings.options() | place:
+    if not isinstance(earlier, dict) or earlier | place != settings.options() | place:
         return False
+    if not config.startswith(settings.stamp()):
+        raise MortgpError(
+            f"{folder} holds this job as other code ran it: mortgp, or your model or kernel, has changed since.\n"
+            "Choose another out=, or add overwrite=true to run every job again."
+        )
     if exposure := settings.task.get("exposure"):  # of which the folder keeps no copy
         file = Path(exposure)
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
@@ -157,6 +163,13 @@ class Task(Options):
     """Something that the command does. Its fields are the keys under `task`."""
 
     name: ClassVar[str]
+    unused: ClassVar[tuple[str, ...]] = ()  # the top-level keys that it does not read
+
+    def idle_notices(self, typed: Sequence[str]) -> list[str]:
+        """Of its own keys, and of those typed, that have no effect."""
+        unread = [key for key in typed if key.split(".")[0] in self.unused]
+        notices = [f"task.{notice}" for notice in self._idle_notices()]
+        return [*notices, f"{listing(unread)}: no effect on task={self.name}."] if unread else notices
 
     @abstractmethod
     def run(self, job: Job) -> None:

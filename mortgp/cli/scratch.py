@@ -1,16 +1,19 @@
-"""Hidden folders for work under way, and the repair of what a killed run leaves of them."""
+"""Hidden folders and locks for work under way, and the repair of what a killed run leaves of them."""
 
+import hashlib
 import json
 import shutil
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
+from mortgp.errors import MortgpError
 from mortgp.files import write_whole
 
+_PATIENCE = 0.5  # seconds; a run that looks for dead locks holds each for a moment
 _JOURNAL = "swap.json"  # present only while a swap is half done
 
 
@@ -29,6 +32,33 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
     finally:
         if not scratch.exists():
             lock.unlink(missing_ok=True)
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder, which need not exist yet, by a lock in it or in the nearest one above."""
+    folder = folder.resolve()
+    name = f".mortgp-{hashlib.sha256(bytes(folder)).hexdigest()[:8]}.lock"
+    own, *above = (place / name for place in (folder, *folder.parents) if place.is_dir())
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(own, timeout=_PATIENCE))
+            held.callback(_remove_lock, own)
+            for lock in filter(Path.exists, above):  # of a run that began before the folder was there
+                with FileLock(lock, timeout=_PATIENCE):
+                    pass
+        except Timeout:
+            raise MortgpError(
+                f"Another run is writing into {folder}. Wait for it to end, or choose another out=."
+            ) from None
+        except OSError as error:
+            raise MortgpError(f"Cannot write {folder}: {error.strerror or error}.") from error
+        yield
+
+
+def _remove_lock(lock: Path) -> None:
+    with suppress(OSError):
+        lock.unlink()
 
 
 def clear_dead_scratch(parent: Path) -> None:

@@ -3,7 +3,11 @@
 import io
 import json
 import multiprocessing
+import os
+import signal
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -17,9 +21,9 @@ from mortgp.cli import sweep_table
 from mortgp.cli.cluster import SUBMITIT, cluster_name, confined
 from mortgp.cli.folder import CONFIG, RUN_FILES, SWEEP_FILES, RunFolder, write_csv
 from mortgp.cli.job import Settings, holds_run
-from mortgp.cli.scratch import scratch_folder
+from mortgp.cli.scratch import clear_dead_scratch, scratch_folder
 from mortgp.cli.sweep_table import Entry
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, fold_fault, foreseen, in_words, listing
 from mortgp.readers import MissingFiles
 from mortgp.runtime import end_with_parent
 
@@ -41,6 +45,8 @@ class Sweep:
         state = HydraConfig.get()
         folder = Path(state.sweep.dir, state.sweep.subdir)
         typed = [text.lstrip("+") for text in state.overrides.task if not text.startswith("++out=")]
+        if self.entries and cluster_name() == "local":
+            _end_with_folder(self.entries)
         entry = Entry(state.job.num, str(folder), typed)
         self._enter(entry)
         threads = state.launcher.cpus_per_task or 1 if cluster_name() else self.threads
@@ -58,9 +64,9 @@ class Sweep:
                     run(settings, RunFolder(folder, settings.overwrite))
             self._enter(replace(entry, status="kept" if kept else "done"))
         except Exception as error:
-            reason = str(error) if isinstance(error, MortgpError) else f"{type(error).__name__}: {error}"
-            recorded = self._enter(replace(entry, status="failed", error=reason))
-            if not recorded or isinstance(error, MissingFiles) or not isinstance(error, MortgpError):
+            print(fold_fault(error), end="", file=sys.stderr)
+            recorded = self._enter(replace(entry, status="failed", error=in_words(error)))
+            if not recorded or isinstance(error, MissingFiles) or not foreseen(error):
                 raise  # Hydra runs the other jobs, and then raises the first such error
         finally:
             with suppress(OSError):
@@ -84,7 +90,7 @@ class SweepFolder(RunFolder):
         new = [path for path in (self.path, *self.path.parents) if not path.exists()]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            with scratch_folder(self.path) as scratch, self._hydra_record(scratch):
+            with self.held(), scratch_folder(self.path) as scratch, self._hydra_record(scratch):
                 try:
                     launch(Sweep(threads, scratch.absolute()))
                 except Exception as error:
@@ -101,12 +107,20 @@ class SweepFolder(RunFolder):
         except OSError as error:
             raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
         except KeyboardInterrupt:
+            self._clear_after_workers()
             print(_RESUME.format(self.path), file=sys.stderr)
             raise
         finally:
             for path in new:
                 with suppress(OSError):
                     path.rmdir()  # only if it is empty
+
+    def _clear_after_workers(self) -> None:
+        """Joblib kills its workers, which so cannot remove their own scratch folders."""
+        for folder in [path for path in self.path.glob("[0-9]*") if path.name.isdecimal()]:
+            clear_dead_scratch(folder)
+            with suppress(OSError):
+                folder.rmdir()  # only if it is empty
 
     @contextmanager
     def _hydra_record(self, scratch: Path) -> Iterator[None]:
@@ -148,6 +162,18 @@ class SweepFolder(RunFolder):
 
     def _stopped(self, cause: str) -> MortgpError:
         return MortgpError(f"{cause}\n{_RESUME.format(self.path)}" if self._tabulated else cause)
+
+
+def _end_with_folder(scratch: Path) -> None:
+    """Interrupt this process once its sweep has stopped. Submitit's local jobs are no children of the command."""
+
+    def watch() -> None:
+        while scratch.exists():
+            time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a command in the background ignores it
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

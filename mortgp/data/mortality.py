@@ -82,7 +82,8 @@ class MortalityData:
     def from_frame(cls, frame: pd.DataFrame) -> "MortalityData":
         """From a tidy table: `age` (lower bound), `year`, and `deaths` with `exposure`, or `rate`.
 
-        `age_width` is empty for an open group; without that column, ages are single years.
+        `age_width` is empty for an open group; without that column, ages are single years, or labels such as
+        `40-44` and `85+`.
         Every other column is a factor.
         """
         grid, arrays = arrays_from_frame(frame)

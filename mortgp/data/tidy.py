@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mortgp.data.age_labels import DATE, age_of
 from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import Grid
 from mortgp.errors import MortgpError, listing
@@ -29,17 +30,19 @@ def arrays_from_frame(
     factors = [name for name in frame.columns if name not in ("age", "age_width", "year", *values)]
     for name in (*factors, "age", "year"):
         refuse_rows(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
+    if "age_width" not in columns and pd.to_numeric(frame["age"], errors="coerce").isna().any():
+        frame = frame.assign(**age_groups(frame[["age"]].astype(str)))
     age, year = _whole(frame, "age"), _whole(frame, "year")
     refuse_rows(
         frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}"
     )
-    width = _whole(frame, "age_width") if "age_width" in columns else np.ones(len(frame))
+    width = _whole(frame, "age_width") if "age_width" in frame else np.ones(len(frame))
 
     age_index, groups = pd.MultiIndex.from_arrays([age, np.nan_to_num(width, nan=np.inf)]).factorize(
         sort=True
     )
     ages = AgeGroups.of([g[0] for g in groups], [None if np.isinf(g[1]) else g[1] for g in groups])
-    if "age_width" not in columns:
+    if "age_width" not in columns and not (width > 1).any():
         require_single_ages(ages.lower)
     series_index, keys = np.zeros(len(frame), dtype=int), [()]
     if factors:
@@ -62,6 +65,20 @@ def arrays_from_frame(
         refuse_rows(frame, numbers < 0, f"Negative {name if name in VALUES else 'value'}")
         array.flat[cell] = numbers
     return grid, arrays
+
+
+def age_groups(cells: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The columns `age` and `age_width` from labels such as `70`, `70-74` and `85+`."""
+    index, labels = pd.factorize(cells["age"])
+    bounds = np.full((len(labels), 2), -1.0)
+    for i, label in enumerate(labels):
+        bounds[i] = age_of(label) or -1
+    lower, width = bounds[index].T
+    dates = np.array([bool(DATE.fullmatch(label)) for label in labels], dtype=bool)[index]
+    problem = "A spreadsheet has turned an age group into a date. Format the column as text and type it again"
+    refuse_rows(cells[["age"]], dates, problem)
+    refuse_rows(cells[["age"]], width < 1, "The age is not written like 70, 70-74 or 85+")
+    return {"age": lower, "age_width": width}
 
 
 def require_single_ages(ages: Sequence[int]) -> None:

@@ -10,13 +10,15 @@ import pandas as pd
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log
-from mortgp.evaluation.folds import rolling_folds
+from mortgp.evaluation.folds import Fold, rolling_folds
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
 from mortgp.evaluation.scores import SCORES
-from mortgp.evaluation.trials import Outcome, Study, Trial
+from mortgp.evaluation.trials import Outcome, Study, Trial, report_idle
 from mortgp.files import PathLike
 from mortgp.forecast import Model
+from mortgp.forecast.forecast import require_drawable
+from mortgp.forecast.plugins import OBJECT
 
 _COLUMNS = {"model", "origin", "horizon", "cells", "observed", "error", "loss", "baseline", "score", *SCORES}
 
@@ -37,6 +39,7 @@ def backtest(
     workers: Workers = 1,
     store: PathLike | None = None,
     progress: bool = False,
+    trainer: Mapping[str, Any] | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecast of the next `horizon` years.
 
@@ -45,30 +48,48 @@ def backtest(
     are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to fits of log rates.
     Finished folds are kept in the folder `store`, and read from it when the call is repeated.
     `workers=None` starts processes once the work left is worth it; a submitit executor gets a task a fold.
+    `trainer` goes to each `fit`.
     """
     labelled = labels_of(models)
     entries = [sums] if isinstance(sums, str) else sums
     overs = [(over,) if isinstance(over, str) else tuple(over) for over in entries]
-    study = Study(data, overs, pseudo_deaths, fit_pseudo_deaths, seed, draws, device)
-    if taken := _COLUMNS.intersection(data.grid.factors):
-        raise MortgpError(f"A backtest has its own column '{min(taken)}'. Rename that factor of the data.")
+    study = Study(data, overs, pseudo_deaths, fit_pseudo_deaths, seed, draws, device, trainer)
     folds = rolling_folds(data, origins, horizon, window)
+    if overs:  # without sums, a normal forecast is scored with no draws
+        years = max(fold.origin + fold.horizon + 1 - fold.first for fold in folds)
+        require_drawable(draws, len(data.grid.keys) * len(data.grid.ages) * years)
+    return run_backtest(labelled, study, folds, store=store, workers=workers, progress=progress)
+
+
+def run_backtest(
+    labelled: Mapping[str, Model],
+    study: Study,
+    folds: Sequence[Fold],
+    *,
+    store: PathLike | None = None,
+    workers: Workers = 1,
+    progress: bool = False,
+) -> Backtest:
+    """`backtest`, on a study and folds that are already made."""
+    if taken := _COLUMNS.intersection(study.data.grid.factors):
+        raise MortgpError(f"A backtest has its own column '{min(taken)}'. Rename that factor of the data.")
     labels = [label for label in labelled for _ in folds]
     trials = [Trial(study, model, fold) for model in labelled.values() for fold in folds]
     outcomes = dict(run_trials(trials, store=store, workers=workers, progress=progress))
     runs = [(label, trials[number], outcomes[number]) for number, label in enumerate(labels)]
     fits = _fits(runs)
     if fits["error"].notna().all():
-        raise MortgpError(f"Every fold failed. {labels[0]} at origin {folds[0].origin}: {outcomes[0].error}")
+        first = f"{labels[0]} at origin {folds[0].origin}: {outcomes[0].error}"
+        raise MortgpError(f"Every fold failed. {first}") from outcomes[0].cause()
     whole, *summed = (
         Backtest(_cells(runs, part), fits, grid.factors) for part, grid in enumerate(study.grids)
     )
     _report(whole)
-    if fit_pseudo_deaths:
-        log.warning(f"Models of log rates were fitted with {fit_pseudo_deaths:g} more deaths in every cell.")
-    if not pseudo_deaths and (raised := _raised_cells(whole.cells)):
+    report_idle(outcome for _, _, outcome in runs)
+    study.report_pseudo_deaths(labelled.values())
+    if not study.pseudo_deaths and (raised := _raised_cells(whole.cells)):
         log.warning(f"Zero rule: {raised:,} of the scored cells were raised before their logs were taken.")
-    return replace(whole, _sums=dict(zip(map(frozenset, overs), summed, strict=True)))
+    return replace(whole, _sums=dict(zip(map(frozenset, study.sums), summed, strict=True)))
 
 
 def labels_of(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str, Model]:
@@ -79,15 +100,28 @@ def labels_of(models: Model | Sequence[Model] | Mapping[str, Model]) -> dict[str
         raise MortgpError("Give one unfitted model or more, such as mortgp.models.LeeCarter().")
     if isinstance(models, Mapping):
         return {str(label): model for label, model in models.items()}
-    counts, labelled = Counter(model.name for model in listed), {}
-    for model in listed:
-        changed = model.model_dump(mode="json", exclude_defaults=True) if counts[model.name] > 1 else {}
-        options = ", ".join(f"{key}={value}" for key, value in changed.items())
-        label = f"{model.name}({options})" if options else model.name
+    counts = Counter(model.name for model in listed)
+    usual = [_label(model.name, model) if counts[model.name] > 1 else model.name for model in listed]
+    labelled = {}
+    for label, model in zip(usual, listed, strict=True):
+        if usual.count(label) > 1 and "name" not in vars(type(model)):  # a subclass under its parent's name
+            label = _label(type(model).__name__, model)
         if label in labelled:
             raise MortgpError(f"The model {label} is listed twice.")
         labelled[label] = model
     return labelled
+
+
+def _label(name: str, model: Model) -> str:
+    changed = model.model_dump(mode="json", exclude_defaults=True)
+    options = ", ".join(f"{key}={_shortened(value)}" for key, value in changed.items())
+    return f"{name}({options})" if options else name
+
+
+def _shortened(value: Any) -> Any:
+    return (
+        f"<{value[OBJECT]} {value['values'][:8]}>" if isinstance(value, dict) and OBJECT in value else value
+    )
 
 
 def _fits(runs: Sequence[tuple[str, Trial, Outcome]]) -> pd.DataFrame:
@@ -101,6 +135,7 @@ def _fits(runs: Sequence[tuple[str, Trial, Outcome]]) -> pd.DataFrame:
             "fit_seconds": outcome.fit_seconds,
             "error": outcome.error,
             "notices": " ".join(outcome.notices),
+            "traceback": outcome.traceback,
         }
         for label, trial, outcome in runs
     )

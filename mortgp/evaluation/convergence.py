@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, require_whole
 from mortgp.evaluation.convergence_panels import panels
-from mortgp.forecast.forecast import require_whole
 
 # Table 2, by the signs of (beta_level, beta_trend); an insignificant coefficient counts as zero.
 _VERDICTS = {(-1, -1): "converging", (0, -1): "coherent", (1, 0): "diverging", (1, 1): "diverging"}

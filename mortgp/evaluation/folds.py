@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError, listing, log
-from mortgp.forecast.forecast import MAX_HORIZON, require_whole
+from mortgp.errors import MortgpError, listing, log, require_whole
+from mortgp.forecast.forecast import MAX_HORIZON
 
 USUAL_FOLDS = 5
 USUAL_TRAINING = 10  # years that a default origin leaves for training, if the data have twice as many

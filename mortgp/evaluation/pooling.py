@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError, listing, log, unknown
+from mortgp.errors import MortgpError, listing, log, require_whole, unknown
 from mortgp.forecast import FittedModel
-from mortgp.forecast.forecast import require_whole
 
 LINKAGES = ("complete", "single")
 

@@ -3,7 +3,9 @@
 import logging
 import multiprocessing
 import os
+import shutil
 import time
+import traceback
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -14,17 +16,17 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import xarray as xr
 
-from mortgp.errors import MortgpError, log
+from mortgp.errors import MortgpError, foreseen, in_words, log, require_whole
 from mortgp.evaluation.trials import Outcome, Trial
 from mortgp.files import PathLike, clear_partial_files, load_groups, record_of, save_groups, with_record
-from mortgp.forecast.forecast import require_whole
-from mortgp.runtime import end_with_parent, progress_bar
+from mortgp.runtime import end_with_parent, progress_bar, uses_gpu
 
 if TYPE_CHECKING:
     import submitit
 
 FORMAT_VERSION = 1
 WORTH_WORKERS = 15.0  # seconds of work left, beyond which starting processes pays
+CHECKPOINTS_SUFFIX = ".checkpoints"  # of the folder beside a fold that is under way
 MAX_ARRAY = 1000  # Slurm's usual limit on the tasks of one array
 _AXES = {1: ("candidate",), 3: ("series", "age", "horizon")}
 
@@ -90,7 +92,9 @@ def _run_all(pending: list[Pending], workers: Workers) -> Iterator[tuple[int, Ou
         yield from _run_on_cluster(pending, workers)
         return
     in_worker = multiprocessing.parent_process() is not None
-    count = 1 if in_worker else workers or joblib.cpu_count()
+    # Processes on one GPU only queue for it, and each would take its own share of the memory.
+    devices = {trial.study.device for _, trial, _ in pending}
+    count = 1 if in_worker else workers or (1 if any(map(uses_gpu, devices)) else joblib.cpu_count())
     spent = 0.0
     for done, item in enumerate(pending):
         left = len(pending) - done
@@ -160,16 +164,20 @@ def _run_alone(number: int, trial: Trial, path: Path | None) -> tuple[int, Outco
 
 
 def _run_one(number: int, trial: Trial, path: Path | None) -> tuple[int, Outcome]:
+    checkpoints, out_of_time = path and path.with_suffix(CHECKPOINTS_SUFFIX), False
     with _held_notices() as notices:
         try:
-            outcome = trial.run()
-        except MortgpError as error:
-            outcome = Outcome(error=str(error))
+            outcome = trial.run(checkpoints)
         except Exception as error:
-            outcome = Outcome(error=f"{type(error).__name__}: {error}")
+            outcome = Outcome(
+                error=in_words(error), traceback=traceback.format_exc(), foreseen=foreseen(error)
+            )
+            out_of_time = type(error).__name__ == "UncompletedJobError"  # from submitit's signal handler
     outcome = replace(outcome, notices=list(dict.fromkeys(notices)))
     if path and outcome.error is None:
         save_outcome(path, outcome)
+    if checkpoints and not out_of_time:
+        shutil.rmtree(checkpoints, ignore_errors=True)
     return number, outcome
 
 

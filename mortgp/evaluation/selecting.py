@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError, listing, log
+from mortgp.errors import MortgpError, listing, log, require_whole
 from mortgp.evaluation.backtesting import backtest
 from mortgp.evaluation.folds import MIN_TRAINING, Fold, rolling_folds
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
 from mortgp.evaluation.scores import ranking_score
-from mortgp.evaluation.trials import BatchTrial, Study, Trial
+from mortgp.evaluation.trials import BatchTrial, Outcome, Study, Trial, report_idle
 from mortgp.files import PathLike
 from mortgp.forecast import Model
-from mortgp.forecast.forecast import require_whole
 
 MAX_CANDIDATES = 2_000_000
 
@@ -59,6 +58,7 @@ def select(
     workers: Workers = 1,
     store: PathLike | None = None,
     progress: bool = False,
+    trainer: Mapping[str, Any] | None = None,
 ) -> Selection:
     """Try every combination of the options in `grid`; the least mean `score` over the folds wins.
 
@@ -72,6 +72,7 @@ def select(
         "seed": seed,
         "draws": draws,
         "device": device,
+        "trainer": trainer,
     }
     model.check_data(data)
     years = data.grid.years
@@ -86,11 +87,12 @@ def select(
     batched = [name for name in model.batched_options() if name in values] if rule.point else []
     trials, places = _trials(study, model, values, batched, folds, score)
     scores = np.full((math.prod(map(len, values.values())), len(folds)), np.nan)
-    errors, unconverged = {}, 0
+    failures, noticed, unconverged = {}, {}, 0
     for number, outcome in run_trials(trials, store=store, workers=workers, progress=progress):
         if outcome.error is not None:
-            errors[number] = outcome.error
+            failures[number] = outcome
             continue
+        noticed[number] = Outcome(notices=outcome.notices)
         cells = outcome.parts[0]
         unconverged += int(np.sum(np.logical_not(cells.get("converged", outcome.converged))))
         scores[places[number]] = (
@@ -100,8 +102,10 @@ def select(
         log.warning(
             f"{unconverged:,} of {scores.size:,} fits did not converge, and are scored as they stand."
         )
-    reason = errors[min(errors)] if errors else "The score is not finite."
-    mean, used = _mean_scores(scores, [fold.origin for fold in folds], reason)
+    report_idle(noticed[number] for number in sorted(noticed))
+    study.report_pseudo_deaths(trial.model for trial in trials)
+    first = failures[min(failures)] if failures else Outcome(error="The score is not finite.")
+    mean, used = _mean_scores(scores, [fold.origin for fold in folds], first)
 
     order = np.argsort(mean, kind="stable")
     positions = dict(zip(values, np.unravel_index(order, [len(x) for x in values.values()]), strict=True))
@@ -113,6 +117,7 @@ def select(
         }
         | {score: mean[order]}
         | {f"{score}_{fold.origin}": scores[order, column] for column, fold in enumerate(folds)}
+        | {name: texts[order] for name, texts in _first_failures(failures, places, len(scores)).items()}
     )
     winner, test = model.with_options(**options), None
     if test_years:
@@ -175,13 +180,28 @@ def _trials(
     return trials, list(product(rows, range(len(folds))))
 
 
-def _mean_scores(scores: np.ndarray, origins: list[int], reason: str) -> tuple[np.ndarray, list[int]]:
+def _first_failures(
+    failures: Mapping[int, Outcome], places: Sequence[tuple[np.ndarray, int]], count: int
+) -> dict[str, np.ndarray]:
+    """The `error` and the `traceback` of each candidate's earliest failed fold, if any failed."""
+    if not failures:
+        return {}
+    columns = {name: np.full(count, None) for name in ("error", "traceback")}
+    for number in sorted(failures, reverse=True):
+        for name, texts in columns.items():
+            texts[places[number][0]] = getattr(failures[number], name)
+    return columns
+
+
+def _mean_scores(scores: np.ndarray, origins: list[int], first: Outcome) -> tuple[np.ndarray, list[int]]:
     """Means over the folds that any candidate finished; NaN for a candidate that failed on one of those."""
     finite = np.isfinite(scores)
     usable = finite.any(axis=0)
     complete = finite[:, usable].all(axis=1)
     if not (usable.any() and complete.any()):
-        raise MortgpError(f"No candidate finished every fold. The first failure: {reason}")
+        raise MortgpError(
+            f"No candidate finished every fold. The first failure: {first.error}"
+        ) from first.cause()
     if not usable.all():
         log.warning(
             f"Left out, since every candidate failed there: origin {listing(np.array(origins)[~usable])}."
@@ -191,7 +211,7 @@ def _mean_scores(scores: np.ndarray, origins: list[int], reason: str) -> tuple[n
             f"{(~complete).sum():,} of {len(scores):,} candidates failed on some fold, and cannot win."
         )
     if not finite.all():
-        log.warning(f"The first failure: {reason}")
+        log.warning(f"The first failure: {first.error}")
     mean = np.full(len(scores), np.nan)
     mean[complete] = scores[complete][:, usable].mean(axis=1)
     return mean, np.array(origins)[usable].tolist()

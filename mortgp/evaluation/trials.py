@@ -2,23 +2,26 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from functools import cache
-from importlib.metadata import version
-from numbers import Real
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mortgp.data import Grid, MortalityData
-from mortgp.errors import MortgpError, unknown
+from mortgp.data.pseudo_deaths import with_pseudo_deaths
+from mortgp.errors import FoldTraceback, MortgpError, log, require_whole, unknown
 from mortgp.evaluation.folds import Fold
 from mortgp.evaluation.scores import SCORES, judge
 from mortgp.forecast import FitContext, Model
-from mortgp.forecast.forecast import require_whole
+from mortgp.forecast.identity import code_digest, fingerprint
 from mortgp.forecast.model import DEVICES, MAX_SEED
-from mortgp.forecast.plugins import recorded
+from mortgp.forecast.plugins import code_in, recorded
+from mortgp.forecast.storage import class_path
+from mortgp.forecast.trainer_options import TrainerOptions
 
 Sum = tuple[str, ...]  # the factors that are added up; none for the series themselves
 Arrays = dict[str, np.ndarray]
@@ -33,6 +36,12 @@ class Outcome:
     fit_seconds: float = float("nan")
     notices: Sequence[str] = ()
     error: str | None = None
+    traceback: str | None = None
+    foreseen: bool = True  # whether `error` says all that a user needs
+
+    def cause(self) -> FoldTraceback | None:
+        """The failure, to raise an error from."""
+        return FoldTraceback(self.traceback, self.foreseen) if self.traceback else None
 
 
 class Study:
@@ -47,6 +56,8 @@ class Study:
         seed: int,
         draws: int,
         device: str,
+        trainer: Mapping[str, Any] | None = None,
+        checkpoint_dir: Path | None = None,
     ) -> None:
         if not isinstance(data, MortalityData):
             raise MortgpError(f"data must be MortalityData, not {type(data).__name__}.")
@@ -54,7 +65,10 @@ class Study:
         require_whole("draws", draws, 2, 1_000_000)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
-        self.data, self._raised = data, with_pseudo_deaths(data, fit_pseudo_deaths)
+        TrainerOptions.of(trainer)  # these two refuse a bad value once, and not in every fold
+        with_pseudo_deaths(data, fit_pseudo_deaths)
+        self.data, self.pseudo_deaths, self.fit_pseudo_deaths = data, pseudo_deaths, fit_pseudo_deaths
+        self.trainer, self.checkpoint_dir = trainer, checkpoint_dir
         self.sums, self.seed, self.draws, self.device = list(sums), int(seed), int(draws), device
         scored = [data, *(data.sum(over) for over in sums)]
         self.grids: list[Grid] = [part.grid for part in scored]
@@ -76,9 +90,30 @@ class Study:
             digest.update(np.nan_to_num(values.to_numpy(), nan=-1.0).tobytes())
         self.digest = digest.hexdigest()
 
-    def training(self, model: Model, fold: Fold) -> MortalityData:
-        """What a fit sees. Pseudo-deaths stand in for the zero rule, so a model of counts gets none."""
-        return fold.training(self._raised if model.uses_log_rates() else self.data)
+    @cached_property
+    def trainer_digest(self) -> list[str]:
+        """Of the trainer's options, before any fit has changed a callback."""
+        options = recorded(self.trainer or {})
+        return [json.dumps(options, sort_keys=True, default=fingerprint), code_digest(code_in(options))]
+
+    @contextmanager
+    def context(self, model: Model, checkpoint_dir: Path | None) -> Iterator[FitContext]:
+        """How one trial runs its fits. At its end come the notices of trainer options that none of them read."""
+        options = TrainerOptions.of(self.trainer)
+        yield FitContext(
+            self.seed, self.device, trainer=options, checkpoint_dir=checkpoint_dir or self.checkpoint_dir
+        )
+        for notice in () if options is self.trainer else options.notices(model.name):
+            log.warning(notice)
+
+    def report_pseudo_deaths(self, models: Iterable[Model]) -> None:
+        """Say what `fit_pseudo_deaths` did to the fits of these models."""
+        if not (deaths := self.fit_pseudo_deaths):
+            return
+        if any(model._takes_pseudo_deaths() for model in models):
+            log.warning(f"Models of log rates were fitted with {deaths:g} more deaths in every cell.")
+        else:
+            log.warning(f"fit_pseudo_deaths={deaths:g} has no effect on models of counts.")
 
     def observed(self, fold: Fold, part: int = 0) -> Arrays:
         """The held-out values of the series (part 0) or of a sum, on (series, age, horizon)."""
@@ -96,12 +131,14 @@ class Trial:
     def key(self) -> str:
         """A hash of everything that decides the outcome."""
         return hashlib.sha256(
-            json.dumps(self._identity(), sort_keys=True, default=repr).encode()
+            json.dumps(self._identity(), sort_keys=True, default=fingerprint).encode()
         ).hexdigest()[:24]
 
-    def run(self) -> Outcome:
+    def run(self, checkpoint_dir: Path | None = None) -> Outcome:
         study, fold = self.study, self.fold
-        fitted = self.model.fit(study.training(self.model, fold), seed=study.seed, device=study.device)
+        model, training = self._training()
+        with study.context(model, checkpoint_dir) as context:
+            fitted = model._fit_in(training, context)
         forecast = fitted.forecast(fold.horizon, draws=study.draws)
         parts = [
             judge(forecast.sum(over) if over else forecast, study.observed(fold, part)["observed"])
@@ -109,10 +146,14 @@ class Trial:
         ]
         return Outcome(parts, bool(fitted.converged), fitted.fit_seconds)
 
+    def _training(self) -> tuple[Model, MortalityData]:
+        return self.model._with_pseudo_deaths(
+            self.fold.training(self.study.data), self.study.fit_pseudo_deaths
+        )
+
     def _identity(self) -> list[Any]:
-        kind = type(self.model)
-        model = [kind.__module__, kind.__qualname__, self.model.options()]
-        return [_release(), self.study.digest, model, asdict(self.fold)]
+        model = [class_path(type(self.model)), self.model.options(), code_digest(code_in(self.model))]
+        return [self.study.digest, self.study.trainer_digest, model, asdict(self.fold)]
 
 
 @dataclass(frozen=True)
@@ -122,12 +163,14 @@ class BatchTrial(Trial):
     changes: Sequence[Mapping[str, Any]]
     score: str
 
-    def run(self) -> Outcome:
+    def run(self, checkpoint_dir: Path | None = None) -> Outcome:
         study, fold = self.study, self.fold
-        training, observed = study.training(self.model, fold), study.observed(fold)
-        self.model.check_data(training)
-        context = FitContext(study.seed, study.device)
-        found = self.model.point_forecasts(training, self.changes, fold.horizon, context)
+        (model, training), observed = self._training(), study.observed(fold)
+        model.check_data(training)
+        with study.context(model, checkpoint_dir) as context:
+            found = model.point_forecasts(training, self.changes, fold.horizon, context)
+        for notice in model._idle_notices():
+            log.warning(notice)
         log_rate, converged = found if isinstance(found, tuple) else (found, np.ones(len(found)))
         if log_rate.shape != (shape := (len(self.changes), *observed["observed"].shape)):
             raise MortgpError(f"point_forecasts gave the shape {log_rate.shape}, not {shape}.")
@@ -136,20 +179,10 @@ class BatchTrial(Trial):
         return Outcome([{"score": scores, "converged": converged.astype(float)}], bool(converged.all()))
 
     def _identity(self) -> list[Any]:
-        return [*super()._identity(), recorded(self.changes), self.score]
+        return [*super()._identity(), recorded(self.changes), code_digest(code_in(self.changes)), self.score]
 
 
-def with_pseudo_deaths(data: MortalityData, deaths: float) -> MortalityData:
-    """The data with that many more deaths in every cell."""
-    if not isinstance(deaths, Real) or isinstance(deaths, bool) or not 0 <= deaths < np.inf:
-        raise MortgpError(f"Pseudo-deaths must be a number, 0 or more; got {deaths!r}.")
-    if not deaths:
-        return data
-    data.require_counts("Adding pseudo-deaths")
-    more, exposure = data.deaths.to_numpy() + deaths * data.observed, data.exposure.to_numpy()
-    return MortalityData(data.grid, deaths=more, exposure=exposure, provenance=data.provenance)
-
-
-@cache
-def _release() -> str:
-    return version("mortgp")
+def report_idle(outcomes: Iterable[Outcome]) -> None:
+    """Repeat, once each, the fits' notices of options without effect."""
+    for notice in dict.fromkeys(x for outcome in outcomes for x in outcome.notices if " no effect" in x):
+        log.warning(notice)

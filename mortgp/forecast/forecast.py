@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from scipy.special import ndtri
 
 from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import from_stored, to_stored
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, require_whole
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.bands import band_table
 from mortgp.forecast.counts import Dispersion, draw_deaths, population_totals
@@ -25,10 +24,13 @@ MAX_DRAWN_VALUES = 500_000_000  # 4 GB
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
 
 
-def require_whole(name: str, value: int, least: int, most: int) -> None:
-    """Refuse anything but a whole number in an inclusive range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
-        raise MortgpError(f"{name} must be a whole number from {least} to {most:,}; got {value!r}.")
+def require_drawable(draws: int, cells: int) -> None:
+    """Refuse more draws than memory is likely to hold."""
+    if draws * cells > MAX_DRAWN_VALUES:
+        raise MortgpError(
+            f"{draws:,} draws of {cells:,} cells would take {draws * cells * 8e-9:.0f} GB. "
+            f"Ask for at most {MAX_DRAWN_VALUES // cells:,} draws, or select fewer cells."
+        )
 
 
 class Forecast:
@@ -66,12 +68,7 @@ class Forecast:
     @cached_property
     def draws(self) -> xr.DataArray:
         """The true log rate, on (draw, series, age, year)."""
-        cells = int(np.prod(self.grid.shape))
-        if self.n_draws * cells > MAX_DRAWN_VALUES:
-            raise MortgpError(
-                f"{self.n_draws:,} draws of {cells:,} cells would take {self.n_draws * cells * 8e-9:.0f} GB. "
-                f"Ask for at most {MAX_DRAWN_VALUES // cells:,} draws, or select fewer cells."
-            )
+        require_drawable(self.n_draws, int(np.prod(self.grid.shape)))
         rng = np.random.default_rng([self.seed, _TRUE_RATES])
         return self.grid.label(self._prediction.sample(self.n_draws, rng), ["draw"])
 

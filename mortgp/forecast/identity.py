@@ -5,7 +5,7 @@ import inspect
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ _PACKAGE = Path(__file__).parents[1]
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(module: "nn.Module") -> str:
+def fingerprint(module: Any) -> str:
     """Of the classes, the settings, the priors and the values of all tensors, and of which are trainable."""
     return _digest(_Contents(learned=True).of(module))
 
@@ -131,7 +131,7 @@ class _Code:
         if home.partition(".")[0] == "mortgp":
             return
         version = getattr(sys.modules.get(home.partition(".")[0]), "__version__", "")
-        self.parts.add(f"{_file_digest(_file_of(home))} {version}")
+        self.parts.add(f"{_source_of(home)} {version}")
         for base in getattr(found, "__bases__", ()):
             self.add(base)
         if isinstance(found, ModuleType) or _is_installed(home):
@@ -153,8 +153,10 @@ def _members(found: type | FunctionType) -> Iterator[tuple[str, Any]]:
         yield from ((name, found.__globals__[name]) for name in named if name in found.__globals__)
         return
     for name, member in vars(found).items():
-        for wrapped in ("__func__", "fget", "func"):
-            member = getattr(member, wrapped, member)
+        if isinstance(member, classmethod | staticmethod):
+            member = member.__func__
+        elif isinstance(member, property | cached_property):
+            member = member.fget if isinstance(member, property) else member.func
         if isinstance(member, FunctionType) or not name.startswith("__"):
             yield name, member
 
@@ -196,6 +198,15 @@ def _file_of(module: str) -> str:
 
 def _is_installed(module: str) -> bool:
     return module in sys.builtin_module_names or _file_of(module).startswith(_INSTALLED)
+
+
+@cache
+def _source_of(module: str) -> str:
+    """Installed code is not followed name by name, so its neighbours in the package count too."""
+    file = _file_of(module)
+    if not (_is_installed(module) and getattr(sys.modules.get(module), "__package__", None)):
+        return _file_digest(file)
+    return _digest([_file_digest(str(path)) for path in sorted(Path(file).parent.glob("*.py"))])
 
 
 @cache

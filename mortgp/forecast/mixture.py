@@ -1,9 +1,10 @@
-"""A forecast that averages over draws of a model's parameters."""
+"""One prediction out of several: over draws of a model's parameters, or over groups of series."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.estimate import Prediction
 
 
@@ -25,3 +26,34 @@ def mixture(component: Callable[[int], Prediction], count: int) -> Prediction:
         return draws
 
     return Prediction(sample, np.sqrt(noise / count), mean, np.sqrt((variance + scatter) / count))
+
+
+def side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tuple[int, ...]) -> Prediction:
+    """The prediction of all series, from independent ones of the groups whose rows are `members`."""
+
+    def joined(name: str) -> np.ndarray:
+        whole = np.empty(shape)
+        for rows, part in zip(members, parts, strict=True):
+            whole[rows] = getattr(part, name)
+        return whole
+
+    def sample(n: int, rng: np.random.Generator) -> np.ndarray:
+        draws = np.empty((n, *shape))
+        for rows, part in zip(members, parts, strict=True):
+            draws[:, rows] = part.sample(n, rng)
+        return draws
+
+    mean, sd = (
+        None if any(getattr(part, name) is None for part in parts) else joined(name)
+        for name in ("mean", "sd")
+    )
+    dispersion = None
+    if laws := [part.dispersion for part in parts if part.dispersion is not None]:
+        order = np.argsort(np.concatenate(members))
+        dispersion = Dispersion(
+            *(
+                np.concatenate([getattr(law, name) for law in laws], axis=1)[:, order]
+                for name in ("phi", "psi")
+            )
+        )
+    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts), dispersion)

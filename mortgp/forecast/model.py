@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,45 +16,25 @@ from numpy.typing import ArrayLike
 from mortgp.data import MortalityData
 from mortgp.data.ages import OLDEST
 from mortgp.data.grid import DIMS
-from mortgp.data.mortality import from_stored, to_stored
+from mortgp.data.pseudo_deaths import with_pseudo_deaths
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
-from mortgp.errors import MortgpError, listing, log, unknown
-from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
-from mortgp.forecast.counts import Dispersion
+from mortgp.errors import MortgpError, listing, log, require_whole, unknown
+from mortgp.files import PathLike
+from mortgp.forecast.aliases import alias_private_names
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
-from mortgp.forecast.forecast import MAX_HORIZON, Forecast, require_whole
+from mortgp.forecast.forecast import MAX_HORIZON, Forecast
+from mortgp.forecast.mixture import side_by_side
 from mortgp.forecast.options import Options
 from mortgp.forecast.sections import Section
-from mortgp.forecast.storage import store_estimates, stored_estimates
+from mortgp.forecast.storage import StoredFit, class_path
 from mortgp.forecast.trainer_options import TrainerOptions
 from mortgp.runtime import torch_device
 
 if TYPE_CHECKING:
     from torch import nn
 
-FORMAT_VERSION = 1
 MAX_SEED = 2**32 - 1
 DEVICES = ("auto", "cpu", "cuda")
-# The first release had authors override these under private names. A subclass may use either.
-_PRIVATE_NAMES = {
-    "fit_group": "_fit",
-    "predict_group": "_predict",
-    "split_terms": "_terms",
-    "check_data": "_check",
-    "joint_factors": "_joint_factors",
-    "needs_counts": "_needs_counts",
-    "uses_log_rates": "_uses_log_rates",
-    "batched_options": "_batched_options",
-    "point_forecasts": "_point_forecasts",
-}
-
-
-def _alias_private_names(cls: type) -> None:
-    """Give the nearest definition of each method both its names, so that `super()` works under either."""
-    for names in _PRIVATE_NAMES.items():
-        defined = next(found for kind in cls.__mro__ if (found := vars(kind).keys() & names))
-        if len(defined) == 1:
-            setattr(cls, (set(names) - defined).pop(), getattr(cls, defined.pop()))
 
 
 class Model(Options):
@@ -67,7 +47,7 @@ class Model(Options):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        _alias_private_names(cls)
+        alias_private_names(cls)
 
     def fit(
         self,
@@ -92,11 +72,26 @@ class Model(Options):
         if device == "cuda":
             torch_device(device)  # refuses an absent GPU, even for a model that would not use it
         logs, checkpoints = (None if x is None else Path(x).expanduser() for x in (log_dir, checkpoint_dir))
-        context = FitContext(seed, device, progress, logs, TrainerOptions(trainer), checkpoints)
-        fitted = self._fitted(data, context)
-        for notice in (*fitted.notices, *context.trainer.notices(self.name)):
+        options = TrainerOptions.of(trainer)
+        fitted = self._fitted(data, FitContext(seed, device, progress, logs, options, checkpoints))
+        # Options that an enclosing fit handed on are for that fit to report.
+        for notice in (*fitted.notices, *(() if options is trainer else options.notices(self.name))):
             log.warning(notice)
         return fitted
+
+    def _fit_in(self, data: MortalityData, context: FitContext) -> "FittedModel":
+        """`fit`, as one of many: with no progress bar and no logs."""
+        further: dict[str, Any] = {"trainer": context.trainer, "checkpoint_dir": context.checkpoint_dir}
+        given = {name: value for name, value in further.items() if value}
+        return self.fit(data, seed=context.seed, device=context.device, **given)
+
+    def _takes_pseudo_deaths(self) -> bool:
+        """Pseudo-deaths stand in for the zero rule, so a model of counts gets none."""
+        return self.uses_log_rates()
+
+    def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple["Model", MortalityData]:
+        """The model and the data to fit, when that many pseudo-deaths are asked for."""
+        return self, with_pseudo_deaths(data, deaths) if self._takes_pseudo_deaths() else data
 
     def _fitted(self, data: MortalityData, context: FitContext) -> "FittedModel":
         self.check_data(data)
@@ -134,10 +129,6 @@ class Model(Options):
         """What the report shows of this model's fit, beside what it shows of every forecast."""
         return ()
 
-    def idle_options(self) -> Mapping[str, str]:
-        """Options that the others leave without effect, each with why. One that is off its default gets a notice."""
-        return {}
-
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         """The factors that one fit spans; each combination of the others is fitted on its own."""
         return data.grid.factors
@@ -162,7 +153,7 @@ class Model(Options):
         `data` holds every series, not one group. NaN marks a candidate that failed.
         A second array may say which of the fits converged.
         """
-        fits = (self.with_options(**x).fit(data, seed=context.seed, device=context.device) for x in changes)
+        fits = (self.with_options(**change)._fit_in(data, context) for change in changes)
         return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
 
     def _groups(self, data: MortalityData) -> dict[str, np.ndarray]:
@@ -170,6 +161,7 @@ class Model(Options):
         return dict(zip(grid.labels, members, strict=True))
 
     def check_data(self, data: MortalityData) -> None:
+        """Refuse, before any fit, data that the model cannot take."""
         if not isinstance(data, MortalityData):
             raise MortgpError(
                 f"fit takes MortalityData, not {type(data).__name__}; see MortalityData.from_frame."
@@ -182,9 +174,6 @@ class Model(Options):
                 f"No deaths are observed in {listing(np.array(data.grid.labels)[empty])}. "
                 "Leave such series out, or merge them into a wider cause."
             )
-
-
-_alias_private_names(Model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,10 +246,7 @@ class FittedModel:
             notice if len(groups) == len(self.estimates) else f"{listing(groups, 4)}: {notice}"
             for notice, groups in raised.items()
         ]
-        changed = self.model.model_dump(mode="json", exclude_defaults=True)
-        for option, reason in self.model.idle_options().items():
-            if option in changed:
-                notices.append(f"{option}={changed[option]} has no effect {reason}.")
+        notices += self.model._idle_notices()
         if self.model.uses_log_rates() and (zeros := self.data.zero_cells):
             rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
             notices.append(
@@ -315,17 +301,8 @@ class FittedModel:
 
     def save(self, path: PathLike) -> None:
         """Store the options, the estimates and the data in one NetCDF file; `mortgp.load_model` opens it."""
-        groups = {"data": to_stored(self.data)}
-        record = {
-            "model": self.model.name,
-            "options": self.model.options(),
-            "seed": self.seed,
-            "fit_seconds": self.fit_seconds,
-            "estimates": store_estimates(self.estimates, groups),
-        }
-        save_groups(
-            path, "fitted model", FORMAT_VERSION, {"model": with_record(xr.Dataset(), record), **groups}
-        )
+        name, kind, options = self.model.name, class_path(type(self.model)), self.model.options()
+        StoredFit(name, kind, options, self.data, self.estimates, self.seed, self.fit_seconds).save(path)
 
     def _prediction(self, horizon: int) -> Prediction:
         members = list(self._groups.values())
@@ -334,20 +311,11 @@ class FittedModel:
             for rows, estimate in zip(members, self.estimates, strict=True)
         ]
         shape = self.data.grid.extended(horizon).shape
-        return parts[0] if len(parts) == 1 else _side_by_side(parts, members, shape)
+        return parts[0] if len(parts) == 1 else side_by_side(parts, members, shape)
 
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
         return self.model._groups(self.data)
-
-
-def load_fitted(path: PathLike, build: Callable[[str, dict[str, Any]], Model]) -> FittedModel:
-    """Open what `FittedModel.save` stored; `build` makes a model from its name and options."""
-    groups = load_groups(path, "fitted model", FORMAT_VERSION)
-    record = record_of(groups["model"])
-    estimates = stored_estimates(record["estimates"], groups)
-    model = build(record["model"], record["options"])
-    return FittedModel(model, from_stored(groups["data"]), estimates, record["seed"], record["fit_seconds"])
 
 
 def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:
@@ -371,32 +339,3 @@ def _check_plausible(data: MortalityData, log_rate: np.ndarray, horizon: int) ->
             f"{wild.sum():,} forecast rates are implausible, above 2 deaths a person-year and twice any observed "
             f"in their series; the first is at {where}. Leave out sparse ages, or try a shorter horizon."
         )
-
-
-def _side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tuple[int, ...]) -> Prediction:
-    def joined(name: str) -> np.ndarray:
-        whole = np.empty(shape)
-        for rows, part in zip(members, parts, strict=True):
-            whole[rows] = getattr(part, name)
-        return whole
-
-    def sample(n: int, rng: np.random.Generator) -> np.ndarray:
-        draws = np.empty((n, *shape))
-        for rows, part in zip(members, parts, strict=True):
-            draws[:, rows] = part.sample(n, rng)
-        return draws
-
-    mean, sd = (
-        None if any(getattr(part, name) is None for part in parts) else joined(name)
-        for name in ("mean", "sd")
-    )
-    dispersion = None
-    if laws := [part.dispersion for part in parts if part.dispersion is not None]:
-        order = np.argsort(np.concatenate(members))
-        dispersion = Dispersion(
-            *(
-                np.concatenate([getattr(law, name) for law in laws], axis=1)[:, order]
-                for name in ("phi", "psi")
-            )
-        )
-    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts), dispersion)

@@ -1,5 +1,6 @@
 """Keyword options, validated by pydantic and refused in plain words."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -39,3 +40,12 @@ class Options(BaseModel):
     def with_options(self, **changes: Any) -> Self:
         """A copy with some options replaced, validated anew."""
         return type(self)(**dict(self) | changes)
+
+    def idle_options(self) -> Mapping[str, str]:
+        """Options that the others leave without effect, each with why. One that is off its default gets a notice."""
+        return {}
+
+    def _idle_notices(self) -> list[str]:
+        idle = self.idle_options()
+        changed = self.model_dump(mode="json", include=set(idle), exclude_defaults=True) if idle else {}
+        return [f"{option}={value} has no effect {idle[option]}." for option, value in changed.items()]

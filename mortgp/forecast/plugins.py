@@ -7,12 +7,13 @@ import json
 import pkgutil
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, foreseen
 from mortgp.forecast.identity import fingerprint, fixed_fingerprint
+from mortgp.forecast.options import Options
 
 if TYPE_CHECKING:
     from torch import nn
@@ -100,18 +101,23 @@ def recorded(value: Any) -> Any:
     return value.record() if isinstance(value, Plugin) else _plain(value, recorded)
 
 
-def restores(stored: Any, given: Any) -> bool:
-    """Whether a fit that was stored with one recorded value may be opened with another.
-
-    Objects may differ in their trainable weights, which the file brings. Format 1 recorded only their structure.
-    """
-    if isinstance(stored, list) and isinstance(given, list):
-        return len(stored) == len(given) and all(map(restores, stored, given))
-    if not (isinstance(stored, dict) and isinstance(given, dict)):
-        return bool(stored == given)
-    if OBJECT in stored:
-        return all(given.get(key) == value for key, value in stored.items() if key != "values")
-    return stored.keys() == given.keys() and all(restores(x, given[key]) for key, x in stored.items())
+def code_in(value: Any) -> Iterator[Any]:
+    """The classes and functions that a model or an option is made of, for `code_digest`. Recipes are imported."""
+    if isinstance(value, Plugin):
+        yield from code_in(value._source)
+    elif isinstance(value, Options):
+        yield from (type(value), *code_in(dict(value)))
+    elif isinstance(value, Mapping):
+        if TARGET in value:
+            with suppress(MortgpError):  # making it will say so
+                yield locate(str(value[TARGET]))
+        yield from code_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        yield from (found for item in value for found in code_in(item))
+    elif inspect.isclass(value) or inspect.isfunction(value):
+        yield value
+    else:
+        yield from map(type, value.modules() if hasattr(value, "named_modules") else [value])
 
 
 def foreign_code(options: Any) -> list[str]:
@@ -141,9 +147,9 @@ def blaming(what: str) -> Iterator[None]:
     """Report whatever a user's code raises as a mistake in the input."""
     try:
         yield
-    except (MortgpError, MemoryError):
-        raise
     except Exception as error:
+        if foreseen(error):
+            raise
         raise MortgpError(f"{what} ({type(error).__name__}: {error})") from error
 
 
@@ -155,7 +161,8 @@ def _plain(value: Any, convert: Any = None) -> Any:
     return [convert(item) for item in value] if listed else value
 
 
-def _locate(target: str) -> Any:
+def locate(target: str) -> Any:
+    """Import what a `_target_` names."""
     try:
         try:
             return pkgutil.resolve_name(target)
@@ -174,7 +181,7 @@ def _trusted(target: Any) -> bool:
     from torch import nn
 
     try:
-        found = _locate(target)
+        found = locate(target)
     except MortgpError:
         return False
     return isinstance(found, type) and issubclass(found, nn.Module)
@@ -193,7 +200,7 @@ def instantiate(value: Any) -> Any:
     if TARGET not in value:
         return keywords
     with blaming(f"cannot make {value[TARGET]}"):
-        target, arguments = _locate(str(value[TARGET])), keywords.pop("_args_", ())
+        target, arguments = locate(str(value[TARGET])), keywords.pop("_args_", ())
         if stray := _swallowed(target, keywords):
             raise MortgpError(f"{value[TARGET]} has no argument {stray[0]}")
         return target(*arguments, **keywords)

@@ -1,17 +1,61 @@
-"""Estimates as a stored fit holds them: arrays in NetCDF groups, and the rest as plain records."""
+"""A fit as its file holds it: arrays in NetCDF groups, and the rest as plain records."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mortgp.data.mortality import MortalityData, from_stored, to_stored
+from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.estimate import Estimate
 
+FORMAT_VERSION = 2
 _PLAIN = ("converged", "statistics", "diagnostics", "notices")
 
 
-def store_estimates(
+@dataclass(frozen=True)
+class StoredFit:
+    """What `model.nc` holds. The model is only described, so reading a file runs none of its code."""
+
+    name: str
+    kind: str | None  # the path of the model's class, which format 1 lacks
+    options: dict[str, Any]
+    data: MortalityData
+    estimates: tuple[Estimate, ...]
+    seed: int
+    fit_seconds: float
+
+    def save(self, path: PathLike) -> None:
+        groups = {"data": to_stored(self.data)}
+        record = {
+            "model": self.name,
+            "class": self.kind,
+            "options": self.options,
+            "seed": self.seed,
+            "fit_seconds": self.fit_seconds,
+            "estimates": _store_estimates(self.estimates, groups),
+        }
+        save_groups(
+            path, "fitted model", FORMAT_VERSION, {"model": with_record(xr.Dataset(), record), **groups}
+        )
+
+    @classmethod
+    def load(cls, path: PathLike) -> "StoredFit":
+        groups = load_groups(path, "fitted model", FORMAT_VERSION)
+        record = record_of(groups["model"])
+        data, estimates = from_stored(groups["data"]), _stored_estimates(record["estimates"], groups)
+        model = record["model"], record.get("class"), record["options"]
+        return cls(*model, data, estimates, record["seed"], record["fit_seconds"])
+
+
+def class_path(kind: type) -> str:
+    """`package.module.Class`."""
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _store_estimates(
     estimates: Sequence[Estimate], groups: dict[str, xr.Dataset], prefix: str = ""
 ) -> list[dict[str, Any]]:
     """Add the estimates' arrays to `groups`, and give their records."""
@@ -24,23 +68,23 @@ def store_estimates(
         )
         if estimate.posterior is not None:
             groups[f"posterior/{key}"] = estimate.posterior
-        parts = store_estimates(estimate.parts, groups, f"{key}_")
+        parts = _store_estimates(estimate.parts, groups, f"{key}_")
         records.append(
             {name: getattr(estimate, name) for name in _PLAIN} | ({"parts": parts} if parts else {})
         )
     return records
 
 
-def stored_estimates(
+def _stored_estimates(
     records: Sequence[Mapping[str, Any]], groups: Mapping[str, xr.Dataset], prefix: str = ""
 ) -> tuple[Estimate, ...]:
-    """The inverse of `store_estimates`."""
+    """The inverse of `_store_estimates`."""
     return tuple(
         Estimate(
             parameters=groups[f"parameters/{prefix}{number}"],
             state={str(name): x.to_numpy() for name, x in groups[f"state/{prefix}{number}"].items()},
             posterior=groups.get(f"posterior/{prefix}{number}"),
-            parts=stored_estimates(record.get("parts", ()), groups, f"{prefix}{number}_"),
+            parts=_stored_estimates(record.get("parts", ()), groups, f"{prefix}{number}_"),
             converged=record["converged"],
             statistics=record["statistics"],
             diagnostics=record["diagnostics"],

@@ -18,6 +18,11 @@ class TrainerOptions(Mapping[str, Any]):
         self._options, self._read = dict(options or {}), False
         self.shared: dict[str, Any] = {}  # what the searches of one fit leave for each other
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any] | None) -> "TrainerOptions":
+        """New ones, unless an enclosing fit hands on its own."""
+        return options if isinstance(options, cls) else cls(options)
+
     def __getitem__(self, key: str) -> Any:
         value, self._read = self._options[key], True
         return value

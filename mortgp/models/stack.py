@@ -1,6 +1,6 @@
 """Model stack: other models, averaged with weights that are learned inside the training years."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Annotated, Any
@@ -8,15 +8,17 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, PlainSerializer, PlainValidator, PositiveInt
+from pydantic import Field, NonNegativeFloat, PlainSerializer, PlainValidator, PositiveInt
 from scipy.optimize import minimize
 from scipy.stats import norm
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError
-from mortgp.evaluation.backtesting import backtest, labels_of
-from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction
-from mortgp.models import described
+from mortgp.errors import FoldTraceback, MortgpError
+from mortgp.evaluation.backtesting import labels_of, run_backtest
+from mortgp.evaluation.folds import rolling_folds
+from mortgp.evaluation.trials import Study
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.models.registry import described, description
 
 USUAL = ("structural", {"name": "lee_carter", "jump_off": "observed"}, "random_walk")
 ORIGIN_STEP = 2  # years between folds
@@ -24,11 +26,7 @@ MIN_TRAINING = 5
 MOMENT_DRAWS = 1000
 
 
-def _entry(model: Model) -> dict[str, Any]:
-    return {"name": model.name, **model.options()}
-
-
-Member = Annotated[Any, PlainValidator(described), PlainSerializer(_entry)]
+Member = Annotated[Any, PlainValidator(described), PlainSerializer(description)]
 
 
 class Stack(Model):
@@ -41,6 +39,7 @@ class Stack(Model):
         models: Names, mappings such as `{name: icm, rank: 2}`, or models.
         folds: Rolling origins, two years apart.
         fold_horizon: How far each fold forecasts; at most a third of the training years.
+        fit_pseudo_deaths: Deaths added to every cell for the members that fit log rates.
     """
 
     name = "stack"
@@ -48,12 +47,30 @@ class Stack(Model):
     models: list[Member] = Field(default_factory=lambda: list(USUAL), min_length=2, validate_default=True)
     folds: PositiveInt = 2
     fold_horizon: PositiveInt = 10
+    fit_pseudo_deaths: NonNegativeFloat = 0.0
 
     def needs_counts(self) -> bool:
-        return any(model.needs_counts() for model in self.models)
+        return self.fit_pseudo_deaths > 0 or any(model.needs_counts() for model in self.models)
 
     def uses_log_rates(self) -> bool:
         return False  # each member speaks for itself
+
+    def idle_options(self) -> Mapping[str, str]:
+        return {} if self._takes_pseudo_deaths() else {"fit_pseudo_deaths": "on models of counts"}
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        for member in self.models:
+            model, training = member._with_pseudo_deaths(data, self.fit_pseudo_deaths)
+            model.check_data(training)
+
+    def _takes_pseudo_deaths(self) -> bool:
+        return any(model._takes_pseudo_deaths() for model in self.models)
+
+    def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple[Model, MortalityData]:
+        if not (deaths and self._takes_pseudo_deaths()):
+            return self, data
+        return self.with_options(fit_pseudo_deaths=self.fit_pseudo_deaths + deaths), data
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         members, years = labels_of(self.models), data.grid.years
@@ -64,37 +81,39 @@ class Stack(Model):
                 f"{len(years)} years leave room for {len(origins)} of the stack's {self.folds} folds. "
                 "Give more years, or lower folds or fold_horizon."
             )
-        fits = {
-            label: model._fitted(
-                data, replace(context, log_dir=context.log_dir and context.log_dir / str(number))
-            )
-            for number, (label, model) in enumerate(members.items())
-        }
-        rolled = backtest(
-            members,
-            data,
-            origins=origins,
-            horizon=horizon,
-            seed=context.seed,
-            device=context.device,
-            progress=context.progress,
+        running = context.seed, MOMENT_DRAWS, context.device, context.trainer, context.checkpoint_dir
+        study = Study(data, (), 0.0, self.fit_pseudo_deaths, *running)
+        rolled = run_backtest(
+            members, study, rolling_folds(data, origins, horizon, None), progress=context.progress
         )
         if len(rolled.models) < len(members) or not rolled.origins:
-            label, origin, error = rolled.fits.dropna(subset="error")[["model", "origin", "error"]].iloc[0]
-            raise MortgpError(f"The stack cannot weigh {label}, which failed at origin {origin}: {error}")
+            failed = rolled.fits.dropna(subset="error").iloc[0]
+            label, origin, error, traceback = failed[["model", "origin", "error", "traceback"]]
+            message = f"The stack cannot weigh {label}, which failed at origin {origin}: {error}"
+            raise MortgpError(message) from FoldTraceback(traceback)
         weights, crps = _learned(
             rolled.cells[rolled.cells["origin"].isin(rolled.origins)], list(members), horizon
         )
+        fits, notices = {}, []
+        for number, (label, member) in enumerate(members.items()):
+            if weights[number].any():
+                model, training = member._with_pseudo_deaths(data, self.fit_pseudo_deaths)
+                folder = context.log_dir and context.log_dir / str(number)
+                fits[label] = model._fitted(training, replace(context, log_dir=folder))
+                notices += [f"{label}: {notice}" for notice in fits[label].notices]
+        if horizon < self.fold_horizon != Stack.model_fields["fold_horizon"].default:
+            notices.append(f"fold_horizon={self.fold_horizon} was cut to {horizon}, a third of the years.")
         coords = {"member": list(members), "horizon": np.arange(1, horizon + 1)}
         return Estimate(
             xr.Dataset({"weight": (("member", "horizon"), weights)}, coords),
+            {"fitted": weights.any(axis=1).astype(int)},
             converged=all(fit.converged for fit in fits.values()),
             diagnostics={
                 "origins": rolled.origins,
                 "fold_crps": crps,
                 "member_fold_crps": rolled.scores().set_index("model")["crps"].to_dict(),
             },
-            notices=tuple(f"{label}: {notice}" for label, fit in fits.items() for notice in fit.notices),
+            notices=tuple(notices),
             parts=tuple(estimate for fit in fits.values() for estimate in fit.estimates),
         )
 
@@ -102,18 +121,28 @@ class Stack(Model):
         learned, parts = estimate.parameters["weight"].to_numpy(), iter(estimate.parts)
         ahead = np.arange(-len(data.grid.years), horizon).clip(0, learned.shape[1] - 1)
         members = []
-        for model, weight in zip(self.models, learned[:, ahead], strict=True):
-            fitted = FittedModel(model, data, tuple(islice(parts, len(model._groups(data)))), 0, 0.0)
+        has_parts = estimate.state.get("fitted", np.ones(len(learned)))  # format 1 holds every member's
+        for member, weight, stored in zip(self.models, learned[:, ahead], has_parts, strict=True):
+            if not stored:
+                continue
+            model, training = member._with_pseudo_deaths(data, self.fit_pseudo_deaths)
+            fitted = FittedModel(model, training, tuple(islice(parts, len(model._groups(data)))), 0, 0.0)
             if weight.any():
                 prediction = fitted._prediction(horizon)
                 forecast = Forecast(
-                    data, prediction, horizon=horizon, draws=MOMENT_DRAWS, seed=0, model=model.name
+                    training, prediction, horizon=horizon, draws=MOMENT_DRAWS, seed=0, model=model.name
                 )
                 moments = (
                     x.to_numpy() for x in (forecast.log_rate, forecast.log_rate_sd, forecast.predictive_sd)
                 )
                 members.append((weight, prediction, *moments))
         return _averaged(members)
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        weights = fitted.parameters["weight"].to_pandas()
+        ends = {f"horizon {h}": weights[h].map("{:.0%}".format) for h in weights.columns[[0, -1]]}
+        text = "Weights run linearly between these horizons, and then stay. A member with none is not fitted."
+        return [Section("The members' weights", text, table=pd.DataFrame(ends).reset_index())]
 
 
 def _learned(cells: pd.DataFrame, labels: list[str], horizon: int) -> tuple[np.ndarray, float]:

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mortgp.data.age_labels import DATE
 from mortgp.data.grid import Grid
 from mortgp.data.joining import realigned
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import SEXES, Names, selected
-from mortgp.data.tidy import arrays_from_frame
+from mortgp.data.tidy import age_groups, arrays_from_frame
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike
-from mortgp.readers import words
 from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
 from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.text import Document, age_groups, cell_table, credited, numbers
+from mortgp.readers.text import Document, cell_table, credited, numbers
 
 _FILE = re.compile(
     r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)(?:\.txt)?\.(?:txt|csv|tsv|xlsx?)", re.IGNORECASE
@@ -112,10 +112,10 @@ def _fields(row: list[str]) -> list[str]:
 def _ages_behind_dates(ages: list[str]) -> dict[str, str]:
     """The groups that a spreadsheet takes for dates, known by their place between 0 and 15-19."""
     dates = ages[1:4]
-    if ages[:5:4] != ["0", "15-19"] or len({*dates}) < 3 or not any(map(words.DATE.fullmatch, dates)):
+    if ages[:5:4] != ["0", "15-19"] or len({*dates}) < 3 or not any(map(DATE.fullmatch, dates)):
         return {}
     groups = zip(dates, ("1-4", "5-9", "10-14"), strict=True)
-    return {date: group for date, group in groups if words.DATE.fullmatch(date)}
+    return {date: group for date, group in groups if DATE.fullmatch(date)}
 
 
 def _table(country: str, copies: Sequence[Location]) -> Table:

@@ -8,6 +8,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from mortgp.data.age_labels import DATE, age_of
 from mortgp.data.tidy import VALUES
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
@@ -18,7 +19,7 @@ from mortgp.readers.text import MAX_TITLE_ROWS, Document, cell_table
 Row = tuple[int, list[str]]
 _ACROSS: dict[str, Callable[[str], object]] = {
     "year": words.YEAR.fullmatch,
-    "age": words.age_of,
+    "age": age_of,
     "sex": words.sex_of,
 }
 _MAX_FOOTER_ROWS = 100
@@ -69,9 +70,7 @@ class Header:
         free = [i for i, name in enumerate(names) if name and name[0] != "/" and not words.column_of(name)]
         free = [i for i in free if names[i] not in layout.columns]
         for kind, reads in _ACROSS.items():
-            found = [
-                i for i in free if reads(written[i]) or (kind == "age" and words.DATE.fullmatch(written[i]))
-            ]
+            found = [i for i in free if reads(written[i]) or (kind == "age" and DATE.fullmatch(written[i]))]
             if found and kind not in names and not {*VALUES} & {*names}:
                 return cls(line, written, names, kind, [i for i in free if i >= found[0]])
         return cls(line, written, names, None, [])
@@ -208,7 +207,7 @@ def _stacked(cells: pd.DataFrame, header: Header, above: Sequence[Row], layout: 
                 f"The column '{label}' in line {header.line} stands among the {kind} columns, but "
                 + (
                     "is a date, which a spreadsheet may have made of an age group. Type it again as text."
-                    if words.DATE.fullmatch(label)
+                    if DATE.fullmatch(label)
                     else f"names no {kind}. Rename it, or leave it out with `ignore`."
                 )
             )

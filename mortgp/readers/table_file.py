@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortgp.data.tidy import VALUES, refuse_rows, require_single_ages
+from mortgp.data.age_labels import DATE
+from mortgp.data.tidy import VALUES, age_groups, refuse_rows, require_single_ages
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
 from mortgp.readers import words
 from mortgp.readers.layout import Layout, long_cells
 from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.text import Document, age_groups, numbers
+from mortgp.readers.text import Document, numbers
 
 KEYS = ("age", "age_width", "year")
 _MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."
@@ -72,7 +73,7 @@ def _label(text: str) -> str:
 
 def _keys(cells: pd.DataFrame) -> dict[str, np.ndarray]:
     years = _mapped(cells["year"], lambda text: match[1] if (match := words.YEAR.fullmatch(text)) else text)
-    dates = _mapped(cells["year"], lambda text: not text.isdigit() and bool(words.DATE.fullmatch(text)))
+    dates = _mapped(cells["year"], lambda text: not text.isdigit() and bool(DATE.fullmatch(text)))
     refuse_rows(cells[["year"]], dates.astype(bool), "The year is a date, and must be a plain number,")
     keys = {"year": numbers(cells[["year"]].assign(year=years), "year")}
     if "age_width" in cells:

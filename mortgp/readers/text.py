@@ -18,7 +18,6 @@ import pandas as pd
 from mortgp.data.mortality import MortalityData
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers import words
 from mortgp.readers.limits import require_table_cells
 from mortgp.readers.locate import Location
 from mortgp.readers.sheets import Rows, binary_rows, is_binary_table
@@ -180,20 +179,6 @@ def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
         values[["_" in cell for cell in text]] = np.nan
     refuse_rows(cells[[column]], ~missing & ~np.isfinite(values), f"The {column} is not a number")
     return values
-
-
-def age_groups(cells: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The columns `age` and `age_width` from labels such as `70`, `70-74` and `85+`."""
-    index, labels = pd.factorize(cells["age"])
-    bounds = np.full((len(labels), 2), -1.0)
-    for i, label in enumerate(labels):
-        bounds[i] = words.age_of(label) or -1
-    lower, width = bounds[index].T
-    dates = np.array([bool(words.DATE.fullmatch(label)) for label in labels], dtype=bool)[index]
-    problem = "A spreadsheet has turned an age group into a date. Format the column as text and type it again"
-    refuse_rows(cells[["age"]], dates, problem)
-    refuse_rows(cells[["age"]], width < 1, "The age is not written like 70, 70-74 or 85+")
-    return {"age": lower, "age_width": width}
 
 
 def credited(data: MortalityData, *documents: Document) -> MortalityData:

@@ -104,7 +104,9 @@ def _parsed(location: Location, countries: set[int]) -> tuple[np.ndarray, np.nda
                 continue
             names, seen = [cell.strip().lower() for cell in header[1]], set[int]()
             stem = "pop" if "pop1" in names else "deaths"
-            required = ["country", "year", "sex", f"{stem}1", *["list", "cause"] * (stem == "deaths")]
+            required = ["country", "year", "sex", f"{stem}1"]
+            if stem == "deaths":
+                required += ["list", "cause"]
             column = names.index("country") if "country" in names else 0
             kept = list(_of_countries(rows, column, countries, seen))
             if kept or not set(required) <= set(names):
@@ -167,8 +169,8 @@ def _records(cells: pd.DataFrame, stem: str, separator: str) -> np.ndarray:
     cells = in_plain_notation(cells, counts, separator=separator)
     records = np.empty(len(cells), _ROW)
     bounds = {"country": (1, 9999), "year": (FIRST_YEAR, LAST_YEAR), "sex": (1, 9), "frmat": (0, 9)}
-    for name, (least, most) in bounds.items():
-        records[name] = _whole(cells, name, least, most)
+    for name, (min_value, max_value) in bounds.items():
+        records[name] = _whole(cells, name, min_value, max_value)
     refuse_rows(cells[["sex"]], ~np.isin(records["sex"], (1, 2, 9)), "The sex is not 1, 2 or 9")
     for name in ("list", "cause"):
         if stem == "deaths":
@@ -186,8 +188,10 @@ def _records(cells: pd.DataFrame, stem: str, separator: str) -> np.ndarray:
     return records
 
 
-def _whole(cells: pd.DataFrame, column: str, least: int, most: int) -> np.ndarray:
+def _whole(cells: pd.DataFrame, column: str, min_value: int, max_value: int) -> np.ndarray:
     values = numbers(cells, column)
-    valid = (values >= least) & (values <= most) & (values % 1 == 0)
-    refuse_rows(cells[[column]], ~valid, f"The {column} is not a whole number from {least} to {most}")
+    valid = (values >= min_value) & (values <= max_value) & (values % 1 == 0)
+    refuse_rows(
+        cells[[column]], ~valid, f"The {column} is not a whole number from {min_value} to {max_value}"
+    )
     return values.astype(int)

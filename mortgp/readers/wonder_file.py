@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, refuse_rows
+from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, age_groups, refuse_rows
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.limits import require_table_cells
 from mortgp.readers.locate import Location
-from mortgp.readers.text import Document, age_groups, cell_table, numbers
+from mortgp.readers.text import Document, cell_table, numbers
 from mortgp.readers.wonder_causes import cause_label
 
 _HEADER = re.compile(r'^.*?([\t,;|])[ "]*deaths[ "]*(?:\1|$)', re.IGNORECASE | re.MULTILINE)

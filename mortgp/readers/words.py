@@ -1,9 +1,8 @@
-"""The words in which tables name their columns, sexes, ages and totals."""
+"""The words in which tables name their columns, sexes, years and totals."""
 
-import math
 import re
-import unicodedata
 
+from mortgp.data.age_labels import unaccented
 from mortgp.data.grid import TOTALS
 
 _COLUMNS = {
@@ -48,19 +47,6 @@ _UNKNOWN = {
 }
 _UNIT = re.compile(r"(.*?) ?\bper (100|1 ?000|10 ?000|100 ?000|1 ?000 ?000|100k|thousand|million)\b[a-z ]*")
 _NAMED_UNITS = {"100k": "100000", "thousand": "1000", "million": "1000000"}
-_AGE_FILLER = re.compile(
-    r"\b(?:age[ds]?|old|of)\b|(?<![a-z])(?:years?|yrs?|y|jahren?|jahr|ans?)(?![a-z])|[\s_]"
-)
-_AGE = re.compile(
-    r"(?P<first>\d{1,3})(?:[.,]0+)?(?:(?:-|to|bis|a)(?P<last>\d{1,3})|(?:-|to|bis)(?:<|under|unter)(?P<end>\d{1,3}))?"
-    r"|(?:<|under|lessthan|lt|unter|moinsde)(?P<below>\d{1,3})"
-    r"|(?:>=|\u2265|ge)(?P<least>\d{1,3})"
-    r"|(?P<open>\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up)|und(?:mehr|alter)|(?:et|ou)plus)"
-)
-_MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
-DATE = re.compile(
-    rf"(?i)\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[ T].*)?|\d\d?[-/. ]+{_MONTH}.*|{_MONTH}[-/. ]+\d+|[34]\d{{4}}"
-)
 YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+)?")
 
 
@@ -71,13 +57,9 @@ def _by_synonym(words: dict[str, str]) -> dict[str, str]:
 _COLUMN_OF, _SEX_OF = _by_synonym(_COLUMNS), _by_synonym(_SEXES)
 
 
-def _unaccented(text: str) -> str:
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
-
-
 def plain(text: str) -> str:
     """Lower-case words with no accents or punctuation."""
-    return " ".join(re.findall(r"[^\W_]+", _unaccented(text)))
+    return " ".join(re.findall(r"[^\W_]+", unaccented(text)))
 
 
 def column_of(header: str) -> str | None:
@@ -103,15 +85,3 @@ def is_total(label: str) -> bool:
 
 def is_unknown(label: str) -> bool:
     return plain(label) in _UNKNOWN
-
-
-def age_of(label: str) -> tuple[int, float] | None:
-    """The first age and the width, NaN if open. `>85` is not read, since it may or may not hold 85."""
-    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub("[\u2010-\u2015\u2212]", "-", _unaccented(label))))
-    if not match or re.search(r"\d[\s_]+\d", label):
-        return None
-    if start := match["least"] or match["open"]:
-        return int(start), math.nan
-    first = int(match["first"] or 0)
-    end = int(match["below"] or match["end"] or int(match["last"] or first) + 1)
-    return (first, end - first) if end > first else None

@@ -1,6 +1,7 @@
 """`report.html`: one page that needs no other file and no network."""
 
 import base64
+import inspect
 import io
 import re
 from collections.abc import Sequence
@@ -11,11 +12,11 @@ from matplotlib.figure import Figure
 
 from mortgp import __version__
 from mortgp.data import MortalityData
+from mortgp.errors import unknown
 from mortgp.evaluation import Backtest
-from mortgp.forecast import FittedModel, Forecast
+from mortgp.forecast import FittedModel, Forecast, Section
 from mortgp.report import count_checks, fit_tables, plots, score_tables, summary
 from mortgp.report.findings import Findings, direction
-from mortgp.report.plots.dependence import loadings_of
 from mortgp.report.plots.fans import expectancy_panels
 
 MAX_ROWS = 1000
@@ -31,17 +32,21 @@ def forecast_page(
     notices: Sequence[str] | None = None,
     findings: Findings | None = None,
     tables: Sequence[tuple[str, pd.DataFrame]] = (),
+    sections: Sequence[Section] | None = None,
 ) -> str:
     """The report of one forecast, as HTML. The notices default to those of the data and the fit.
 
     `findings` default to the sum over causes and life expectancy; `tables` are further captioned ones.
+    `sections` default to those that the model offers.
     """
     data = fitted.data
     if notices is None:
         notices = [*data.provenance.notices, *summary.fit_notices(fitted)]
     findings = findings or Findings.of(forecast)
     expectancy = findings.expectancy
-    correlated = "correlation" in fitted.parameters and len(data.grid.keys) > 1
+    if sections is None:
+        sections = fitted.model.report_sections(fitted, forecast)
+    figures = [section_figure(section, fitted, forecast.horizon) for section in sections]
     counted = forecast.has_dispersion
     return _template("forecast.html").render(
         fitted=fitted,
@@ -50,7 +55,6 @@ def forecast_page(
         data_line=summary.describe_data(data),
         fit_line=summary.describe_fit(fitted),
         sampler_line=fit_tables.describe_sampler(fitted),
-        ranks=fit_tables.ranks_tried(fitted),
         direction=direction(forecast),
         rates=summary.headline(forecast),
         sums={
@@ -64,18 +68,28 @@ def forecast_page(
         fans=_embedded(plots.fan_chart(forecast)),
         improvement=_embedded(plots.improvement_map(forecast)) if len(forecast.grid.years) > 1 else None,
         residuals=_embedded(plots.residual_map(forecast)),
-        loadings=_embedded(plots.loading_chart(fitted)) if loadings_of(fitted) else None,
-        factors=_embedded(plots.factor_chart(fitted)) if "year_factor" in fitted.parameters else None,
         shares=_embedded(plots.share_chart(forecast)) if counted and "cause" in data.grid.factors else None,
         checks=count_checks.check_table(forecast) if counted else None,
-        terms=_embedded(plots.term_chart(fitted, forecast.horizon))
-        if "walk_sd" in fitted.parameters
-        else None,
-        tables=[*filter(None, [fit_tables.shock_deaths(fitted)]), *tables],
-        correlation=_embedded(plots.correlation_matrix(fitted)) if correlated else None,
+        sections=[
+            (section, figure and _embedded(figure)) for section, figure in zip(sections, figures, strict=True)
+        ],
+        tables=tables,
         max_rows=MAX_ROWS,
         version=__version__,
     )
+
+
+def section_figure(section: Section, fitted: FittedModel, horizon: int) -> Figure | None:
+    """Draw a section's figure, if it has one."""
+    if not isinstance(section.figure, str):
+        return None if section.figure is None else section.figure()
+    arguments = {name: inspect.signature(getattr(plots, name)).parameters for name in plots.__all__}
+    if "fitted" not in arguments.get(section.figure, ()):
+        raise unknown(
+            "plot of a fitted model", section.figure, [x for x in arguments if "fitted" in arguments[x]]
+        )
+    plot = getattr(plots, section.figure)
+    return plot(fitted, horizon=horizon) if "horizon" in arguments[section.figure] else plot(fitted)
 
 
 def backtest_page(

@@ -83,15 +83,17 @@ def coverage(data: MortalityData) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def as_text(table: pd.DataFrame, most: int) -> str:
-    """The first rows of a table of series, aligned for a terminal."""
-    rows = [list(table.columns), *table.head(most).astype(str).to_numpy()]
+def as_text(table: pd.DataFrame, max_rows: int, unit: str = "series") -> str:
+    """The first rows of a table, aligned for a terminal."""
+    rows = [list(table.columns), *table.head(max_rows).astype(str).to_numpy()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    return "\n".join(lines + ([f"  and {len(table) - most:,} more series"] if len(table) > most else []))
+    return "\n".join(
+        lines + ([f"  and {len(table) - max_rows:,} more {unit}"] if len(table) > max_rows else [])
+    )
 
 
 def number(value: float) -> str:

@@ -174,9 +174,9 @@ def _krige(x: np.ndarray, design: np.ndarray, impulses: np.ndarray) -> _Index:
     return _Index(weights @ x[seen], response, shocks, fit @ x[seen], {"sigma": sigma})
 
 
-def _together(one: Callable[[np.ndarray], _Index], values: np.ndarray, least: int, subject: str) -> Paths:
-    if (seen := np.isfinite(values).sum(axis=1).min()) < least:
-        raise MortgpError(f"{subject} needs at least {least} years with data, and there are {seen}.")
+def _together(one: Callable[[np.ndarray], _Index], values: np.ndarray, min_years: int, subject: str) -> Paths:
+    if (seen := np.isfinite(values).sum(axis=1).min()) < min_years:
+        raise MortgpError(f"{subject} needs at least {min_years} years with data, and there are {seen}.")
     indices = [one(x) for x in values]
     mean, response, shocks = (
         np.stack([getattr(i, name) for i in indices]) for name in ("mean", "response", "shocks")

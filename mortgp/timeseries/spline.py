@@ -32,8 +32,8 @@ class Spline:
         squares = np.square(values @ self._curves)[..., None, :]
         fitted = np.square(values @ self._line).sum(axis=-1) / len(self._line) + squares.sum(axis=(-2, -1))
         rest = np.maximum(np.square(values).sum(axis=-1) - fitted, 0)[..., None]
-        least, most = -np.log(self.stiffness.max()) - 12, -np.log(self.stiffness.min()) + 12
-        grid = np.broadcast_to(np.linspace(least, most, 61), (*values.shape[:-1], 61))
+        min_log, max_log = -np.log(self.stiffness.max()) - 12, -np.log(self.stiffness.min()) + 12
+        grid = np.broadcast_to(np.linspace(min_log, max_log, 61), (*values.shape[:-1], 61))
         for _ in range(3):
             kept = 1 / (1 + np.exp(grid)[..., None] * self.stiffness)
             score = (rest + (squares * (1 - kept) ** 2).sum(axis=-1)) / (

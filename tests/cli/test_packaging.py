@@ -14,10 +14,13 @@ with contextlib.suppress(SystemExit):
     main(["--help"])
 assert main(["data=hcd_cancer", "data.root=nowhere"]) == 1
 assert not {"torch", "lightning", "gpytorch", "pyro", "matplotlib"} & set(sys.modules)
+import mortgp as mg
+mg.backtest(mg.models.LeeCarter(), mg.simulate(countries="SIM_EAST"), origins=[2015], horizon=1, workers=None)
+assert not {"torch", "lightning", "gpytorch", "pyro", "pytest"} & set(sys.modules)
 """
 
 
-def test_help_and_a_data_error_load_no_heavy_library(tmp_path):
+def test_help_a_data_error_and_a_classical_fit_load_no_heavy_library(tmp_path):
     run = subprocess.run([sys.executable, "-c", LIGHT], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert "hcd_cancer" in run.stdout

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mortgp import MortalityData, MortgpError, simulate
+from mortgp import MortalityData, MortgpError, read_table, simulate
 from mortgp.data import AgeGroups, Grid
 from mortgp.data.mortality import from_stored, to_stored
 
@@ -131,3 +131,17 @@ def test_simulated_data_are_seeded_and_selected_from():
     assert_array_equal(part.deaths, data.select(country="SIM_WEST", sex="male", years=(2000, 2005)).deaths)
     assert not np.array_equal(simulate(seed=1).deaths, data.deaths)
     assert np.diff(data.log_rate.mean(["series", "year"]), 2).max() < 0
+
+
+def test_from_frame_reads_the_age_labels_that_read_table_does(tmp_path):
+    frame = pd.DataFrame(
+        {"age": [0, "1 to 39", "40-44", "45+"], "year": 2000, "deaths": [1, 2, 3, 4], "exposure": 99}
+    )
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    for given in (frame, frame.astype({"age": "category"})):
+        data = MortalityData.from_frame(given)
+        assert data.grid.ages.labels == ["0", "1-39", "40-44", "45+"]
+        assert data.deaths.equals(read_table(tmp_path / "t.csv").deaths)
+    for label, cause in {"forty": "not written like", "04-Jan": "into a date"}.items():
+        with pytest.raises(MortgpError, match=cause):
+            MortalityData.from_frame(frame.replace("40-44", label))

@@ -5,8 +5,8 @@ from scipy import integrate, stats
 
 import mortgp as mg
 from mortgp.evaluation import running
+from mortgp.testing.models import small_data, with_deaths
 from tests.evaluation.toys import CALLS, Drift
-from tests.models.contract import small_data, with_deaths
 
 DATA = small_data()
 FOLDS = {"origins": [2010, 2012, 2014], "horizon": 3}

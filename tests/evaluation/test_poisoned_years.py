@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 from tests.models.test_contracts import CASES
 
 ORIGIN = 2014

@@ -8,8 +8,8 @@ import mortgp as mg
 from mortgp.evaluation import clusters, correlation_ranking, trend_distance
 from mortgp.forecast import Estimate
 from mortgp.report.plots import dendrogram
+from mortgp.testing.models import small_data
 from tests.forecast.test_model import Level
-from tests.models.contract import small_data
 
 
 class Correlated(Level):

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
+from mortgp.testing.models import small_data
 from tests.evaluation.toys import CALLS, BatchedDrift, Drift
-from tests.models.contract import small_data
 
 DATA = small_data()
 GRID = {"slope": [0.02, -0.02, -0.06], "shift": [0.1, 0.0]}

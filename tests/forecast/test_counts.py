@@ -6,7 +6,7 @@ from scipy import stats
 
 import mortgp as mg
 from mortgp.forecast.counts import Dispersion, draw_deaths
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from scipy import stats
 import mortgp as mg
 from mortgp.files import load_groups, save_groups
 from mortgp.forecast import Estimate, Prediction
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 
 class Level(mg.Model):

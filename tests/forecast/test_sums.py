@@ -6,7 +6,7 @@ from scipy import stats
 
 import mortgp as mg
 from mortgp.forecast import Prediction
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 
 
 def populations(change=lambda exposure: None):

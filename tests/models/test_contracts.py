@@ -6,7 +6,8 @@ import pytest
 import yaml
 
 import mortgp as mg
-from tests.models.contract import ModelContract
+from mortgp.models.registry import BUILT_IN, described
+from mortgp.testing import ModelContract
 
 CASES = {
     "sogp": {"restarts": 0},
@@ -46,11 +47,11 @@ for case, options in CASES.items():
 
 
 def test_every_model_is_under_contract():
-    assert {case.split("-")[0] for case in CASES} == set(mg.models.names())
+    assert {case.split("-")[0] for case in CASES} == set(BUILT_IN)
 
 
-@pytest.mark.parametrize("name", mg.models.names())
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_the_config_lists_every_option_with_its_default(name):
     config = yaml.safe_load((Path(__file__).parents[2] / "conf" / "model" / f"{name}.yaml").read_text())
     assert config["name"] == name and set(config) == {"name", *mg.models.create(name).options()}
-    assert mg.models.described(config) == mg.models.create(name)
+    assert described(config) == mg.models.create(name)

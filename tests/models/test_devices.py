@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import mortgp as mg
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 SHORT = {"restarts": 0, "max_iterations": 3}
 CASES = {

@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
+from mortgp.data.pseudo_deaths import with_pseudo_deaths
 from mortgp.models.stack import _learned
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
+from tests.evaluation.toys import CALLS, Drift
 
 
 def test_weights_follow_the_member_that_is_right_at_each_horizon():
@@ -36,3 +38,24 @@ def test_too_few_years_or_members_are_refused():
         mg.models.Stack(models=["lee_carter", "random_walk"]).fit(small_data().select(years=(2013, 2017)))
     with pytest.raises(mg.MortgpError, match="Did you mean 'lee_carter'"):
         mg.models.Stack(models=["lee_cartr", "icm"])
+
+
+def test_pseudo_deaths_reach_the_members_of_log_rates_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("mortgp.models.stack._learned", lambda *_: (np.full((2, 5), 0.5), 0.0))
+    members, data = [mg.models.LeeCarter(), mg.models.CBD()], small_data().select(country="north")
+    past, stack = data.select(years=(2000, 2015)), mg.models.Stack(models=members, folds=1)
+    fits = members[0].fit(with_pseudo_deaths(past, 500)), members[1].fit(past)
+    expected = sum(fit.forecast(2).log_rate for fit in fits) / 2
+    cells = mg.backtest(stack, data, origins=[2015], horizon=2, fit_pseudo_deaths=500).cells
+    np.testing.assert_allclose(cells["log_rate"], expected[..., -2:].to_numpy().ravel())
+    stack.with_options(fit_pseudo_deaths=500).fit(past).save(tmp_path / "model.nc")
+    np.testing.assert_allclose(mg.load_model(tmp_path / "model.nc").forecast(2).log_rate, expected)
+
+
+def test_a_member_without_weight_is_not_fitted(tmp_path):
+    data, stack = small_data(), mg.models.Stack(models=[Drift(shift=50), "lee_carter"], folds=1)
+    CALLS.clear()
+    stack.fit(data).save(tmp_path / "model.nc")
+    assert [range(2000, 2012)] == CALLS
+    found = mg.load_model(tmp_path / "model.nc", stack).forecast(2).log_rate
+    np.testing.assert_allclose(found, mg.models.LeeCarter().fit(data).forecast(2).log_rate)

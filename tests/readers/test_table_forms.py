@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mortgp import MortgpError, read_table
 from mortgp.cli.sources import DataConfig
-from mortgp.readers.words import age_of
+from mortgp.data.age_labels import age_of
 from tests.readers.saving import as_csv, save
 
 HEADER = ["sex", "age", "year", "deaths", "exposure"]

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal
 import pandas as pd
 from pydantic import Field, StrictInt, field_validator
 
-from mortgp import models
 from mortgp.cli.folder import FOLDS, write_csv
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.cli.tasks.forecast import affordable_draws
@@ -19,6 +18,8 @@ from mortgp.evaluation.backtesting import labels_of
 from mortgp.evaluation.scores import ranking_score
 from mortgp.files import write_whole
 from mortgp.forecast import Model
+from mortgp.forecast.forecast import require_drawable
+from mortgp.models.registry import described
 from mortgp.report import score_tables, summary
 
 
@@ -44,6 +45,10 @@ class FoldTask(Task):
         print(f"Data: {summary.describe_data(data)}", flush=True)
         series, ages, years = data.grid.shape
         cells = series * ages * (min(years, self.window + settings.horizon) if self.window else years)
+        try:
+            require_drawable(settings.draws or 0, cells)
+        except MortgpError as error:  # no refusal, since a normal forecast is scored without its draws
+            job.notices.add(f"A fold will fail if its forecast is not normal. {error}")
         if settings.out is None:
             print(f"If this run is stopped, add out={job.folder.path} to resume it.", flush=True)
         return data, {
@@ -54,7 +59,8 @@ class FoldTask(Task):
             "fit_pseudo_deaths": self.fit_pseudo_deaths,
             "seed": settings.seed,
             "draws": settings.draws or affordable_draws(job, max(1, cells)),
-            "device": job.trainer.device,
+            "device": job.device,
+            "trainer": job.trainer,
             "workers": job.cluster if self.workers == "auto" else self.workers,
             "store": job.folder.path / FOLDS,
             "progress": sys.stderr.isatty(),
@@ -141,10 +147,8 @@ class CompareTask(BacktestTask):
 
     def _contenders(self, job: Job) -> tuple[dict[str, Model], str | None]:
         entries = [{"name": entry} if isinstance(entry, str) else dict(entry) for entry in self.models]
-        if not all("name" in entry for entry in entries):
-            raise MortgpError("Each entry of task.models needs a name, as in {name:icm,rank:3}.")
         given = [entry.pop("label", None) for entry in entries]
-        usual = labels_of([models.described(entry) for entry in entries])
+        usual = labels_of([described(entry) for entry in entries])
         labelled = {
             str(own or label): model for own, (label, model) in zip(given, usual.items(), strict=True)
         }

@@ -7,14 +7,17 @@ from pydantic import Field
 
 from mortgp.cli.job import Job, Task
 from mortgp.cli.sources import DataConfig
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, listing
 from mortgp.readers.who_download import CHECKSUMS, download
+
+_OF_THE_FOLDER = ("data.root", "data.path", "data.source")
 
 
 class DownloadTask(Task):
     """Fetch the WHO files into the folder that `data=who` reads."""
 
     name: ClassVar[str] = "download"
+    unused = ("model", "trainer", "horizon", "draws", "seed", "overwrite")
     url: str
     files: list[str] | None = Field(min_length=1)
     retries: int = Field(strict=True, ge=0, le=20)
@@ -33,6 +36,8 @@ class DownloadTask(Task):
         folder = Path(data.path or Path(data.root or "data", "who")).expanduser()
         if folder.is_file():
             raise MortgpError(f"{folder} is a file, and task=download needs a folder.")
+        if selection := [key for key in job.typed if key.startswith("data.") and key not in _OF_THE_FOLDER]:
+            job.notices.add(f"{listing(selection)}: no effect on task=download, which fetches whole files.")
         download(
             folder,
             self.url,

@@ -12,12 +12,13 @@ from typing import Any, ClassVar
 import pandas as pd
 from pydantic import Field
 
-from mortgp.cli.folder import LOGS, write_csv, write_json
+from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
-from mortgp.forecast import FittedModel, Forecast, Model
+from mortgp.forecast import FittedModel, Forecast, Model, Section
+from mortgp.forecast.forecast import require_drawable
 from mortgp.forecast.sums import known_exposure
 from mortgp.labels import unguarded
 from mortgp.report import fit_tables, summary
@@ -27,6 +28,7 @@ FORMAT_VERSION = 1  # of fit.json and posterior.nc
 USUAL_DRAWS = 1000
 DRAWS_BYTES = 500_000_000
 SHOWN_SERIES = 6
+SHOWN_ROWS = 30  # of a model's own table
 _LIBRARIES = ("mortgp", "torch", "gpytorch", "lightning", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -80,25 +82,35 @@ class ForecastTask(Task):
         if exposure is not None:
             write_csv(folder / "deaths.csv", forecast.deaths(exposure))
         findings = Findings.of(forecast, sums)
-        _write(folder, fitted, forecast, findings, job.notices.seen, tables)
-        return _summary(fitted, forecast, findings)
+        sections = list(model.report_sections(fitted, forecast))
+        _write(folder, fitted, forecast, findings, job.notices.seen, tables, sections)
+        return _summary(fitted, forecast, findings, sections)
 
 
 def fit_and_forecast(
     job: Job, folder: Path, model: Model, data: MortalityData
 ) -> tuple[FittedModel, Forecast]:
     """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
-    settings = job.settings
+    settings, draws = job.settings, forecast_draws(job, data)
     fitted = model.fit(
         data,
         seed=settings.seed,
-        device=job.trainer.device,
+        device=job.device,
         progress=sys.stderr.isatty(),
         log_dir=folder / LOGS,
+        trainer=job.trainer,
+        checkpoint_dir=job.folder.path / CHECKPOINTS,
     )
     job.notices.add(*summary.fit_notices(fitted))
-    cells = math.prod(data.grid.extended(settings.horizon).shape)
-    return fitted, fitted.forecast(settings.horizon, draws=settings.draws or affordable_draws(job, cells))
+    return fitted, fitted.forecast(settings.horizon, draws=draws)
+
+
+def forecast_draws(job: Job, data: MortalityData) -> int:
+    """How many draws a forecast of these data gets. Too many are refused, so ask before the fit."""
+    cells = math.prod(data.grid.extended(job.settings.horizon).shape)
+    draws = job.settings.draws or affordable_draws(job, cells)
+    require_drawable(draws, cells)
+    return draws
 
 
 def _write(
@@ -108,6 +120,7 @@ def _write(
     findings: Findings,
     notices: list[str],
     tables: Sequence[tuple[str, pd.DataFrame]],
+    sections: Sequence[Section],
 ) -> None:
     from mortgp.report.page import forecast_page  # matplotlib is slow to import, and only needed here
 
@@ -129,18 +142,19 @@ def _write(
             total.to_frame().reindex(columns=table.columns, fill_value="total") for total in sums.values()
         ]
         write_csv(folder / "sums.csv", pd.concat(frames))
-    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, findings, tables))
+    write_whole(folder / "report.html", forecast_page(fitted, forecast, notices, findings, tables, sections))
     write_json(folder / "fit.json", _record(fitted, forecast, notices))
 
 
-def _summary(fitted: FittedModel, forecast: Forecast, findings: Findings) -> str:
+def _summary(fitted: FittedModel, forecast: Forecast, findings: Findings, sections: Sequence[Section]) -> str:
     lines = [f"Fit: {summary.describe_fit(fitted)}"]
     if sampler := fit_tables.describe_sampler(fitted):
         lines.append(f"Sampler: {sampler}")
-    if shocks := fit_tables.shock_deaths(fitted):
-        lines.append(f"\n{shocks[0]}:\n{summary.as_text(shocks[1], 3 * SHOWN_SERIES)}")
-    if (ranks := fit_tables.ranks_tried(fitted)) is not None:
-        lines += ["\nRanks tried (a smaller BIC is better):", summary.as_text(ranks, len(ranks))]
+    for section in sections:
+        if section.printed and section.table is not None:
+            lines += [f"\n{section.title}:", summary.as_text(section.table, SHOWN_ROWS, "rows")]
+            if section.text:
+                lines.append(section.text)
     for over, shown in {"": forecast, **findings.sums}.items():
         caption, table = summary.headline(shown)
         lines += [

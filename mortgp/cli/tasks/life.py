@@ -1,5 +1,6 @@
 """`task=life`: life tables, annuities and causes' contributions, from a saved run or a new fit."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -15,7 +16,7 @@ from mortgp.cli.tasks.forecast import SHOWN_SERIES, fit_and_forecast
 from mortgp.data import MortalityData
 from mortgp.demography.annuities import Timing, spot_rates
 from mortgp.demography.populations import Populations, Rules
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, listing, log
 from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Prediction
 from mortgp.report import summary
@@ -41,6 +42,9 @@ class LifeTask(Task, Rules):
     reduction: float = Field(1.0, ge=0, le=1)
     change: _Pair | None = None
 
+    def idle_options(self) -> Mapping[str, str]:
+        return {"timing": "without task.interest"} if self.interest is None else {}
+
     def run(self, job: Job) -> None:
         if self.interest is not None:
             spot_rates(self.interest)
@@ -55,6 +59,8 @@ class LifeTask(Task, Rules):
             raise MortgpError(
                 f"task.from_run is not fitted again, so {listing(ignored)} would have no effect."
             )
+        if unread := [key for key in job.typed if key.split(".")[0] == "trainer"]:
+            job.notices.add(f"{listing(unread)}: no effect with task.from_run, which is not fitted again.")
         path = Path(run).expanduser()
         file = path if path.is_file() else path / "draws.nc"
         if file.resolve().parent == job.folder.path.resolve():
@@ -133,6 +139,8 @@ class LifeTask(Task, Rules):
             )
             if not self.cohort:
                 tables["decrements.csv"] = demography.decrements(forecast, first, years=period, **span)
+        elif self.reduction != 1:
+            log.warning(f"task.reduction={self.reduction:g} has no effect without several causes.")
         return tables
 
     def _headline(self, table: pd.DataFrame, name: str) -> str:

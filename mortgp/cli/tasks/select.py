@@ -7,10 +7,9 @@ from pydantic import Field
 from mortgp.cli.folder import write_csv, write_json
 from mortgp.cli.job import Job
 from mortgp.cli.tasks.backtest import FoldTask, print_results
-from mortgp.cli.tasks.forecast import ForecastTask
+from mortgp.cli.tasks.forecast import ForecastTask, forecast_draws
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation import select
-from mortgp.evaluation.trials import with_pseudo_deaths
 from mortgp.report import score_tables
 
 FORMAT_VERSION = 1  # of selection.json
@@ -31,6 +30,9 @@ class SelectTask(FoldTask):
                 f"model.{both[0]}= would be ignored, since task.grid searches it. Drop one of them."
             )
         data, arguments = self.begin(job)
+        latest = data.take(years=slice(-self.window, None)) if self.window else data
+        if not self.test_years:
+            forecast_draws(job, latest)  # refuses too many before the search, not after it
         found = select(
             job.create_model(), self.grid, data, score=self.score, test_years=self.test_years, **arguments
         )
@@ -58,14 +60,13 @@ class SelectTask(FoldTask):
                 scored = self.publish(job, folder, data, found.test, None, [], tables)
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:
-                latest = data.take(years=slice(-self.window, None)) if self.window else data
-                training = with_pseudo_deaths(latest, self.fit_pseudo_deaths * found.model.uses_log_rates())
+                model, training = found.model._with_pseudo_deaths(latest, self.fit_pseudo_deaths)
                 if training is not latest:
                     job.notices.add(
                         f"task.fit_pseudo_deaths added {self.fit_pseudo_deaths:g} to the deaths of every cell. "
                         "The forecast's observed rates include that; data.csv does not."
                     )
-                text = ForecastTask().publish(job, folder, found.model, training, tables)
+                text = ForecastTask().publish(job, folder, model, training, tables)
         if found.test is None:
             print(text)
         print_results(job, tables)

@@ -28,9 +28,9 @@ class CellWeight(Options):
 
 
 def cell_weights(
-    data: MortalityData, rules: Sequence[CellWeight], clip: int, least: int
+    data: MortalityData, rules: Sequence[CellWeight], clip: int, min_cells: int
 ) -> tuple[np.ndarray, list[str]]:
-    """The weights (age, year) of one series, and notices. A year with fewer than `least` cells becomes a gap."""
+    """The weights (age, year) of one series, and notices. A year with fewer than `min_cells` cells becomes a gap."""
     grid, weights, notices = data.grid, data.observed[0].astype(float), []
     born = birth_years(grid)
     axes = {"ages": np.array(grid.ages.lower)[:, None], "years": np.array(grid.years), "cohorts": born}
@@ -45,9 +45,9 @@ def cell_weights(
     if weights.any():
         seen = born[weights > 0]
         weights[(born < seen.min() + clip) | (born > seen.max() - clip)] = 0
-    thin = weights.any(axis=0) & ((weights > 0).sum(axis=0) < least)
+    thin = weights.any(axis=0) & ((weights > 0).sum(axis=0) < min_cells)
     if thin.any():
         weights[:, thin] = 0
         years = listing(axes["years"][thin])
-        notices.append(f"Treated as gaps, having data at fewer than {least} ages: {years}.")
+        notices.append(f"Treated as gaps, having data at fewer than {min_cells} ages: {years}.")
     return weights, notices

@@ -9,8 +9,8 @@ from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.demography.rules import LifeTable
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.models.classical.factors import fit_factors, require_years
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.models.classical.factors import LOADINGS, fit_factors, require_years
 from mortgp.models.classical.filling import filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.timeseries.extrapolation import ExtrapolationName, extrapolate
@@ -38,6 +38,9 @@ class CoDa(Model):
 
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return [name for name in data.grid.factors if name == "cause"]
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        return [LOADINGS]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         data.grid.require_summable(self.joint_factors(data))

@@ -11,9 +11,9 @@ from pydantic import Field, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.explanation import explained
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.options import FactorNames
-from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
+from mortgp.models.classical.factors import LOADINGS, UNCONVERGED, fit_factors, require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.models.classical.pooled_rate import pooled_log_rate
 from mortgp.timeseries.extrapolation import ExtrapolationName, ar1, extrapolate
@@ -55,11 +55,14 @@ class CommonTrend(Model):
             grid.require_no_total(factor)
         return factors
 
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        return [LOADINGS]
+
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         require_years(data, max(self.rank, self.own_rank) + 3, f"Model {self.name}")
-        if (most := max(self.rank, self.own_rank)) > len(data.grid.ages):
+        if (max_rank := max(self.rank, self.own_rank)) > len(data.grid.ages):
             raise MortgpError(
-                f"A rank or own_rank of {most} needs as many ages; there are {len(data.grid.ages)}."
+                f"A rank or own_rank of {max_rank} needs as many ages; there are {len(data.grid.ages)}."
             )
         groups, observed = self._trend_groups(data), data.log_rate.to_numpy()
         trend = np.empty(len(observed), dtype=int)

@@ -6,9 +6,17 @@ import numpy as np
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
+from mortgp.forecast import Section
 
 MAX_SWEEPS = 5000
 UNCONVERGED = "The factors did not converge: the cells with data hardly determine them. Try a lower rank."
+
+LOADINGS = Section(
+    "Loadings",
+    "How strongly each age follows the first period index. Ages with loadings of one sign move together. "
+    "All are in parameters.csv.",
+    "loading_chart",
+)
 
 
 @dataclass(frozen=True)
@@ -55,17 +63,17 @@ def fit_factors(table: np.ndarray, rank: int, *, centre: bool = True) -> Factors
     return Factors(level, loadings, indices, np.sqrt(np.nanmean(residuals**2, axis=1)), converged)
 
 
-def require_years(data: MortalityData, least: int, subject: str, seen: np.ndarray | None = None) -> None:
-    """Refuse, on behalf of `subject`, a series that has an age with fewer than `least` years of data."""
+def require_years(data: MortalityData, min_years: int, subject: str, seen: np.ndarray | None = None) -> None:
+    """Refuse, on behalf of `subject`, a series that has an age with fewer than `min_years` years of data."""
     counts = (data.observed if seen is None else seen).sum(axis=2)
     for label, count in zip(data.grid.labels, counts, strict=True):
-        if count.max() < least:
+        if count.max() < min_years:
             raise MortgpError(
-                f"{subject} needs at least {least} years with data, and {label} has {count.max()}."
+                f"{subject} needs at least {min_years} years with data, and {label} has {count.max()}."
             )
-        if (short := count < least).any():
+        if (short := count < min_years).any():
             raise MortgpError(
-                f"{subject} needs at least {least} years with data at every age, and {label} has fewer at "
+                f"{subject} needs at least {min_years} years with data at every age, and {label} has fewer at "
                 f"{listing(np.array(data.grid.ages.labels)[short])}. Leave those ages out, or merge them."
             )
 

@@ -7,8 +7,8 @@ import xarray as xr
 from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.models.classical.factors import UNCONVERGED, fit_factors, require_years
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.models.classical.factors import LOADINGS, UNCONVERGED, fit_factors, require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.timeseries.extrapolation import ExtrapolationName, extrapolate
 from mortgp.timeseries.paths import linear_prediction
@@ -29,6 +29,9 @@ class LeeCarter(Model):
 
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ()
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        return [LOADINGS]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         require_years(data, self.rank + 2, f"Model lee_carter with rank={self.rank}")

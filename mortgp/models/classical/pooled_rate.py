@@ -14,13 +14,13 @@ def pooled_log_rate(data: MortalityData) -> np.ndarray:
     """
     seen = data.observed
     if data.has_counts:
-        deaths, exposure, least = data.deaths.to_numpy(), data.exposure.to_numpy(), MIN_DEATHS
+        deaths, exposure, min_deaths = data.deaths.to_numpy(), data.exposure.to_numpy(), MIN_DEATHS
     else:
-        deaths, exposure, least = np.exp(data.log_rate.to_numpy()), np.ones(seen.shape), 0.0
+        deaths, exposure, min_deaths = np.exp(data.log_rate.to_numpy()), np.ones(seen.shape), 0.0
 
     def pool(age: int, years: np.ndarray, members: np.ndarray) -> np.ndarray:
         died, exposed = (np.sum(x[:, age, years], axis=0, where=members) for x in (deaths, exposure))
-        return np.log(np.maximum(died, least) / np.where(exposed > 0, exposed, np.nan))
+        return np.log(np.maximum(died, min_deaths) / np.where(exposed > 0, exposed, np.nan))
 
     pooled = np.full(seen.shape[1:], np.nan)
     for age in range(len(pooled)):

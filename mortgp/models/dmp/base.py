@@ -2,7 +2,7 @@
 
 import zlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydantic import Field
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.counts import Dispersion
 from mortgp.mcmc import nuts
 from mortgp.mcmc.chains import Verdict
@@ -76,6 +76,17 @@ class Dmp(Model):
 
     def uses_log_rates(self) -> bool:
         return False
+
+    def idle_options(self) -> Mapping[str, str]:
+        return {"warmup": "with inference=laplace"} if self.inference == "laplace" else {}
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        if self.overdispersed:
+            return ()
+        text = (
+            "Total deaths are taken as Poisson. For totals that vary too much, set model.overdispersed=true."
+        )
+        return [Section("The spread of the totals", text)]
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)

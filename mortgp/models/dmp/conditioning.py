@@ -51,7 +51,7 @@ class Standardised:
         self._sizes = [len(noise), len(rest), len(log_sigma)]
         self.step = x.new_tensor(0.2)  # a usual sd of a log scale, which suits the optimiser
         self.origin = x.new_zeros(sum(self._sizes))
-        self.quick: nuts.Potential = ClosedForm(self) if x.device.type == "cpu" else self
+        self.quick: nuts.Potential = ClosedForm(self, density) if x.device.type == "cpu" else self
 
     def __call__(self, z: Tensor) -> Tensor:
         x, log_sigma, precision = self.restored(z)

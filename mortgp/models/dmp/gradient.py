@@ -1,6 +1,6 @@
 """The standardised potential with its gradient in closed form: on small arrays autograd is mostly overhead."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,17 +9,13 @@ from torch import Tensor
 
 from mortgp.models.dmp.density import Density
 
-if TYPE_CHECKING:
-    from mortgp.models.dmp.conditioning import Standardised
-
 Arrays = dict[str, np.ndarray]
 
 
 class ClosedForm:
-    """Equal to `potential`, on the CPU, and differentiable once."""
+    """Equal to `potential`, which is `density` standardised, on the CPU; and differentiable once."""
 
-    def __init__(self, potential: "Standardised") -> None:
-        density = potential.density
+    def __init__(self, potential: object, density: Density) -> None:
         self._map, self._prior, self._cells = map(_arrays, (potential, density, density.program.cells))
         terms = _linear_terms(density)
         self._matrix = np.hstack([x.reshape(len(x), -1) for x in terms.values()])

@@ -42,6 +42,15 @@ class ADAPT(TensorModel):
     def batched_options(self) -> Sequence[str]:
         return ("extrapolation", "age_order", "year_order", "adaptive", *LAMBDAS)
 
+    def idle_options(self) -> Mapping[str, str]:
+        idle = dict(super().idle_options())
+        for mode in ("age", "year"):
+            if getattr(self, f"{mode}_lambda") == 0:
+                idle[f"{mode}_order"] = f"with {mode}_lambda=0"
+        if self.age_lambda == self.year_lambda == 0:
+            idle["adaptive"] = "when both lambdas are 0"
+        return idle
+
     def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:

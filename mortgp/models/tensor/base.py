@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.models.tensor.layout import MIN_YEARS, Layout
 from mortgp.models.tensor.pilot import Components, fit_pilot
 from mortgp.models.tensor.projection import Extrapolation, continued, predict
@@ -42,6 +42,18 @@ class TensorModel(Model):
 
     def batched_options(self) -> Sequence[str]:
         return ("extrapolation",)
+
+    def idle_options(self) -> Mapping[str, str]:
+        return {} if self.rank == "explained" else {"explained": "unless rank=explained"}
+
+    def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
+        found = fitted.diagnostics
+        text = (
+            "A log rate is the grand mean plus, for each component, its scale times one value from each panel of its "
+            f"row. Rank {found['rank']} explains {found['explained']:.2%} of the variation. Components overlap and can "
+            "partly cancel, so a low rank is the easier to interpret. All are in parameters.csv."
+        )
+        return [Section("Factors", text, "factor_chart")]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         layout = Layout(data)

@@ -132,9 +132,9 @@ def dress_rates(axes: Axes, title: str, years: np.ndarray) -> None:
     dress_years(axes, title, years)
 
 
-def shortened(label: str, most: int) -> str:
+def shortened(label: str, max_length: int) -> str:
     """Cut the middle, since labels differ at both ends."""
-    return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
+    return label if len(label) <= max_length else f"{label[: max_length // 2]}…{label[1 - max_length // 2 :]}"
 
 
 def _narrow(axes: Axes) -> bool:

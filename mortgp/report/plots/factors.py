@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, require_whole
 from mortgp.forecast import FittedModel
-from mortgp.forecast.forecast import require_whole
 from mortgp.report.plots.canvas import (
     COLOURS,
     MAX_LABELS,

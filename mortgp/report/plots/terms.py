@@ -1,4 +1,4 @@
-"""What a structural forecast is made of."""
+"""What a forecast is made of."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,7 @@ def term_chart(
     usual = sorted(set(np.linspace(0, len(grid.keys) - 1, MAX_ROWS).round().astype(int)))
     rows = usual if series is None else positions("series", series, grid.labels)
     (group,) = [len(grid.ages) // 2] if age is None else positions("age", [age], grid.ages.lower)
-    terms = fitted.terms(horizon).isel(age=group).drop_sel(term="level")
+    terms = fitted.terms(horizon).isel(age=group).drop_sel(term=["level", "mean"], errors="ignore")
     # A shock does not last, so it is shown as it stands.
     terms = 100 * (terms - terms.isel(year=0) * (terms["term"] != "shock"))
     shared = [

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
 from mortgp.demography.rules import LifeTable
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 WHOLE_LIFE = AgeGroups.of([0, 1, 5, 25, 45, 65, 85], [1, 4, 20, 20, 20, 20, None])
 MIDDLE = AgeGroups.of(range(50, 85, 5), [5] * 7)

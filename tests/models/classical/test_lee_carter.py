@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 import mortgp as mg
 from mortgp.models.classical.factors import fit_factors
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 
 @pytest.mark.parametrize("centre", [True, False])

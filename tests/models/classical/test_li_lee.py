@@ -10,7 +10,7 @@ from mortgp.data import AgeGroups, Grid
 from mortgp.evaluation import explanation_ratio
 from mortgp.models import LiLee, NestedLiLee
 from mortgp.models.classical.pooled_rate import pooled_log_rate
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 
 def panel(falls, factor="cause", years=35):

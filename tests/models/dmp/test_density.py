@@ -10,7 +10,7 @@ import mortgp as mg
 from mortgp.mcmc import nuts
 from mortgp.models.dmp.conditioning import Standardised
 from mortgp.models.dmp.density import Density
-from tests.models.contract import with_deaths
+from mortgp.testing.models import with_deaths
 from tests.models.dmp.simulated import simulated
 
 OPTIONS = {"overdispersed": True, "phi_by_age": True}

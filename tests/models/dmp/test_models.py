@@ -6,7 +6,7 @@ import xarray as xr
 
 import mortgp as mg
 from mortgp.report.count_checks import predictive_checks
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 from tests.models.dmp.simulated import simulated
 
 

@@ -1,0 +1,36 @@
+"""Age groups as people write them, and as spreadsheets mangle them."""
+
+import math
+import re
+import unicodedata
+
+_AGE_FILLER = re.compile(
+    r"\b(?:age[ds]?|old|of)\b|(?<![a-z])(?:years?|yrs?|y|jahren?|jahr|ans?)(?![a-z])|[\s_]"
+)
+_AGE = re.compile(
+    r"(?P<first>\d{1,3})(?:[.,]0+)?(?:(?:-|to|bis|a)(?P<last>\d{1,3})|(?:-|to|bis)(?:<|under|unter)(?P<end>\d{1,3}))?"
+    r"|(?:<|under|lessthan|lt|unter|moinsde)(?P<below>\d{1,3})"
+    r"|(?:>=|\u2265|ge)(?P<least>\d{1,3})"
+    r"|(?P<open>\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up)|und(?:mehr|alter)|(?:et|ou)plus)"
+)
+_MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+DATE = re.compile(
+    rf"(?i)\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[ T].*)?|\d\d?[-/. ]+{_MONTH}.*|{_MONTH}[-/. ]+\d+|[34]\d{{4}}"
+)
+
+
+def unaccented(text: str) -> str:
+    """In lower case, with no accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+
+
+def age_of(label: str) -> tuple[int, float] | None:
+    """The first age and the width, NaN if open. `>85` is not read, since it may or may not hold 85."""
+    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub("[\u2010-\u2015\u2212]", "-", unaccented(label))))
+    if not match or re.search(r"\d[\s_]+\d", label):
+        return None
+    if start := match["least"] or match["open"]:
+        return int(start), math.nan
+    first = int(match["first"] or 0)
+    end = int(match["below"] or match["end"] or int(match["last"] or first) + 1)
+    return (first, end - first) if end > first else None

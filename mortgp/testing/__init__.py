@@ -1,0 +1,9 @@
+"""The contract tests, for the authors of models. They need pytest."""
+
+import pytest
+
+pytest.register_assert_rewrite(__name__)
+
+from mortgp.testing.models import ModelContract  # noqa: E402
+
+__all__ = ["ModelContract"]

@@ -2,7 +2,7 @@
 
 import pytest
 
-pytest.register_assert_rewrite(__name__)
+pytest.register_assert_rewrite("mortgp.testing.models")
 
 from mortgp.testing.models import ModelContract  # noqa: E402
 

@@ -138,8 +138,8 @@ def test_from_frame_reads_the_age_labels_that_read_table_does(tmp_path):
         {"age": [0, "1 to 39", "40-44", "45+"], "year": 2000, "deaths": [1, 2, 3, 4], "exposure": 99}
     )
     frame.to_csv(tmp_path / "t.csv", index=False)
-    for given in (frame, frame.astype({"age": "category"})):
-        data = MortalityData.from_frame(given)
+    for form in (frame, frame.astype({"age": "category"})):
+        data = MortalityData.from_frame(form)
         assert data.grid.ages.labels == ["0", "1-39", "40-44", "45+"]
         assert data.deaths.equals(read_table(tmp_path / "t.csv").deaths)
     for label, cause in {"forty": "not written like", "04-Jan": "into a date"}.items():

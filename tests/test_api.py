@@ -31,6 +31,8 @@ def test_a_module_exports_what_is_listed(name):
 def test_the_classes_have_the_members_listed():
     fitted = mg.models.RandomWalk().fit(mg.simulate(countries="SIM_EAST", sexes="male"))
     examples = {"MortalityData": fitted.data, "Model": fitted.model, "Forecast": fitted.forecast(1)}
+    examples["Process"] = process = mg.models.GP().process(fitted.data)
+    examples["Solver"] = process.conditioned().solver
     for name, members in CLASSES.items():
         module = next(module for module, names in MODULES.items() if name in names)
         owner = examples.get(name, getattr(importlib.import_module(module), name))

@@ -14,7 +14,7 @@ from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
 from mortgp.gp.kernels.cells import AgeYear
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
-from mortgp.gp.kernels.terms import LMCKernel, Term
+from mortgp.gp.kernels.terms import LMCKernel
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.prediction import known_part
 from mortgp.gp.process import Process
@@ -78,7 +78,9 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
     if callable(own := getattr(module, "describe", None)) and unit == 1:
         return own(grid)
     if isinstance(module, IndexKernel) and columns == ("series",):
-        return describe_loadings(module.covar_factor.detach()).assign(own_variance=("series", module.var.cpu().numpy()))
+        return describe_loadings(module.covar_factor.detach()).assign(
+            own_variance=("series", module.var.cpu().numpy())
+        )
     found = xr.Dataset()
     for raw, parameter in module.named_parameters(recurse=False):
         name = raw.removeprefix("raw_")

@@ -104,7 +104,9 @@ class Process(Module):
     def free_parameters(self) -> int:
         """What BIC charges for: those, less the redundant ones, and the mean's coefficients."""
         redundant = sum(module.redundant() for module in self.modules() if hasattr(module, "redundant"))
-        redundant += sum(rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel))
+        redundant += sum(
+            rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel)
+        )
         coefficients = len(self.basis.functions) + self.basis.own * (self.inputs.shape[0] - 1)
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
 

@@ -1,9 +1,10 @@
-"""The contract tests, for the authors of models. They need pytest."""
+"""The contract tests, for the authors of models and kernels. They need pytest."""
 
 import pytest
 
-pytest.register_assert_rewrite("mortgp.testing.models")
+pytest.register_assert_rewrite("mortgp.testing.kernels", "mortgp.testing.models")
 
+from mortgp.testing.kernels import KernelContract  # noqa: E402
 from mortgp.testing.models import ModelContract  # noqa: E402
 
-__all__ = ["ModelContract"]
+__all__ = ["KernelContract", "ModelContract"]

@@ -10,7 +10,7 @@ import mortgp as mg
 from mortgp.gp import kernels as k
 from mortgp.gp import likelihoods
 from mortgp.testing import KernelContract
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 
 DATA = small_data().select(ages=(60, 79), years=(2008, 2017))
 SHORT = {"restarts": 0, "max_iterations": 3}

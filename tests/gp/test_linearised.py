@@ -10,7 +10,7 @@ from mortgp.gp import kernels, linearised, means
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.prediction import predict
 from mortgp.gp.solvers.dense import dense_matrix
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 
 NORTH = small_data().select(country="north", years=(2008, 2017))
 

@@ -14,8 +14,8 @@ from scipy import stats
 import mortgp as mg
 from mortgp.cli import main
 from mortgp.gp import kernels, likelihoods, means
+from mortgp.testing.models import small_data
 from tests.gp.simulated import grid_of, observed_rates, surfaces, trend
-from tests.models.contract import small_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

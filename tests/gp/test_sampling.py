@@ -19,8 +19,8 @@ from mortgp.gp.priors import FullRankPrior, LowRankPrior, half_normal
 from mortgp.gp.solvers import KroneckerSolver, LatentSolver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import TermMatrix
+from mortgp.testing.models import small_data, with_deaths
 from tests.gp import oracle
-from tests.models.contract import small_data, with_deaths
 
 SHORT = {"inference": "nuts", "chains": 2, "warmup": 15, "samples": 10, "restarts": 0}
 

@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 import mortgp as mg
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 
 DATA = small_data().select(years=(2008, 2017))
 ICM = mg.models.ICM(rank=2, restarts=1)

@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 import mortgp as mg
+from mortgp.gp import kernels
 from mortgp.models.registry import BUILT_IN, described
 from mortgp.testing import ModelContract
 
@@ -21,6 +22,7 @@ CASES = {
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
     "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
+    "gp": {"kernel": kernels.ICMKernel(1, year=kernels.RandomWalk(), diagonal=True), "restarts": 0},
     "structural": {"age_basis": 3},
     "stack": {"models": ["lee_carter", {"name": "sogp", "restarts": 0}, "random_walk"], "folds": 1},
     "slfm": {"rank": 2, "restarts": 0},

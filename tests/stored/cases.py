@@ -1,6 +1,6 @@
 """The fits that each format version keeps, on simulated data.
 
-`python tests/stored/cases.py FOLDER` stores them with the mortgp that is installed. A folder is made once, by the
+`python tests/stored/cases.py FOLDER` stores the newest with the mortgp that is installed. A folder is made once, by the
 release that brought its version, and is never rewritten.
 """
 
@@ -14,12 +14,25 @@ from torch import nn
 
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid, Provenance
+from mortgp.gp import kernels
 
 HORIZON, DRAWS = 2, 2
 ONCE = {"restarts": 0}
 NUTS = {"inference": "nuts", "chains": 2, "warmup": 10, "samples": 10, **ONCE}
 DEEP = {"rank": 1, "max_steps": 8, "validation_years": 0, "hidden": [3], "learning_rate": 0.002, **ONCE}
 RBF = {"_target_": "gpytorch.kernels.RBFKernel"}
+OURS = "mortgp.gp.kernels."
+WALK = {
+    "_target_": OURS + "ICMKernel",
+    "rank": 1,
+    "diagonal": True,
+    "year": {"_target_": OURS + "RandomWalk"},
+}
+SHOCK = {
+    "_target_": OURS + "Term",
+    "series": {"_target_": OURS + "Shared", "_args_": ["sex"]},
+    "year": {"_target_": OURS + "WhiteNoise"},
+}
 FIRST = {
     "sogp": {"inference": "laplace", **ONCE},
     "full_rank": ONCE,
@@ -52,9 +65,20 @@ FIRST = {
     **{name: {} for name in ("random_walk", "lee_carter", "poisson_lc", "apc", "cbd", "m7", "mlr")},
     **{name: {} for name in ("li_lee", "nested_li_lee", "product_ratio", "coda")},
 }
+SECOND = {
+    "gp": {"kernel": [WALK, SHOCK], "mean": "offsets", "inference": "laplace", **ONCE},
+    "gp-objects": {"kernel": kernels.LMCKernel([1, 1], year=[kernels.Improvement(5, 0.5), "rbf"]), **ONCE},
+    "icm": {"rank": 1, "cohort": True, "kernel": {"year": RBF}, "likelihood": "negative_binomial", **ONCE},
+    "full_rank-nuts": NUTS,
+    "multilevel_icm": ONCE,
+    "deep_icm": DEEP,
+    "structural": {"share": ["sex"], "age_basis": 2},
+    "lee_carter": {},
+}
+VERSIONS = {1: FIRST, 2: SECOND}
 
 
-def model_of(case, cases=FIRST):
+def model_of(case, cases):
     return mg.models.create(case.split("-")[0], **cases[case])
 
 
@@ -89,4 +113,4 @@ def store(folder, cases):
 
 
 if __name__ == "__main__":
-    store(Path(sys.argv[1]), FIRST)
+    store(Path(sys.argv[1]), VERSIONS[max(VERSIONS)])

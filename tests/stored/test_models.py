@@ -1,4 +1,4 @@
-"""Every model's stored fit gives the forecast that it gave, and the options that made it still make it."""
+"""Every model's stored fit gives the forecast that it gave."""
 
 from pathlib import Path
 
@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import mortgp as mg
-from tests.stored.cases import FIRST, model_of, results
+from tests.stored.cases import VERSIONS, model_of, results
 
-VERSIONS = {1: FIRST}
 CASES = [(version, case) for version, cases in VERSIONS.items() for case in cases]
 
 
@@ -29,3 +28,13 @@ def test_a_stored_fit_forecasts_as_it_did(version, case):
 
 def test_every_model_has_a_stored_fit():
     assert {case.split("-")[0] for _, case in CASES} == set(mg.models.names())
+
+
+@pytest.mark.parametrize("case", ["sogp", "full_rank", "icm", "icm-joint", "slfm", "lmc", "deep_icm-joint"])
+def test_a_program_of_the_first_release_finds_the_fit_that_it_found(case):
+    earlier, expected = stored(1, case)
+    fitted = model_of(case, VERSIONS[1]).fit(earlier.data, seed=earlier.seed)
+    assert {name: x.dims for name, x in earlier.parameters.items()}.items() <= {
+        name: x.dims for name, x in fitted.parameters.items()
+    }.items()
+    np.testing.assert_allclose(results(fitted)["log_rate"], expected["log_rate"], rtol=0, atol=1e-5)

@@ -11,7 +11,7 @@ import mortgp as mg
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.prediction import predict
 from mortgp.gp.solvers.dense import dense_matrix
-from tests.models.contract import small_data
+from mortgp.testing.models import small_data
 from tests.models.gp.test_models import rates
 
 QUICK = {"rank": 1, "restarts": 0}

@@ -10,8 +10,8 @@ import mortgp as mg
 from mortgp.gp import Process, kernels
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.prediction import predict
+from mortgp.testing.models import small_data
 from tests.gp.simulated import correlation, grid_of, observed_rates, surfaces
-from tests.models.contract import small_data
 
 RBF = {"kernel": "rbf", "mean": "offsets_trend", "restarts": 0}
 

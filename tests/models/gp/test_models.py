@@ -3,7 +3,7 @@ import pytest
 
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
-from tests.models.contract import small_data, with_deaths
+from mortgp.testing.models import small_data, with_deaths
 
 
 def rates(log_rate, first_age=60):

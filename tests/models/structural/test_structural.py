@@ -6,8 +6,8 @@ import mortgp as mg
 from mortgp.gp import kernels
 from mortgp.gp.solvers.dense import dense_matrix
 from mortgp.report.page import forecast_page
+from mortgp.testing.models import small_data, with_deaths
 from tests.gp.simulated import grid_of, trend
-from tests.models.contract import small_data, with_deaths
 
 
 @pytest.fixture(scope="module")

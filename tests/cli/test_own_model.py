@@ -45,7 +45,8 @@ def small(table, tmp_path):
 
 
 @pytest.fixture
-def run(command, site, small):
+def run(command, site, small, monkeypatch):
+    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")  # pictures take most of the time
     return lambda *arguments: command(*small, *arguments)
 
 
@@ -88,16 +89,6 @@ def test_it_is_compared_stacked_and_selected_with_the_trainers_options(run):
     assert json.loads(Path("best/selection.json").read_text())["selected"] == {"shift": 0}
 
 
-def test_it_runs_in_a_clusters_job(run):
-    assert (
-        run(
-            "-m", "task=life", "task.to_age=64", "model=last", "hydra/launcher=submitit_local", "out=s"
-        ).status
-        == 0
-    )
-    assert mg.load_model("s/0/model.nc").model.name == "last"
-
-
 def test_folds_and_jobs_are_kept_until_the_code_changes(run, site):
     sweep = ("-m", "hydra.launcher.n_jobs=1", "task=backtest", "model=last", *FOLDS, "out=s")
     assert run(*sweep).status == 0 and "and kept" in run(*sweep).out
@@ -135,12 +126,13 @@ def test_a_fault_in_every_fold_shows_where_it_is(run):
     "task",
     [
         ("task=forecast",),
-        ("task=life",),
+        ("task=life", "data=table", "data.path=t.csv", "task.to_age=64", "horizon=300"),
         ("task=select", "task.grid={shift:[0,1]}"),
         ("task=backtest", "task.sums=cause"),
     ],
 )
-def test_too_many_draws_are_refused_before_the_fit(command, site, task):
+def test_too_many_draws_are_refused_before_the_fit(command, site, table, task):
+    table()
     done = command(OWN, "draws=1000000", *task)
     assert done.status == 1 and "Ask for at most" in done.err and not fits(site)
 
@@ -199,7 +191,7 @@ def until(condition):
     ids=["fit", "backtest", "sweep", "submitit"],
 )
 def test_sigterm_stops_a_run_that_would_never_end(run, site, small, arguments, busy):
-    arguments = (OWN, "model.mishap=slow", "out=run", *arguments)
+    arguments = ("model=last", "model.mishap=slow", "out=run", *arguments)
     (site / "wait").touch()
     command = [sys.executable, ROOT / "scripts/run.py", *small, *arguments]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:

@@ -119,15 +119,15 @@ def test_a_comparison_agrees_with_the_scores_and_with_scipy():
 
 
 def test_a_stopped_run_resumes_and_only_the_same_fold_is_reused(tmp_path, monkeypatch):
-    whole, fit = mg.backtest(Drift(), DATA, **FOLDS), Drift.fit_group
+    whole, fit = mg.backtest(Drift(), DATA, **FOLDS), mg.Model.fit
 
-    def stopped(self, data, context):
+    def stopped(self, data, **options):
         if data.grid.years[-1] == 2014:
             raise KeyboardInterrupt
-        return fit(self, data, context)
+        return fit(self, data, **options)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Drift, "fit_group", stopped)
+        patch.setattr(mg.Model, "fit", stopped)
         mg.backtest(Drift(), DATA, **FOLDS, store=tmp_path)
     CALLS.clear()
     pd.testing.assert_frame_equal(mg.backtest(Drift(), DATA, **FOLDS, store=tmp_path).cells, whole.cells)

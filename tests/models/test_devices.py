@@ -22,10 +22,10 @@ CASES = {
 }
 
 
-def forecast(case, device):
+def forecast(case, device, draws=20):
     data = with_deaths(small_data(), lambda deaths: deaths[0, :, -1].fill(np.nan))
     model = mg.models.create(case.split("-")[0], **CASES[case])
-    return model.fit(data.select(country="north", years=(2008, 2017)), device=device).forecast(2, draws=20)
+    return model.fit(data.select(country="north", years=(2008, 2017)), device=device).forecast(2, draws=draws)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -39,9 +39,12 @@ def test_no_tensor_is_made_on_the_default_device(case):
 @pytest.mark.parametrize("case", [case for case in CASES if "nuts" not in case])
 def test_the_gpu_gives_the_cpus_forecast(case):
     torch.cuda.reset_peak_memory_stats()
-    found = forecast(case, "cuda").log_rate
+    # A DMP's mean is one of draws, which a device may rotate as another seed would. Between eight seeds on the CPU,
+    # the largest gap in a log rate was 0.064 with 20 draws, and 0.0038 with all 2,800.
+    draws, tolerance = (2800, 1e-2) if case.startswith("dmp") else (20, 1e-3)
+    found = forecast(case, "cuda", draws).log_rate
     assert torch.cuda.max_memory_allocated() > 0
-    np.testing.assert_allclose(found, forecast(case, "cpu").log_rate, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(found, forecast(case, "cpu", draws).log_rate, rtol=0, atol=tolerance)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a GPU is present")

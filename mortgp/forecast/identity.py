@@ -193,7 +193,7 @@ def _bytecode(code: CodeType) -> str:
 
 
 def _file_of(module: str) -> str:
-    return getattr(sys.modules.get(module), "__file__", None) or ""
+    return str(getattr(sys.modules.get(module), "__file__", None) or "")
 
 
 def _is_installed(module: str) -> bool:

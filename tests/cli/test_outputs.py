@@ -11,6 +11,7 @@ import xarray as xr
 
 import mortgp as mg
 from mortgp.cli.job import Job
+from mortgp.models.gp.ranks import section
 from tests.forecast.test_model import Level
 
 SMALL = (
@@ -43,6 +44,9 @@ class Talkative(Level):
         ranks = [row | {"rank": rank, "chosen": rank == 2} for rank in (1, 2)]
         diagnostics = {"ranks": ranks, "r_hat": 1.0042, "ess_bulk": 812.3, "divergences": 0}
         return replace(estimate, parameters=estimate.parameters.assign(extra), diagnostics=diagnostics)
+
+    def report_sections(self, fitted, forecast):
+        return [section(fitted.estimates[0].diagnostics["ranks"])]
 
 
 @pytest.fixture

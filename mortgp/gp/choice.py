@@ -5,7 +5,9 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from mortgp.errors import MortgpError, unknown
+from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.inputs import CELL, ROW, Inputs
+from mortgp.gp.latent_size import latent_size
 from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.structure import Product
@@ -21,7 +23,7 @@ _NEEDS = {
 
 
 def choose_solver(
-    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, layered: bool, gaps: Gaps
+    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, layered: bool, gaps: Gaps, ages: AgeBasis
 ) -> type[Solver]:
     """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
     if name not in get_args(SolverName):
@@ -36,13 +38,11 @@ def choose_solver(
     if name != "auto" and not applies[name]:
         raise MortgpError(f"solver={name} needs {_NEEDS[name]}. Use solver=auto.")
     series, cells, n = len(gaps.observed), gaps.observed.numel(), gaps.observed[0].numel()
-    loadings, diagonals = zip(*(term.series(inputs) for term in terms), strict=True)
-    lines, fields = len(gaps.lines), sum(x.shape[1] for x in loadings)
-    own = 0 if all(x is None for x in diagonals) else series
+    lines, fields = len(gaps.lines), sum(term.series(inputs)[0].shape[1] for term in terms)
     largest = {
         "kronecker": max(lines * cells, (lines * gaps.length) ** 2),
         "layered": 0,  # it checks its own
-        "latent": max((fields**2 + own) * n**2, 4 * fields * cells),
+        "latent": latent_size(terms, inputs, noise, gaps, ages),
         "dense": cells**2,
     }
     if name == "auto":
@@ -52,6 +52,6 @@ def choose_solver(
         raise MortgpError(
             f"An exact fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
             f"fields, is too large for the {name} solver. Select fewer ages or years, merge age groups, lower the "
-            "rank, or fit one separable kernel with noise by series to a table with few gaps."
+            "rank or age_basis, or fit one separable kernel with noise by series to a table with few gaps."
         )
     return _SOLVERS[name]

@@ -89,7 +89,7 @@ def estimate_of(
     fit, free = process.conditioned(), process.free_parameters()
     value, basis = (
         fit.log_likelihood().item(),
-        process.layering.record(process.inputs) if process.layering else {},
+        process.age_basis.record(process.products, process.inputs) if process.age_basis else {},
     )
     notices = [*process.notices, *notices]
     if basis and basis["age_basis_loss"] > MAX_LOSS:

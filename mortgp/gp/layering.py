@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from mortgp.data import Grid
+from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.inputs import CELL, ROW, Inputs
-from mortgp.gp.kernels.ages import Stretched
-from mortgp.gp.kernels.base import evaluate
 from mortgp.gp.kernels.cells import CohortEffect
 from mortgp.gp.kernels.groups import Grouped
 from mortgp.gp.kernels.years import WhiteNoise
@@ -17,20 +16,7 @@ from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Redu
 from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
 
-BASIS_LENGTHSCALE = 20.0
-BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis may leave out
-MAX_BASIS = 14
 MAX_CONDITION = 1e14
-
-
-def leading_ages(grid: Grid, size: int | str | None) -> Tensor:
-    """The basis, (A, size): eigenvectors of a kernel that is rougher in age than changes of mortality usually are."""
-    age = torch.tensor(grid.ages.centres[:, None])
-    values, vectors = np.linalg.eigh(evaluate(Stretched(BASIS_LENGTHSCALE), age, age).numpy())
-    if size == "auto":
-        size = min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
-    leading = vectors[:, ::-1][:, :size]
-    return torch.tensor(leading * np.where(leading[0] < 0, -1, 1))
 
 
 def is_layered(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
@@ -55,20 +41,21 @@ def is_layered(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
 
 
 class Layering(nn.Module):
-    """Makes the matrices of such terms. What changes over the years is projected on the age `basis`."""
+    """Makes the matrices of such terms. What changes over the years is projected on the basis `ages`."""
 
-    basis: Tensor
-
-    def __init__(self, terms: list[Product], grid: Grid, basis: Tensor) -> None:
+    def __init__(self, terms: list[Product], grid: Grid, ages: AgeBasis) -> None:
         super().__init__()
-        self.terms, self.layers = terms, _layers(terms, grid)
-        self.register_buffer("basis", basis, persistent=False)
+        self.terms, self.layers, self.ages = terms, _layers(terms, grid), ages
         self._fields = [
             np.concatenate(
                 [np.flatnonzero(self.layers.layer == at) for at in _positions(x, self.layers, grid)]
             )
             for x in map(_groups, terms)
         ]
+
+    @property
+    def basis(self) -> Tensor:
+        return self.ages.functions
 
     def forward(self, inputs: Inputs) -> list[LayeredMatrix]:
         found = []
@@ -79,13 +66,6 @@ class Layering(nn.Module):
             sd = sd.new_zeros(len(self.layers.layer)).index_put((torch.tensor(fields, device=sd.device),), sd)
             found.append(LayeredMatrix.of(self._cells(term, inputs), self.layers, sd))
         return found
-
-    @torch.no_grad()
-    def record(self, inputs: Inputs) -> dict[str, float]:
-        """The size of the basis, and the largest share of an age kernel's variance that lies outside it."""
-        exact = [term.along(inputs, AGE) for term in self.terms if _family(term) == "year"]
-        losses = [float(1 - (self.basis.T @ x @ self.basis).trace() / x.trace()) for x in exact]
-        return {"age_basis": self.basis.shape[1], "age_basis_loss": max([0.0, *losses])}
 
     def workload(self, inputs: Inputs) -> int:
         """Fields times their coefficients cubed, to which the time of a fit is about proportional."""
@@ -100,11 +80,7 @@ class Layering(nn.Module):
         if _family(term) == "age":
             index = torch.arange(ages, device=exact.device)[:, None, None].expand(-1, years, 1)
             return Expanded("age", Features(index, exact.new_ones(index.shape), ages), exact)
-        basis = self.basis
-        if further := ages - len(basis):  # an age off the grid is a function of its own
-            basis = torch.block_diag(basis, exact.new_ones(further).diag())
-        core = basis.T @ exact @ basis
-        return Reduced(basis @ core @ basis.T, term.along(inputs, YEAR), basis, core)
+        return self.ages.project(exact, term.along(inputs, YEAR))
 
 
 def _groups(term: Product) -> Grouped:

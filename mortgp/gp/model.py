@@ -48,7 +48,8 @@ class GP(sampling.Sampling, Model):
         restarts: Searches from random starting values, after the one from the best guess.
         max_iterations: Of L-BFGS, in each search.
         solver: All are exact; `auto` picks by the structure of the kernel.
-        age_basis: Lets the layered solver keep only this many functions of age, or under `auto` as many as are needed.
+        age_basis: Lets the layered or the latent solver keep only this many functions of age, or under `auto` as many
+            as are needed.
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
@@ -208,7 +209,7 @@ class GP(sampling.Sampling, Model):
             notices.append(f"Shock years outside the fitted years have no effect: {listing(outside)}.")
         if priors and self.inference == "mle":
             notices.append("inference=mle ignores the priors. To count them, use inference=map.")
-        if self.age_basis is not None and not process.layering:
+        if self.age_basis is not None and not process.age_basis:
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
             )

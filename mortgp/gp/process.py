@@ -14,17 +14,18 @@ from torch import Tensor, nn
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast.plugins import seeded
+from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.binding import bind_part
 from mortgp.gp.checks import require_covariances
 from mortgp.gp.choice import SolverName, choose_solver
 from mortgp.gp.inputs import Inputs, Observations
 from mortgp.gp.kernels.series import rotations
-from mortgp.gp.layering import Layering, is_layered, leading_ages
+from mortgp.gp.layering import Layering, is_layered
 from mortgp.gp.likelihoods import Gaussian, Likelihood
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.means import Mean, Polynomial
 from mortgp.gp.posterior import Posterior
-from mortgp.gp.solvers import LayeredSolver, Solver
+from mortgp.gp.solvers import LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.basis import Basis
 from mortgp.gp.start import Start
 from mortgp.gp.structure import products
@@ -45,7 +46,7 @@ class Process(Module):
     It binds the kernel and the likelihood that it is given, in place. `GP.process` makes one from a model's options.
 
     Args:
-        age_basis: How many functions of age the layered solver keeps; all by default, or `auto`.
+        age_basis: How many functions of age the layered or the latent solver keeps; all by default, or `auto`.
         start: The starting values; by default the best guess.
     """
 
@@ -80,10 +81,12 @@ class Process(Module):
             require_covariances(self.products, self.inputs)
             observations = self._training.observations
             noise = self._checked(self.likelihood.variance(observations.deaths))
-            ages = leading_ages(data.grid, age_basis)
-            layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages)
-            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, observations.gaps)
+            ages, gaps = AgeBasis(data.grid, age_basis), observations.gaps
+            layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages.functions)
+            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, gaps, ages)
             self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
+            reduced = self.layering or (self.solver is LatentSolver and age_basis is not None)
+            self.age_basis = ages if reduced else None
 
     @property
     def inputs(self) -> Inputs:
@@ -112,7 +115,11 @@ class Process(Module):
 
     def terms(self, inputs: Inputs) -> list[Any]:
         """The covariance on a grid, as the solver takes it."""
-        return self.layering(inputs) if self.layering else [term.matrix(inputs) for term in self.products]
+        if self.layering:
+            return self.layering(inputs)
+        return [
+            self.age_basis.matrix(x, inputs) if self.age_basis else x.matrix(inputs) for x in self.products
+        ]
 
     def conditioned(self) -> Conditioned:
         """Factorise the covariance of the training data at the present hyperparameters."""

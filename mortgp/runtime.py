@@ -1,13 +1,15 @@
 """Where long computations run, and how they show their progress."""
 
+import math
 import multiprocessing
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -42,6 +44,23 @@ def torch_device(name: str) -> "torch.device":
             "A CUDA GPU was asked for, and PyTorch finds none. Use trainer=cpu, or device='cpu'."
         )
     return torch.device("cuda" if available and name != "cpu" else "cpu")
+
+
+def memory_of(device: "torch.device") -> float:
+    """The bytes of a GPU; or those of the machine, or of the control group by which a container or a job is limited."""
+    import torch
+
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # a group without a limit has "max"
+                limits.append(int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
+    return min(limits)
 
 
 def uses_gpu(device: str) -> bool:

@@ -19,10 +19,17 @@ BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis
 MAX_BASIS = 14
 
 
+@torch.no_grad()
+def reference_kernel(grid: Grid) -> Tensor:
+    """One that is rougher in age than changes of mortality usually are, (A, A)."""
+    with torch.device("cpu"):
+        age = torch.tensor(grid.ages.centres[:, None])
+        return evaluate(Stretched(BASIS_LENGTHSCALE), age, age)
+
+
 def leading_ages(grid: Grid, size: int | str | None) -> Tensor:
-    """The basis, (A, size): eigenvectors of a kernel that is rougher in age than changes of mortality usually are."""
-    age = torch.tensor(grid.ages.centres[:, None])
-    values, vectors = np.linalg.eigh(evaluate(Stretched(BASIS_LENGTHSCALE), age, age).numpy())
+    """The basis, (A, size): the leading eigenvectors of the reference kernel."""
+    values, vectors = np.linalg.eigh(reference_kernel(grid).numpy())
     if size == "auto":
         size = min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
     leading = vectors[:, ::-1][:, :size]

@@ -17,9 +17,14 @@ from mortgp.gp.sampling import DRAWS
 _WRAPPERS = re.compile(r"\b(cells|kernel|smooth|cohort|hierarchy)\.|\.effects(?=\.)|\b_(?=volatility)")
 
 
+def is_first(state: Mapping[str, np.ndarray]) -> bool:
+    """Whether a state is of that format. Its draws were made by Matheron's rule, and a seed must give them still."""
+    return any(name.startswith("kernels.") for name in state)
+
+
 def migrated(state: Mapping[str, np.ndarray], process: Process) -> dict[str, np.ndarray]:
     """The values have their meaning still. Their names, their order and the unit of a lengthscale's bounds have not."""
-    if not any(name.startswith("kernels.") for name in state):
+    if not is_first(state):
         return dict(state)
     found, names = process.state(), _names(state, process)
     for old, new in names.items():

@@ -12,7 +12,9 @@ from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.kernels.cells import CohortEffect
 from mortgp.gp.kernels.groups import Grouped
 from mortgp.gp.kernels.years import WhiteNoise
+from mortgp.gp.solvers.costs import Costs
 from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.layered import stretch
 from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
 
@@ -58,22 +60,34 @@ class Layering(nn.Module):
         return self.ages.functions
 
     def forward(self, inputs: Inputs) -> list[LayeredMatrix]:
-        found = []
-        for term, fields in zip(self.terms, self._fields, strict=True):
-            sd = _groups(term).sd()
-            for factor in term.on(SCALE):
-                sd = sd * factor.matrix(inputs).sqrt()
-            sd = sd.new_zeros(len(self.layers.layer)).index_put((torch.tensor(fields, device=sd.device),), sd)
-            found.append(LayeredMatrix.of(self._cells(term, inputs), self.layers, sd))
-        return found
+        return [
+            LayeredMatrix.of(self.cells(number, inputs), self.layers, self.sd(number, inputs))
+            for number in range(len(self.terms))
+        ]
 
-    def workload(self, inputs: Inputs) -> int:
-        """Fields times their coefficients cubed, to which the time of a fit is about proportional."""
-        _, ages, years = inputs.shape
-        return len(self.layers.layer) * (2 * ages + (self.basis.shape[1] + 1) * years) ** 3
+    def sd(self, number: int, inputs: Inputs) -> Tensor:
+        """Of a term, in each field."""
+        sd = _groups(self.terms[number]).sd()
+        for factor in self.terms[number].on(SCALE):
+            sd = sd * factor.matrix(inputs).sqrt()
+        fields = torch.tensor(self._fields[number], device=sd.device)
+        return sd.new_zeros(len(self.layers.layer)).index_put((fields,), sd)
 
-    def _cells(self, term: Product, inputs: Inputs) -> Reduced | Expanded:
-        _, ages, years = inputs.shape
+    @torch.no_grad()
+    def costs(self, inputs: Inputs) -> Costs:
+        """On the training grid."""
+        (_, ages, years), cells = inputs.shape, [self.cells(x, inputs) for x in range(len(self.terms))]
+        features = {x.family: x.features for x in cells}
+        sizes = {family: len(x.used(ages, slice(None))) for family, x in features.items()}
+        further = stretch(years) * (sizes.get("year", 0) // years + ("cohort" in sizes))
+        pairs = ages * years * sum(x.index.shape[2] for x in features.values()) ** 2
+        return Costs(
+            self.layers, list(sizes.values()), further, sum(sizes[x.family] ** 2 for x in cells), pairs
+        )
+
+    def cells(self, number: int, inputs: Inputs) -> Reduced | Expanded:
+        """A term's covariance over ages and years."""
+        term, (_, ages, years) = self.terms[number], inputs.shape
         if _family(term) == "cohort":
             return term.on(CELL)[0].kernel.expanded(inputs.age, inputs.year)
         exact = term.along(inputs, AGE)

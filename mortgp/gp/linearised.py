@@ -4,61 +4,125 @@ With `alpha = K^-1 (y - m - H beta)`, changes dK and dm move the likelihood's cu
 `dK alpha + dm`. So one factorisation of K serves every hyperparameter.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
+from mortgp.gp.slopes import STEP, LayeredSlopes, used
 from mortgp.gp.solvers.matrices import padded, times
 
-STEP = 1e-5
+VALUES_AT_ONCE = 5_000_000
+MAX_MOVES = 32
+
+
+class _Pulls:
+    """Along moves of the hyperparameters, `dC alpha + dm` on the grid of `inputs`, and `dK alpha + dm` on the data."""
+
+    def __init__(self, process: Process, alpha: Tensor, inputs: Inputs, by_mean: float = 1.0) -> None:
+        self.process, self.alpha, self.inputs, self.by_mean = process, alpha, inputs, by_mean
+        self._weights, self._observations = padded(alpha, inputs.shape), process.observations()
+        self._layered = process.layering and LayeredSlopes(
+            process.layering, process.free(), inputs, self._weights
+        )
+
+    def along(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        process, (_, ages, years) = self.process, self.alpha.shape
+        signal = self._layered.along(moves) if self._layered else self._change(self._signal, moves)
+        if process.mean.known is not None:
+            signal += self.by_mean * self._change(partial(process.mean.offset, self.inputs), moves)
+        noise = self._change(
+            lambda: process.likelihood.variance(self._observations.deaths) * self.alpha, moves
+        )
+        return signal, noise.add_(signal[..., :ages, :years]).mul_(self._observations.observed)
+
+    def _signal(self) -> Tensor:
+        return times(self.process.terms(self.inputs), self._weights)
+
+    def _change(self, function: Callable[[], Any], moves: Tensor) -> Tensor:
+        parameters, before = self.process.free(), function().clone()
+        centre, found = parameters_to_vector(parameters), before.new_zeros(len(moves), *before.shape)
+        try:
+            for at in moves[:, used(function, parameters)].any(dim=1).nonzero()[:, 0].tolist():
+                vector_to_parameters(centre + STEP * moves[at], parameters)
+                found[at] = (function() - before) / STEP
+        finally:
+            vector_to_parameters(centre, parameters)
+        return found
 
 
 @torch.no_grad()
-def _pulls(process: Process, alpha: Tensor, inputs: Inputs, by_mean: float = 1.0) -> tuple[Tensor, Tensor]:
-    """For each hyperparameter, `dC alpha + dm` on the grid of `inputs`, and `dK alpha + dm` on the observed cells."""
-    parameters, observations, (_, ages, years) = process.free(), process.observations(), alpha.shape
-    centre, weights = parameters_to_vector(parameters), padded(alpha, inputs.shape)
-    signal, noise = [], []
-    try:
-        for step in torch.cat([torch.ones_like(centre).diag(), 0 * centre[None]]):
-            vector_to_parameters(centre + STEP * step, parameters)
-            offset = process.mean.offset(inputs)
-            signal.append(times(process.terms(inputs), weights) + (0 if offset is None else by_mean * offset))
-            noise.append(process.likelihood.variance(observations.deaths) * alpha)
-    finally:
-        vector_to_parameters(centre, parameters)
-    by_signal, by_noise = ((torch.stack(x[:-1]) - x[-1]) / STEP for x in (signal, noise))
-    return by_signal, (by_signal[..., :ages, :years] + by_noise) * observations.observed
+def information(process: Process, fit: Conditioned) -> Tensor:
+    """The average information (Gilmour, Thompson and Cullis, 1995).
+
+    That is `(dK alpha)' K^-1 (dK alpha) / 2`, or `dm' K^-1 dm`.
+    """
+    changes = _Pulls(process, fit.solver.solve(fit.y)[0], process.inputs, by_mean=2**0.5)
+    found = fit.solver.inner_products(
+        changes.along(torch.ones_like(parameters_to_vector(process.free())).diag())[1]
+    )
+    return (found + found.T) / 4
 
 
 @torch.no_grad()
 def principal_spread(process: Process, priors: bool = False) -> Tensor:
     """The principal axes of the hyperparameters as rows, each one standard deviation long.
 
-    Their precision is the average information (Gilmour, Thompson and Cullis, 1995), `(dK alpha)' K^-1 (dK alpha) / 2`
-    or `dm' K^-1 dm`, plus one: they are scaled to be of order one, which bounds a flat direction's reach.
-    With `priors`, a prior that is more sharply curved than that takes its place.
+    Their precision is the `information` plus one: they are scaled to be of order one, which bounds a flat direction's
+    reach. With `priors`, a prior that is more sharply curved than that takes its place.
     """
-    fit = process.conditioned()
-    _, pulls = _pulls(process, fit.solver.solve(fit.y)[0], process.inputs, by_mean=2**0.5)
-    information = pulls.flatten(1) @ fit.solver.solve(pulls)[0].flatten(1).T
-    information = (information + information.T) / 4
-    if priors:
-        values, vectors = torch.linalg.eigh(_prior_curvature(process))
-        information += (vectors * (values - 1).clamp_min(0)) @ vectors.T
-    values, vectors = torch.linalg.eigh(information)
+    precision = information(process, process.conditioned()) + (sharp_priors(process) if priors else 0)
+    values, vectors = torch.linalg.eigh(precision)
     return (vectors * (values.clamp_min(0) + 1).rsqrt()).T
+
+
+def spread_of(information: Tensor) -> Tensor:
+    """Rows with the covariance that `principal_spread` gives, by Cholesky's method, which suits thousands of values."""
+    eye = torch.ones_like(information[0]).diag()
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(information + eye), eye, upper=False)
+
+
+def sketched(spread: Tensor) -> Tensor:
+    """At most `MAX_MOVES` rows, by a fixed random projection, which keeps the covariance on average."""
+    if len(spread) <= MAX_MOVES:
+        return spread
+    projection = np.linalg.qr(np.random.default_rng(0).standard_normal((len(spread), MAX_MOVES)))[0]
+    return spread.new_tensor(projection.T * math.sqrt(len(spread) / MAX_MOVES)) @ spread
 
 
 @torch.no_grad()
 def forecast_moves(process: Process, posterior: Posterior, inputs: Inputs, spread: np.ndarray) -> np.ndarray:
     """How the posterior mean on the grid of `inputs` moves along each row of `spread`."""
-    signal, pulls = _pulls(process, posterior.solver.solve(posterior.y)[0], inputs)
-    return np.tensordot(spread, (signal - posterior.krige(pulls)).cpu().numpy(), 1)
+    (rows, count), found = spread.shape, []
+    changes = _Pulls(process, posterior.solver.solve(posterior.y)[0], inputs)
+    moves = posterior.y.new_tensor(spread if rows < count else np.eye(count))  # whichever are fewer
+    for piece in _pieces(moves, inputs):
+        signal, pulls = changes.along(piece)
+        found.append(signal.sub_(posterior.krige(pulls)).cpu().numpy())
+    return np.concatenate(found) if rows < count else np.tensordot(spread, np.concatenate(found), 1)
+
+
+@torch.no_grad()
+def sharp_priors(process: Process) -> Tensor:
+    """By how much the priors' curvature exceeds one."""
+    curvature = _prior_curvature(process)
+    if torch.equal(curvature, curvature.diagonal().diag()):
+        return (curvature.diagonal() - 1).clamp_min(0).diag()
+    values, vectors = torch.linalg.eigh(curvature)
+    return (vectors * (values - 1).clamp_min(0)) @ vectors.T
+
+
+def _pieces(rows: Tensor, inputs: Inputs) -> tuple[Tensor, ...]:
+    return rows.split(max(1, VALUES_AT_ONCE // math.prod(inputs.shape)))
 
 
 @torch.enable_grad()

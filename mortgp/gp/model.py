@@ -14,7 +14,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import first_release, linearised, parts, sampling, scenarios, shocks
+from mortgp.gp import first_release, parts, sampling, scenarios, shocks
 from mortgp.gp.choice import SolverName
 from mortgp.gp.description import split
 from mortgp.gp.fitting import maximise
@@ -24,6 +24,7 @@ from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
 from mortgp.gp.sections import sections
 from mortgp.gp.start import Start
+from mortgp.gp.tuning import Tuning, can_be_quick
 from mortgp.runtime import torch_device
 
 SPREAD = "spread"  # in a stored state, beside the process's own
@@ -44,7 +45,9 @@ class GP(sampling.Sampling, Model):
             or GPyTorch's Gaussian ones.
         inference: `map` maximises the likelihood times the priors, and `mle` ignores these; `laplace` and `nuts` add
             the hyperparameters' uncertainty. `auto` is `laplace` for a law of counts, else `map`.
-        search: `whitened` takes fewer and dearer steps, and suits a large model with priors on everything.
+        tuning: `auto` takes a layered kernel's quick search, unless the table is tiny; `stand_in` tunes on the stand-in
+            alone; `full` climbs the exact likelihood to its top.
+        search: Of the full search: `whitened` takes fewer and dearer steps, and suits priors on everything.
         restarts: Searches from random starting values, after the one from the best guess.
         max_iterations: Of L-BFGS, in each search.
         solver: All are exact; `auto` picks by the structure of the kernel.
@@ -62,6 +65,7 @@ class GP(sampling.Sampling, Model):
     likelihood: parts.LikelihoodOption = "gaussian"
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
     search: Literal["lbfgs", "whitened"] = "lbfgs"
+    tuning: Tuning = "auto"
     restarts: NonNegativeInt = 2
     max_iterations: PositiveInt = 2000
     solver: SolverName = "auto"
@@ -106,22 +110,17 @@ class GP(sampling.Sampling, Model):
                 Hyperposterior(process)  # refuses a parameter without a prior, before the search
             return process.to(device)
 
-        process, estimate = maximise(
-            build,
-            1 + self.restarts,
-            self.search,
-            self.max_iterations,
-            self.inference != "mle",
-            f"Fitting {title}",
-            context,
+        priors, starts = self.inference != "mle", 1 + self.restarts
+        found = maximise(
+            build, starts, self.search, self.tuning, self.max_iterations, priors, f"Fitting {title}", context
         )
+        process, estimate = found.process, found.estimate
         if self.inference == "nuts" and process.free():
             estimate = sampling.sampled(process, estimate, self, f"Sampling {title}", context)
         elif process.free() and (
             self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
         ):
-            spread = linearised.principal_spread(process, priors=True).cpu().numpy()
-            estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
+            estimate = replace(estimate, state={**estimate.state, SPREAD: found.spread().cpu().numpy()})
         if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
             usual = predict(process := self.process(data, estimate), process.inputs)
             expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
@@ -199,7 +198,14 @@ class GP(sampling.Sampling, Model):
 
         def component(number: int) -> Prediction:
             process.load_state(states[number])
-            return predict(process, inputs, exposure, states[number].get(SPREAD), self.trend_scale)
+            return predict(
+                process,
+                inputs,
+                exposure,
+                states[number].get(SPREAD),
+                self.trend_scale,
+                first_release.is_first(estimate.state),
+            )
 
         return component(0) if len(states) == 1 else mixture(component, len(states))
 
@@ -212,6 +218,11 @@ class GP(sampling.Sampling, Model):
         if self.age_basis is not None and not process.age_basis:
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
+            )
+        if self.tuning == "stand_in" and not can_be_quick(process):
+            notices.append(
+                "tuning=stand_in has no effect: it needs the layered solver, normal noise, and a mean without "
+                "parameters but its coefficients."
             )
         return notices
 

@@ -8,26 +8,40 @@ from torch import Tensor
 
 from mortgp.gp.solvers.base import Solver
 from mortgp.gp.solvers.basis import Basis
-from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal, times
+from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
 
 _VALUES_AT_ONCE = 2_000_000
+_DIRECT_AT_ONCE = 10_000_000  # more, since each piece reads the whole factorisation
 
 
 class Posterior:
-    """Universal kriging onto a grid, given by its terms and basis, that continues the training one."""
+    """Universal kriging onto a grid, given by its terms and basis, that continues the training one.
+
+    Draws are made in the solver's own way if it has one, unless `matheron` is set. Both ways have the same law.
+    """
 
     def __init__(self, solver: Solver, y: Tensor, terms: list[TermMatrix], basis: Basis) -> None:
         self.solver, self.y, self.terms, self.basis = solver, y, terms, basis
+        self.matheron = False
 
     def krige(self, y: Tensor) -> Tensor:
         """`H* beta + C*' K^-1 (y - H beta)`, which is linear in y (..., L, A, T)."""
         alpha, coefficients = self.solver.solve(y)
-        return self.basis.combine(coefficients) + times(self.terms, padded(alpha, self.basis.functions.shape))
+        signal = self.solver.times(self.terms, padded(alpha, self.basis.functions.shape))
+        return self.basis.combine(coefficients) + signal
 
     @torch.no_grad()
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each cell."""
-        return self.krige(self.y), self.solver.variance(self.terms, self.basis)
+        return self._mean, self.solver.variance(self.terms, self.basis)
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        return self.krige(self.y)
+
+    @cached_property
+    def _direct(self) -> Sampler | None:
+        return None if self.matheron else self.solver.sampler(self.terms, self.basis)
 
     @cached_property
     def _priors(self) -> list[Sampler]:
@@ -35,7 +49,9 @@ class Posterior:
 
     @torch.no_grad()
     def sample_at_once(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Matheron's rule: a prior draw f, plus the kriging of what f and fresh noise leave of the data."""
+        """By Matheron's rule it is a prior draw f, plus the kriging of what f and fresh noise leave of the data."""
+        if self._direct:
+            return self._direct(count, rng).add_(self._mean)
         (first, *others), (_, ages, years) = self._priors, self.y.shape
         f = sum((prior(count, rng) for prior in others), first(count, rng))
         noise = self.solver.noise.sqrt() * standard_normal((count, *self.y.shape), rng, self.y)
@@ -44,7 +60,7 @@ class Posterior:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws, made a few at a time to bound the working memory."""
         draws = np.empty((count, len(self.y), *self.basis.functions.shape[1:]))
-        step = max(1, _VALUES_AT_ONCE // draws[0].size)
+        step = max(1, (_DIRECT_AT_ONCE if self._direct else _VALUES_AT_ONCE) // draws[0].size)
         for chunk in np.split(draws, range(step, count, step)):
             chunk[:] = self.sample_at_once(len(chunk), rng).cpu().numpy()
         return draws

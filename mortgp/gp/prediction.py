@@ -32,6 +32,7 @@ def predict(
     exposure: np.ndarray | None = None,
     spread: np.ndarray | None = None,
     trend_scale: Mapping[str, float] | None = None,
+    matheron: bool = False,
 ) -> Prediction:
     """On the grid of `inputs`. The noise needs that grid's `exposure`.
 
@@ -39,6 +40,7 @@ def predict(
     """
     fit = process.conditioned()
     posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
+    posterior.matheron = matheron
     mean, variance = (x.numpy() for x in posterior.moments())
     moves = (
         np.empty((0, *mean.shape))

@@ -110,7 +110,7 @@ class Process(Module):
         redundant += sum(
             rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel)
         )
-        coefficients = len(self.basis.functions) + self.basis.own * (self.inputs.shape[0] - 1)
+        coefficients = self.basis.count(self.inputs.shape[0])
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
 
     def terms(self, inputs: Inputs) -> list[Any]:

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from mortgp.gp.means import Mean
-from mortgp.gp.solvers import layered
-from mortgp.gp.solvers.elimination import plan
+from mortgp.gp.means import Mean, Polynomial
+from mortgp.gp.solvers import fronts, layered
 from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
 from mortgp.gp.solvers.layers import Layers
 from tests.gp.oracle import assert_equals_dense, leaf, mask, rbf
@@ -15,6 +14,8 @@ SHARING = {
     "nested": [(), ("country",), ("country", "cause")],
     "crossed": [(), ("country",), ("sex",), ("cause",), ("country", "cause")],
     "no common part": [("country",), ("cause",)],
+    "crossed inside": [(), ("country", "sex"), ("country", "cause")],
+    "apart": [("country",)],
 }
 
 
@@ -22,6 +23,8 @@ SHARING = {
 @pytest.mark.parametrize("gaps", ["none", "mixed"])
 def test_equals_dense(sharing, gaps, monkeypatch):
     monkeypatch.setattr(layered, "MIN_YEARS_AT_ONCE", 1)
+    if gaps == "mixed":
+        monkeypatch.setattr(fronts, "VALUES_AT_ONCE", 2000)
     rng, grid = np.random.default_rng(0), grid_of(4, 3, country=3, sex=2, cause=2)
     grid = type(grid)(grid.factors, grid.keys[:3] + grid.keys[5:], grid.ages, grid.years)
     layers = Layers.of(grid, SHARING[sharing])
@@ -41,15 +44,14 @@ def test_equals_dense(sharing, gaps, monkeypatch):
         return [LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
-    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, Mean(), observed, rng)
+    mean = Polynomial(["intercept"], ["age_slope"]) if sharing in ("nested", "apart") else Mean()
+    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, mean, observed, rng)
 
 
-def test_more_countries_add_steps_but_make_none_larger():
-    largest = [
-        max(
-            step.size
-            for step in plan(Layers.of(grid_of(1, 1, country=n, sex=2, cause=3), SHARING["crossed"]))
-        )
-        for n in (5, 50)
-    ]
-    assert largest == [6, 6]
+def test_more_series_add_nodes_but_make_none_larger():
+    def largest(**levels):
+        (root,) = Layers.of(grid_of(1, 1, sex=2, **levels), SHARING["crossed"]).tree
+        return max(node.size for node in root.walk())
+
+    # A country's field, and sexes + causes - 1 bundles; with many causes, they and the countries change places.
+    assert largest(country=5, cause=3) == largest(country=50, cause=3) == largest(country=3, cause=50) == 6

@@ -68,9 +68,9 @@ class CohortEffect(OnCohort):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         both = torch.cat([x1.reshape(-1, 2), x2.reshape(-1, 2)])
         found = self.expanded(both[:, :1], both[:, 1:])
-        first, second = found.whole.matrix.tensor_split([x1.numel() // 2])
+        first, second = found.features.matrix.tensor_split([x1.numel() // 2])
         first, second = (
-            first.reshape(*x1.shape[:-1], -1) @ found.whole_core,
+            first.reshape(*x1.shape[:-1], -1) @ found.core,
             second.reshape(*x2.shape[:-1], -1),
         )
         return (first * second).sum(dim=-1) if diag else first @ second.mT

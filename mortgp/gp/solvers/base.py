@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.gaps import Gaps
-from mortgp.gp.solvers.matrices import TermMatrix, times
+from mortgp.gp.solvers.matrices import Sampler, TermMatrix, times
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -36,6 +36,18 @@ class Solver(ABC):
 
         `C** - c'K^-1 c + u'(H'K^-1 H)^-1 u`, with `u = h* - H'K^-1 c`.
         """
+
+    def inner_products(self, x: Tensor) -> Tensor:
+        """Of each x (R, L, A, T) with the `solve` of each, (R, R)."""
+        return x.flatten(1) @ self.solve(x)[0].flatten(1).T
+
+    def times(self, terms: list[TermMatrix], x: Tensor) -> Tensor:
+        """The sum of such terms as it takes, times x (..., L, A*, T*). It need not be differentiable."""
+        return times(terms, x)
+
+    def sampler(self, terms: list[TermMatrix], basis: Basis) -> Sampler | None:
+        """Of draws around the posterior mean on such a grid, if the solver has a quicker way than Matheron's rule."""
+        return None
 
 
 class TangentSolver(Solver):

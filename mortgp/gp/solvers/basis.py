@@ -27,6 +27,20 @@ class Basis:
         values = coefficients.own @ flat[: self.own] + (coefficients.common @ flat[self.own :])[..., None, :]
         return values.unflatten(-1, self.functions.shape[1:])
 
+    def count(self, series: int) -> int:
+        """Of the coefficients."""
+        return len(self.functions) + self.own * (series - 1)
+
+    def unpacked(self, beta: Tensor, series: int) -> Coefficients:
+        """From all of them in a row, (..., L p + c)."""
+        own, common = beta.tensor_split([series * self.own], dim=-1)
+        return Coefficients(own.unflatten(-1, (series, self.own)), common)
+
+    def transposed(self, x: Tensor) -> Tensor:
+        """H'x, (..., L p + c)."""
+        sums = x.flatten(-2) @ self.functions.flatten(1).T
+        return torch.cat([sums[..., : self.own].flatten(-2), sums[..., self.own :].sum(dim=-2)], dim=-1)
+
     def columns(self, series: int) -> Tensor:
         """H written out, (L p + c, L, A, T); for small problems."""
         eye = torch.eye(series, dtype=self.functions.dtype, device=self.functions.device)

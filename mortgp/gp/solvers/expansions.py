@@ -31,18 +31,49 @@ class Features:
         index, value = self.index.flatten(0, 1), self.value.flatten(0, 1)
         return value.new_zeros(len(value), self.size).scatter_add_(1, index, value)
 
+    def apply(self, x: Tensor) -> Tensor:
+        """Phi x, from (..., size) to (..., A, T)."""
+        found = torch.sparse.mm(self._sparse, x.movedim(-1, 0).reshape(self.size, -1).contiguous())
+        return found.T.reshape(*x.shape[:-1], *self.index.shape[:2])
+
+    def transposed(self, x: Tensor) -> Tensor:
+        """Phi' x, from (..., A, T) to (..., size)."""
+        found = torch.sparse.mm(self._sparse.T, x.reshape(-1, len(self._sparse)).T.contiguous())
+        return found.T.reshape(*x.shape[:-2], self.size)
+
     def gram(self, weight: Tensor) -> Tensor:
-        """`Phi' diag(weight) Phi`, for weights (A, T)."""
+        """`Phi' diag(weight) Phi`, for weights (..., A, T)."""
         index, value = self._pairs
-        flat = value.new_zeros(self.size**2).index_add_(
-            0, index.flatten(), (weight[..., None] * value).flatten()
+        parts = (weight[..., None] * value).flatten(-3)
+        flat = value.new_zeros(*weight.shape[:-2], self.size**2)
+        return flat.scatter_add_(-1, index.flatten().expand(parts.shape), parts).unflatten(
+            -1, (self.size, -1)
         )
-        return flat.view(self.size, self.size)
 
     def variance(self, covariance: Tensor) -> Tensor:
-        """The diagonal of `Phi covariance Phi'`, (A, T)."""
+        """The diagonal of `Phi covariance Phi'`, (..., A, T)."""
         index, value = self._pairs
-        return (covariance.take(index) * value).sum(dim=2)
+        found = covariance.flatten(-2).gather(-1, index.flatten().expand(*covariance.shape[:-2], -1))
+        return (found.unflatten(-1, index.shape) * value).sum(dim=-1)
+
+    def part(self, ages: int, years: slice, coefficients: Tensor) -> "Features":
+        """Of the first ages in those years, on some coefficients, in their order. These must include all that count."""
+        place = self.index.new_zeros(self.size)
+        place[coefficients] = torch.arange(len(coefficients), device=place.device)
+        return Features(place[self.index[:ages, years]], self.value[:ages, years], len(coefficients))
+
+    def used(self, ages: int, years: slice) -> Tensor:
+        """The coefficients that count in those cells."""
+        return self.index[:ages, years][self.value[:ages, years] != 0].unique()
+
+    @cached_property
+    def _sparse(self) -> Tensor:
+        index, value = self.index.flatten(0, 1), self.value.flatten(0, 1)
+        cells, slots = value.nonzero().T
+        places, shape = torch.stack([cells, index[cells, slots]]), (len(value), self.size)
+        return torch.sparse_coo_tensor(
+            places, value[cells, slots], shape, device=value.device, check_invariants=False
+        )
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor]:
@@ -64,14 +95,16 @@ class Reduced(Separable):
     def root(self) -> Separable:
         return Separable(self.basis @ root(self.age_core), root(self.year))
 
-    def features(self, years: Tensor) -> Features:
-        """Of the years at these positions."""
-        ages, rank = self.basis.shape
-        index = torch.arange(len(years) * rank, device=years.device).view(-1, rank).expand(ages, -1, -1)
-        return Features(index, self.basis[:, None].expand(index.shape), len(years) * rank)
+    @property
+    def features(self) -> Features:
+        (ages, rank), years = self.basis.shape, len(self.year)
+        index = torch.arange(years * rank, device=self.year.device).view(-1, rank).expand(ages, -1, -1)
+        return Features(index, self.basis[:, None].expand(index.shape), years * rank)
 
-    def core(self, years: Tensor) -> Tensor:
-        return torch.kron(self.year[years][:, years].contiguous(), self.age_core.contiguous())
+    @property
+    def coefficients(self) -> Separable:
+        """Their covariance, in the order (year, function)."""
+        return Separable(self.year, self.age_core)
 
 
 @dataclass(frozen=True)
@@ -79,33 +112,30 @@ class Expanded:
     """Any Phi and core. Covariances of one `family` have the same Phi."""
 
     family: str
-    whole: Features
-    whole_core: Tensor
+    features: Features
+    core: Tensor
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.whole.index.shape[0], self.whole.index.shape[1]
+        return self.features.index.shape[0], self.features.index.shape[1]
 
     def matrix(self) -> Tensor:
-        return self.whole.matrix @ self.whole_core @ self.whole.matrix.T
+        return self.features.matrix @ self.core @ self.features.matrix.T
 
     def diagonal(self) -> Tensor:
-        return self.whole.variance(self.whole_core)
+        return self.features.variance(self.core)
 
     def apply(self, x: Tensor) -> Tensor:
-        phi = self.whole.matrix
-        return (x.flatten(-2) @ phi @ self.whole_core @ phi.T).unflatten(-1, self.shape)
+        phi = self.features.matrix
+        return (x.flatten(-2) @ phi @ self.core @ phi.T).unflatten(-1, self.shape)
 
     def root(self) -> Joint:
-        return Joint((self.whole.matrix @ root(self.whole_core)).view(*self.shape, -1, 1))
+        return Joint((self.features.matrix @ root(self.core)).view(*self.shape, -1, 1))
 
-    def features(self, years: Tensor) -> Features:
-        used, index = self.whole.index[:, years].unique(return_inverse=True)
-        return Features(index, self.whole.value[:, years], len(used))
-
-    def core(self, years: Tensor) -> Tensor:
-        used = self.whole.index[:, years].unique()
-        return self.whole_core[used][:, used]
+    @property
+    def coefficients(self) -> Separable:
+        """Their covariance."""
+        return Separable(self.core, self.core.new_ones(1, 1))
 
 
 @dataclass(frozen=True, kw_only=True)

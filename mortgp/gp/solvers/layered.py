@@ -1,145 +1,159 @@
-"""The latent solver for layered terms: it works on their coefficients, and eliminates the fields group by group.
+"""The solver for layered terms: it works on their coefficients, and eliminates the fields group by group.
 
-The terms of a field add up to one covariance C of its coefficients, with a block for each family of features.
+One factorisation, on the training cells, serves everything. The further coefficients of a field that other years and
+ages bring depend on the data only through the known ones x: they are `N(H x, V)`, with `H = C*x C^-1`.
 """
 
-from typing import Any, cast
+from collections.abc import Iterator
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mortgp.errors import MortgpError
-from mortgp.gp.solvers.base import LOG_TWO_PI, TangentSolver
+from mortgp.gp.solvers import kept
+from mortgp.gp.solvers.base import Solver
 from mortgp.gp.solvers.basis import Basis, Coefficients
-from mortgp.gp.solvers.elimination import Elimination, Step, plan
-from mortgp.gp.solvers.expansions import Features, LayeredMatrix
+from mortgp.gp.solvers.elimination import Lift
+from mortgp.gp.solvers.families import Families
 from mortgp.gp.solvers.gaps import Gaps
-from mortgp.gp.solvers.matrices import TermMatrix, padded
+from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
 
-MIN_YEARS_AT_ONCE = 10
-MAX_VALUES = 1_000_000_000  # 8 GB
-
-
-def _require_room(steps: list[Step], coefficients: int, series: int) -> None:
-    values = coefficients**2 * sum(4 + step.size + step.size**2 * (step.size > 2) for step in steps)
-    if values > MAX_VALUES:
-        raise MortgpError(
-            f"The layered solver would need about {8e-9 * values:.0f} GB for {series:,} series of {coefficients:,} "
-            "coefficients. Select fewer years or series, lower age_basis, or share fewer factors (share=[country])."
-        )
+MIN_YEARS_AT_ONCE, MAX_YEARS_AT_ONCE = 10, 20
+VALUES_AT_ONCE = 8_000_000  # in the right-hand sides of one solve
 
 
-class _System:
-    """The terms on the years at some positions, with a weight for each cell, factorised."""
-
-    def __init__(self, terms: list[TermMatrix], years: Tensor, weight: Tensor) -> None:
-        families: dict[str, list[Any]] = {}
-        for term in terms:
-            assert isinstance(term, LayeredMatrix)
-            families.setdefault(cast(Any, term.cells).family, []).append(term)
-            layers = term.layers
-        self.parts = [
-            (
-                torch.stack([t.sd.square() for t in family], dim=1),
-                torch.stack([t.cells.core(years) for t in family]),
-            )
-            for family in families.values()
-        ]
-        with torch.no_grad():
-            features = [family[0].cells.features(years) for family in families.values()]
-            self.sizes, self.features = [part.size for part in features], Features.side_by_side(features)
-            steps = plan(layers)
-            _require_room(steps, self.features.size, len(weight))
-            roots = [torch.linalg.cholesky(torch.tensordot(*part, dims=1)) for part in self.parts]
-            self.inverses = [
-                torch.cholesky_inverse(root) for root in roots
-            ]  # by family, (fields, size, size)
-            priors = (torch.block_diag(*blocks) for blocks in zip(*self.inverses, strict=True))
-            self.fields = Elimination(steps, priors, map(self.features.gram, weight), len(weight))
-            prior = 2 * sum(root.diagonal(dim1=1, dim2=2).log().sum() for root in roots)
-            self.log_determinant = self.fields.log_determinant() + prior  # of I + C G
-
-    @torch.no_grad()
-    def variance(self) -> Tensor:
-        """Of the true log rates, (L, A, years)."""
-        found = [
-            self.features.variance(whole) for _, _, whole in self.fields.covariances() if whole is not None
-        ]
-        return torch.stack(found[::-1])
+def stretch(past: int) -> int:
+    """How many further years one pass takes, after that many fitted ones."""
+    return min(max(MIN_YEARS_AT_ONCE, past // 2), MAX_YEARS_AT_ONCE)
 
 
-class LayeredSolver(TangentSolver):
-    """Takes no parametric mean: a layered process has terms of its own for the level and the trend."""
+class LayeredSolver(Solver):
+    """Each coefficient of a parametric mean costs one solve. Terms for the level and the trend are cheaper."""
 
     name = "layered"
 
     def __init__(self, terms: list[TermMatrix], noise: Tensor, basis: Basis, gaps: Gaps) -> None:
         super().__init__(terms, noise, basis, gaps)
-        assert not len(basis.functions)
-        self._weight = gaps.observed / noise
-        self._system = _System(terms, torch.arange(gaps.observed.shape[2], device=noise.device), self._weight)
+        self._weight, families = gaps.observed / noise, Families(terms)
+        known = self._known(families)
+        features = families.features.part(self._weight.shape[1], slice(None), known)
+        self.regression = kept.regression(
+            families.layers, families.blocks(known, known), features, self._weight[:, None]
+        )
 
     def log_likelihood(self, y: Tensor) -> Tensor:
-        system = self._system
-        with torch.no_grad():
-            residual, fields = self._residual(y[None])
-            alpha = self._weight * residual[0]
-            pairs = zip(fields.split(system.sizes, dim=1), system.inverses, strict=True)
-            value = (alpha * residual[0]).sum() + sum((x * (inverse @ x)).sum() for x, inverse in pairs)
-        deviance = (
-            value + system.log_determinant + (self.gaps.observed * (self.noise.log() + LOG_TWO_PI)).sum()
-        )
-        return -0.5 * self._with_gradient(deviance, y, alpha)
+        return self.regression.log_likelihood(self.centred(y)[:, None])
 
-    def _tangent(self) -> Tensor:
-        """Has the gradient of `log|I + C G|`.
-
-        That is `C^-1 - C^-1 S C^-1` in C, with S a field's posterior covariance, and a cell's posterior variance in its
-        weight.
-        """
-        system = self._system
-        with torch.no_grad():
-            slopes, variance = (
-                [inverse.clone() for inverse in system.inverses],
-                torch.empty_like(self._weight),
-            )
-            for field, own, whole in system.fields.covariances():
-                for number, (rows, slope) in enumerate(zip(own.split(system.sizes), slopes, strict=True)):
-                    slope[field] -= slope[field] @ rows.split(system.sizes, dim=1)[number] @ slope[field]
-                if whole is not None:
-                    variance[field] = system.features.variance(whole)
-        by_prior = (
-            (sizes * (slope.flatten(1) @ cores.flatten(1).T)).sum()
-            for slope, (sizes, cores) in zip(slopes, system.parts, strict=True)
-        )
-        return sum(by_prior, (variance * self._weight).sum())
+    def centred(self, y: Tensor) -> Tensor:
+        """`y - H beta`, at the best beta."""
+        return y - self.basis.combine(self.solve(y)[1]) if len(self.basis.functions) else y
 
     @torch.no_grad()
     def solve(self, y: Tensor) -> tuple[Tensor, Coefficients]:
-        alpha = self._weight * self._residual(y.reshape(-1, *y.shape[-3:]))[0]
-        return alpha.reshape(y.shape), Coefficients(
-            y.new_zeros(*y.shape[:-2], 0), y.new_zeros(*y.shape[:-3], 0)
+        alpha, beta = self._plain_solve(y), y.new_zeros(*y.shape[:-3], 0)
+        if len(self.basis.functions):
+            beta = self.basis.transposed(alpha) @ self._mean_root.T @ self._mean_root
+            alpha = self._plain_solve(y - self.basis.combine(self.basis.unpacked(beta, len(self._weight))))
+        return alpha, self.basis.unpacked(beta, len(self._weight))
+
+    def inner_products(self, x: Tensor) -> Tensor:
+        return (
+            super().inner_products(x)
+            if len(self.basis.functions)
+            else self.regression.inner_products(x[:, :, None])
         )
 
     @torch.no_grad()
+    def times(self, terms: list[TermMatrix], x: Tensor) -> Tensor:
+        families = Families(terms)
+        moments = families.features.transposed(x.reshape(-1, *x.shape[-3:])).movedim(0, -1)
+        sums = families.layers.by_series(families.times(families.layers.by_field(moments)))
+        return families.features.apply(sums.movedim(-1, 0)).reshape(x.shape)
+
+    @torch.no_grad()
     def variance(self, terms: list[TermMatrix], basis: Basis) -> Tensor:
-        """Further cells have no weight. Further years are taken a few at a time, so the cost is linear in them."""
-        (ages, count), past = terms[0].cells.shape, self._weight.shape[2]
-        years = torch.arange(count, device=self.noise.device)
+        """A far horizon is taken in stretches, so that the cost is linear in it."""
+        families, past = Families(terms), self._weight.shape[2]
+        (ages, years), known = terms[0].cells.shape, self._known(families)
+        total, step = self._weight.new_empty(len(self._weight), ages, years), stretch(past)
+        ends = [*range(past + step, years, step), years]
+        for span in map(slice, [0, *ends], ends):
+            used = families.features.used(ages, span)
+            further = used[~torch.isin(used, known)]
+            features = families.features.part(ages, span, torch.cat([known, further]))
+            lift = self._lift(families, known, further) if len(further) else None
+            for found in self.regression.elimination.marginals(lift):
+                if found.whole is not None:
+                    total[found.fields, :, span] = features.variance(found.whole[:, 0])
+        for rows in self._pieces(self._mean_root):
+            total += self._mean_effect(rows, terms, basis).square().sum(dim=0)
+        return total.clamp_min(0)
 
-        def system(ahead: Tensor) -> _System:
-            weight = padded(self._weight, (ages, past + len(ahead)))
-            return _System(terms, torch.cat([years[:past], ahead]), weight)
+    def sampler(self, terms: list[TermMatrix], basis: Basis) -> Sampler:
+        """The factorisation draws the known coefficients x. For a prior draw z, all are `z + C* C^-1 (x - z)`."""
+        families, system = Families(terms), self.regression
+        known = self._known(families)
 
-        found = [(self._system if ages == self._weight.shape[1] else system(years[:0])).variance()]
-        for ahead in years[past:].split(max(MIN_YEARS_AT_ONCE, past // 2)) if count > past else ():
-            found.append(system(ahead).variance()[..., past:])
-        return torch.cat(found, dim=2).clamp_min(0)
+        def sample(count: int, rng: np.random.Generator) -> Tensor:
+            z = standard_normal((count, len(families.layers.layer), 1, len(known)), rng, self._weight)
+            x = system.elimination.scatter(z.movedim(0, -1).contiguous())[:, 0]
+            fields = families.sample(count, rng)
+            pull = torch.zeros_like(fields)
+            for roots, span in zip(system.roots, system.spans, strict=True):
+                gap = x[:, span] - fields[:, known[span]]
+                gap = torch.linalg.solve_triangular(roots[:, 0], gap, upper=False)
+                pull[:, known[span]] = torch.linalg.solve_triangular(roots[:, 0].mT, gap, upper=True)
+            fields = families.times(pull).add_(fields)
+            fields[:, known] = x
+            draws = families.features.apply(families.layers.by_series(fields).movedim(-1, 0))
+            if len(basis.functions):
+                rows = standard_normal((count, len(self._mean_root)), rng, draws) @ self._mean_root
+                draws += self._mean_effect(rows, terms, basis)
+            return draws
 
-    def _residual(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """For y (B, L, A, T); and the fields' coefficients, (fields, m, B)."""
-        phi = self._system.features.matrix
-        sums, fields = self._system.fields.solve(
-            ((self._weight * y).flatten(2) @ phi).permute(1, 2, 0).contiguous()
-        )
-        return y - (sums.permute(2, 0, 1).contiguous() @ phi.T).view(y.shape), fields
+        return sample
+
+    def _known(self, families: Families) -> Tensor:
+        return families.features.used(self._weight.shape[1], slice(self._weight.shape[2]))
+
+    def _lift(self, families: Families, known: Tensor, further: Tensor) -> Lift:
+        crosses, priors = families.blocks(known, further), families.blocks(further, further)
+
+        def lift(fields: Tensor) -> tuple[Tensor, Tensor]:
+            slope = self._weight.new_zeros(len(fields), 1, len(further), len(known))
+            spread, start = slope.new_zeros(*slope.shape[:-1], len(further)), 0
+            for roots, span, cross, prior in zip(
+                self.regression.roots, self.regression.spans, crosses, priors, strict=True
+            ):
+                root, rows = roots[fields], slice(start, start := start + prior.cores.shape[-1])
+                half = torch.linalg.solve_triangular(root, cross.of(fields), upper=False)
+                slope[..., rows, span] = torch.linalg.solve_triangular(root.mT, half, upper=True).mT
+                spread[..., rows, rows] = prior.of(fields) - half.mT @ half
+            return slope, spread
+
+        return lift
+
+    def _plain_solve(self, y: Tensor) -> Tensor:
+        """`K^-1 y`."""
+        residual, _ = self.regression.residual(y.reshape(-1, len(self._weight), 1, *y.shape[-2:]))
+        return self._weight * residual.reshape(y.shape)
+
+    @cached_property
+    def _mean_root(self) -> Tensor:
+        """R, with `R'R = (H'K^-1 H)^-1`."""
+        series = len(self._weight)
+        eye = self._weight.new_ones(self.basis.count(series)).diag()
+        columns = (self.basis.combine(self.basis.unpacked(rows, series)) for rows in self._pieces(eye))
+        gram = torch.cat([eye[:0], *(self.basis.transposed(self._plain_solve(x)) for x in columns)])
+        return torch.linalg.solve_triangular(torch.linalg.cholesky((gram + gram.T) / 2), eye, upper=False)
+
+    def _mean_effect(self, rows: Tensor, terms: list[TermMatrix], basis: Basis) -> Tensor:
+        """How the posterior mean moves with the coefficients: `(H* - C*'K^-1 H) beta`, for each row beta."""
+        beta = basis.unpacked(rows, len(self._weight))
+        alpha = self._plain_solve(self.basis.combine(beta))
+        return basis.combine(beta) - self.times(terms, padded(alpha, basis.functions.shape))
+
+    def _pieces(self, rows: Tensor) -> Iterator[Tensor]:
+        step = max(1, VALUES_AT_ONCE // self._weight.numel())
+        return (rows[at : at + step] for at in range(0, len(rows), step))

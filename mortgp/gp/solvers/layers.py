@@ -1,12 +1,15 @@
 """Who shares with whom: each layer parts the series into groups, and each group has a field."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from mortgp.data import Grid
+from mortgp.gp.solvers.fronts import Front, Node, fronts, tree
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Layers:
 
     factors: tuple[tuple[str, ...], ...]
     fields: np.ndarray
+    _fronts: dict[tuple[int, torch.device], list[Front]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, grid: Grid, shared: Sequence[Sequence[str]]) -> "Layers":
@@ -46,6 +50,30 @@ class Layers:
     def membership(self) -> np.ndarray:
         """1 where a series has a field, (series, fields)."""
         return (self.fields[:, self.layer] == np.arange(len(self.layer))).astype(float)
+
+    @cached_property
+    def tree(self) -> list[Node]:
+        return tree(self.fields)
+
+    def fronts(self, block: int, device: torch.device) -> list[Front]:
+        """The tree in batches, for fields whose covariances have `block` values each."""
+        if (block, device) not in self._fronts:
+            self._fronts[block, device] = fronts(self.tree, block, device)
+        return self._fronts[block, device]
+
+    def by_series(self, x: Tensor) -> Tensor:
+        """The sum of each series' fields, from values whose first axis is the field."""
+        total = x[: len(self.fields)].clone()
+        for fields in torch.tensor(self.fields.T[1:], device=x.device):
+            total += x[fields]
+        return total
+
+    def by_field(self, x: Tensor) -> Tensor:
+        """The sum over each field's series: the transpose of `by_series`."""
+        total = x.new_zeros(len(self.layer), *x.shape[1:])
+        for fields in torch.tensor(self.fields.T, device=x.device):
+            total.index_add_(0, fields, x)
+        return total
 
 
 def grouping(grid: Grid, factors: Sequence[str]) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from mortgp.gp.training.descent import Adam
 from mortgp.gp.training.runner import Search, train
+from mortgp.gp.training.scoring import Scoring
 from mortgp.gp.training.searches import LBFGS, Whitened
 
-__all__ = ["LBFGS", "Adam", "Search", "Whitened", "train"]
+__all__ = ["LBFGS", "Adam", "Scoring", "Search", "Whitened", "train"]

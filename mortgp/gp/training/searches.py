@@ -5,8 +5,10 @@ import math
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from mortgp.gp.linearised import principal_spread
+from mortgp.gp import curvature
+from mortgp.gp.linearised import principal_spread, spread_of
 from mortgp.gp.process import Process
+from mortgp.gp.stand_in import StandIn
 from mortgp.gp.training.runner import Search
 
 ITERATIONS_PER_STEP = 20
@@ -14,15 +16,26 @@ MIN_GAIN = 1e-3  # in the objective over a step, below which the search has stop
 MAX_GRADIENT = 1.0  # a search that stops on a steeper slope than this is stuck, not at a maximum
 WHITENED_ITERATIONS = 10
 CLOSE_ENOUGH = 0.25  # standard deviations from the maximum, in a whitened search
+ROUGHLY = 1.0  # the same for a stand-in, whose maximum is further than that from the exact one anyway
 
 
 class LBFGS(Search):
-    """A step is up to 20 iterations. Without `priors`, it maximises the likelihood alone."""
+    """A step is up to 20 iterations. Without `priors`, it maximises the likelihood alone.
+
+    With a `stand_in` of the process, that one's likelihood takes the place of the exact one.
+    """
 
     kept = ("best", "log_likelihood", "converged", "iterations", "evaluations")
 
-    def __init__(self, process: Process, max_iterations: int = 2000, priors: bool = True) -> None:
-        super().__init__(process, max_iterations=max_iterations, priors=priors)
+    def __init__(
+        self,
+        process: Process,
+        max_iterations: int = 2000,
+        priors: bool = True,
+        stand_in: StandIn | None = None,
+    ) -> None:
+        super().__init__(process, max_iterations=max_iterations, priors=priors, stand_in=bool(stand_in))
+        self.stand_in = stand_in
         self.best, self.log_likelihood = (
             math.inf,
             -math.inf,
@@ -61,7 +74,7 @@ class LBFGS(Search):
         for parameter in self._free:
             parameter.grad = None
         try:
-            likelihood = self.process.log_likelihood()
+            likelihood = (self.stand_in or self.process).log_likelihood()
             loss = -likelihood - self.process.log_prior() if self._priors else -likelihood
         except torch.linalg.LinAlgError:
             loss = None
@@ -79,10 +92,16 @@ class Whitened(LBFGS):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._place = torch.zeros_like(parameters_to_vector(self._free), requires_grad=True)
-        return torch.optim.LBFGS([self._place], tolerance_grad=CLOSE_ENOUGH, line_search_fn="strong_wolfe")
+        self._close = ROUGHLY if self.stand_in else CLOSE_ENOUGH
+        return torch.optim.LBFGS([self._place], tolerance_grad=self._close, line_search_fn="strong_wolfe")
 
     def advance(self) -> dict[str, float]:
-        spread, centre = principal_spread(self.process), parameters_to_vector(self._free).detach()
+        spread = (
+            spread_of(curvature.information(self.stand_in))
+            if self.stand_in
+            else principal_spread(self.process)
+        )
+        centre = parameters_to_vector(self._free).detach()
         optimizer, place, before = self.trainer.optimizers[0], self._place, self.best
 
         def loss() -> float:
@@ -91,7 +110,7 @@ class Whitened(LBFGS):
             slopes = [torch.zeros_like(x) if x.grad is None else x.grad for x in self._free]
             if any(x.grad is not None for x in self._free):
                 place.grad = spread @ parameters_to_vector(slopes)
-                self.converged |= value == self.best and float(place.grad.abs().max()) <= CLOSE_ENOUGH
+                self.converged |= value == self.best and float(place.grad.abs().max()) <= self._close
             self.report()
             return value
 

@@ -13,6 +13,7 @@ from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import GP, Recipe
 from mortgp.gp import kernels as k
 from mortgp.gp.parts import KernelOption
+from mortgp.gp.tuning import Tuning
 from mortgp.models.structural.shocks import likely_shocks, shock_notice
 
 MIN_YEARS = 3
@@ -31,6 +32,7 @@ class Structural(Recipe):
             all but sex together.
         age_basis: How many functions of age the changes over time are made of; by default as the ages need.
         inference: `laplace` carries the hyperparameters' uncertainty into the forecast, and `map` does not.
+        tuning: `auto` searches quickly; `stand_in` on the stand-in alone; `full` to the top of the exact likelihood.
         extra_kernel: Further terms of your own, as `GP` takes its `kernel`.
     """
 
@@ -40,6 +42,7 @@ class Structural(Recipe):
     share: list[str | list[str]] | None = None
     age_basis: PositiveInt | None = None
     inference: Literal["laplace", "map"] = "laplace"
+    tuning: Tuning = "auto"
     max_iterations: PositiveInt = 200
     extra_kernel: KernelOption = None
 
@@ -78,7 +81,9 @@ class Structural(Recipe):
             search="whitened",
             restarts=0,
             age_basis=self.age_basis or "auto",
-            **{name: getattr(self, name) for name in ("shock_years", "inference", "max_iterations")},
+            **{
+                name: getattr(self, name) for name in ("shock_years", "inference", "tuning", "max_iterations")
+            },
         )
 
     def uses_log_rates(self) -> bool:
@@ -95,7 +100,7 @@ class Structural(Recipe):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         model = self.fitted_recipe(data)
-        estimate, likely = model.fit_group(data, context), likely_shocks(model.process(data))
+        likely, estimate = likely_shocks(model.process(data)), model.fit_group(data, context)
         return replace(
             estimate,
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling

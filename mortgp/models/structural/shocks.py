@@ -7,6 +7,7 @@ import torch
 
 from mortgp.errors import listing
 from mortgp.gp import Process
+from mortgp.gp.stand_in import StandIn
 
 MIN_EXCESS = 0.05
 MIN_SCORE = 3.0  # in robust standard deviations over the years
@@ -24,10 +25,7 @@ def likely_shocks(process: Process) -> dict[int, float]:
     years = np.flatnonzero(data.observed.any(axis=(0, 1)))
     if len(years) < MIN_YEARS:
         return {}
-    fit = process.conditioned()
-    indicators = torch.ones_like(fit.y[0, 0]).diag()[years.tolist(), None, None].expand(-1, *fit.y.shape)
-    solved = fit.solver.solve(torch.cat([fit.y[None], indicators]))[0].sum(dim=(1, 2)).cpu().numpy()[:, years]
-    score, information = solved[0], solved[1:]
+    score, information = _year_effects(process, years)
     scale = max(1.0, 1.4826 * np.median(np.abs(score) / np.sqrt(information.diagonal())))
 
     def rises(chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -47,6 +45,24 @@ def likely_shocks(process: Process) -> dict[int, float]:
     return dict(
         sorted(zip((data.grid.years[years[at]] for at in found), rises(found)[0].tolist(), strict=True))
     )
+
+
+def _year_effects(process: Process, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`X'K^-1 y` and `X'K^-1 X` for the years' indicators X: on the stand-in, if the process has one."""
+    indicators = process.inputs.year.new_ones(process.inputs.shape[2]).diag()[years.tolist(), None, None]
+    indicators = indicators.expand(-1, -1, process.inputs.shape[1], -1)
+    if process.layering:
+        stand_in = StandIn(process)
+        y, indicators, products = (
+            stand_in.y,
+            stand_in.project(indicators),
+            stand_in.factorised().inner_products,
+        )
+    else:
+        fit = process.conditioned()
+        y, products = fit.y, fit.solver.inner_products
+    found = products(torch.cat([y[None], indicators.expand(-1, *y.shape)])).cpu().numpy()
+    return found[0, 1:], found[1:, 1:]
 
 
 def shock_notice(likely: dict[int, float], named: Sequence[int]) -> tuple[str, ...]:

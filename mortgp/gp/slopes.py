@@ -1,0 +1,73 @@
+"""Derivatives of small parts of a process, by finite differences in just the hyperparameters that they depend on."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.layering import Layering
+from mortgp.gp.solvers.families import Families
+
+STEP = 1e-5
+
+
+@torch.enable_grad()
+def used(function: Callable[[], Tensor], free: list[Tensor]) -> list[int]:
+    """The numbers of the free values that a function depends on."""
+    value = function()
+    found = torch.autograd.grad(value.sum(), free, allow_unused=True) if value.requires_grad else ()
+    ends = pairwise(accumulate((x.numel() for x in free), initial=0))
+    return [at for slope, span in zip(found, ends, strict=False) if slope is not None for at in range(*span)]
+
+
+@torch.no_grad()
+def slopes(function: Callable[[], Tensor], free: list[Tensor]) -> tuple[list[int], Tensor]:
+    """Those numbers, and the function's derivative in each, on a first axis."""
+    numbers, before = used(function, free), function().clone()
+    places = [(flat, at) for flat in (x.detach().view(-1) for x in free) for at in range(len(flat))]
+    found = before.new_empty(len(numbers), *before.shape)
+    for row, number in zip(found, numbers, strict=True):
+        flat, at = places[number]
+        value = flat[at].item()
+        try:
+            flat[at] = value + STEP
+            row.copy_(function())
+        finally:
+            flat[at] = value
+    return numbers, found.sub_(before).div_(STEP)
+
+
+class LayeredSlopes:
+    """`dC x` of layered terms, along any moves of the hyperparameters. A term is `sizes[field] core`."""
+
+    @torch.no_grad()
+    def __init__(self, layering: Layering, free: list[Tensor], inputs: Inputs, x: Tensor) -> None:
+        terms = layering(inputs)
+        self._families = families = Families(terms)  # type: ignore[arg-type]
+        moments = families.layers.by_field(families.features.transposed(x))
+
+        def sizes(number: int) -> Tensor:
+            return layering.sd(number, inputs).square()
+
+        def pull(number: int, columns: Tensor) -> Tensor:
+            return layering.cells(number, inputs).coefficients.times_columns(columns).T
+
+        self._parts = []
+        for number, term in enumerate(terms):
+            span = families.spans[term.cells.family]  # type: ignore[union-attr]
+            by_core = partial(pull, number, moments[:, span].T.contiguous())
+            shaping, changes = slopes(by_core, free)
+            ways = torch.cat([by_core()[None], changes * sizes(number)[:, None]]).movedim(0, -1)
+            self._parts.append((span, ways, *slopes(partial(sizes, number), free), shaping))
+
+    def along(self, moves: Tensor) -> Tensor:
+        """From rows (R, H) to cells (R, L, A, T)."""
+        layers, features = self._families.layers, self._families.features
+        fields = moves.new_zeros(len(layers.layer), features.size, len(moves))
+        for span, ways, sizing, by_size, shaping in self._parts:
+            amounts = (moves[:, sizing] @ by_size).T[:, None], moves[:, shaping].T.expand(len(fields), -1, -1)
+            fields[:, span] += ways @ torch.cat(amounts, dim=1)
+        return features.apply(layers.by_series(fields).movedim(-1, 0))

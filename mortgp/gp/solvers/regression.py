@@ -1,0 +1,139 @@
+"""A regression on layered fields: `y[l] = Phi (sum of series l's fields) + noise`, in one or more independent copies.
+
+A field's prior covariance C has a block for each family of features, and each block is a sum over terms.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from mortgp.gp.solvers.base import LOG_TWO_PI
+from mortgp.gp.solvers.elimination import Elimination
+from mortgp.gp.solvers.expansions import Features
+from mortgp.gp.solvers.layers import Layers
+
+MIN_PIVOT = 1e-12  # of the largest variance in a block; with a smaller one, the block counts as singular
+NUGGET = 1e-10  # of that variance, added to the diagonal of such a block
+MIN_VARIANCE = 1e-4  # stands for the largest variance in a block that is empty, or nearly
+
+
+@dataclass(frozen=True)
+class Family:
+    """A block of C: for field f, the sum over terms j of `sizes[f, j] cores[j]`. The cores are (J, copies, s, s')."""
+
+    sizes: Tensor
+    cores: Tensor
+
+    def of(self, fields: Tensor) -> Tensor:
+        return torch.tensordot(self.sizes[fields], self.cores, dims=1)
+
+
+class Regression:
+    """Factorised, for the weights `1 / noise` (L, copies, A, T), which are zero in missing cells."""
+
+    def __init__(self, layers: Layers, families: list[Family], features: Features, weight: Tensor) -> None:
+        self.layers, self.families, self.features, self.weight = layers, families, features, weight
+        ends = accumulate((family.cores.shape[-1] for family in families), initial=0)
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        # The Cholesky roots of C, by family.
+        self.roots = [weight.new_empty(len(layers.layer), *family.cores.shape[1:]) for family in families]
+        # Their inverses, held only for a gradient.
+        self._inverses = [torch.empty_like(x) for x in self.roots] if torch.is_grad_enabled() else []
+        self.nuggets = 0
+        with torch.no_grad():
+            fronts = layers.fronts(weight.shape[1] * features.size**2, weight.device)
+            self.elimination = Elimination(fronts, self._add_prior, lambda at: features.gram(weight[at]))
+
+    @torch.no_grad()
+    def residual(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """What the posterior mean leaves of y (R, L, copies, A, T); and the fields' means, (F, copies, m, R)."""
+        fields = self.elimination.solve(self._moments(self.weight * y))
+        return y - self.features.apply(self.layers.by_series(fields).movedim(-1, 0)), fields
+
+    @torch.no_grad()
+    def inner_products(self, y: Tensor) -> Tensor:
+        """`y K^-1 y'`, (R, R), with half the work of a solve."""
+        weighted = self.weight * y
+        explained = self.elimination.whiten(self._moments(weighted)).flatten(0, 2)
+        return weighted.flatten(1) @ y.flatten(1).T - explained.T @ explained
+
+    def log_likelihood(self, y: Tensor) -> Tensor:
+        """Of y (L, copies, A, T); differentiable once in y, the sizes, the cores and the weights.
+
+        With r the residual and x the fields' means, `y'K^-1 y = r' weight r + x'C^-1 x`. Their errors cancel in it.
+        """
+        weight, seen = self.weight, self.weight > 0
+        (residual,), means = self.residual(y[None])
+        with torch.no_grad():
+            deviance = (weight * residual.square()).sum() + self.elimination.log_determinant()
+            for root, half in zip(self.roots, self._whitened(means), strict=True):
+                deviance += half.square().sum() + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum()
+        deviance = deviance + (LOG_TWO_PI - weight[seen].log()).sum()
+        if torch.is_grad_enabled():
+            tangent = self._tangent(y, residual, means)
+            deviance = deviance + (tangent - tangent.detach())
+        return -deviance / 2
+
+    @cached_property
+    @torch.no_grad()
+    def marginals(self) -> tuple[Tensor, list[Tensor]]:
+        """The cells' posterior variances; and by family, each field's `Z'K^-1 Z`, where Z takes it to the cells.
+
+        With S the field's posterior covariance, that is `C^-1 - C^-1 S C^-1`.
+        """
+        variance, precisions = torch.empty_like(self.weight), [torch.empty_like(x) for x in self.roots]
+        for found in self.elimination.marginals():
+            if found.whole is not None:
+                variance[found.fields] = self.features.variance(found.whole)
+            for number, (roots, span) in enumerate(zip(self.roots, self.spans, strict=True)):
+                inverse = (
+                    self._inverses[number][found.fields]
+                    if self._inverses
+                    else torch.cholesky_inverse(roots[found.fields])
+                )
+                precisions[number][found.fields] = inverse - inverse @ found.own[..., span, span] @ inverse
+        return variance, precisions
+
+    def pulls(self, means: Tensor) -> list[Tensor]:
+        """By family, each field's `Z'K^-1 y = C^-1 x`, from its mean x."""
+        halves = zip(self.roots, self._whitened(means), strict=True)
+        return [torch.linalg.solve_triangular(root.mT, half, upper=True) for root, half in halves]
+
+    def _moments(self, weighted: Tensor) -> Tensor:
+        moments = weighted.new_zeros(
+            len(self.layers.layer), weighted.shape[2], self.features.size, len(weighted)
+        )
+        moments[: len(self.weight)] = self.features.transposed(weighted).movedim(0, -1)
+        return moments
+
+    def _whitened(self, means: Tensor) -> list[Tensor]:
+        pairs = zip(self.roots, self.spans, strict=True)
+        return [torch.linalg.solve_triangular(root, means[:, :, span], upper=False) for root, span in pairs]
+
+    def _tangent(self, y: Tensor, residual: Tensor, means: Tensor) -> Tensor:
+        """Has the deviance's gradient: `Z'(K^-1 - K^-1 y y'K^-1) Z` in C, and `variance + residual^2` in a weight."""
+        variance, precisions = self.marginals
+        tangent = (
+            (variance + residual.square()) * self.weight + 2 * self.weight.detach() * residual * y
+        ).sum()
+        for family, precision, pull in zip(self.families, precisions, self.pulls(means), strict=True):
+            slope = precision.addcmul(pull, pull.mT, value=-1).flatten(1)
+            tangent = tangent + (family.sizes * (slope @ family.cores.flatten(1).T)).sum()
+        return tangent
+
+    def _add_prior(self, fields: Tensor, precision: Tensor) -> None:
+        for number, (family, span) in enumerate(zip(self.families, self.spans, strict=True)):
+            covariance = family.of(fields)
+            root, failed = torch.linalg.cholesky_ex(covariance)
+            diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+            largest, pivot = diagonal.amax(dim=-1).clamp_min(MIN_VARIANCE), root.diagonal(dim1=-2, dim2=-1)
+            if (singular := (failed > 0) | ~(pivot.amin(dim=-1).square() > MIN_PIVOT * largest)).any():
+                diagonal += (NUGGET * largest * singular)[..., None]
+                root, self.nuggets = torch.linalg.cholesky(covariance), self.nuggets + int(singular.sum())
+            self.roots[number][fields], inverse = root, torch.cholesky_inverse(root)
+            precision[..., span, span] += inverse
+            if self._inverses:
+                self._inverses[number][fields] = inverse

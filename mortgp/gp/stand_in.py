@@ -1,0 +1,120 @@
+"""A small stand-in for a layered process, on which its hyperparameters are tuned.
+
+The ages of each series and year are summed up in a few modes `p'y`. The modes are uncorrelated under a smooth kernel
+and under the typical noise, and nearly so under the model. Each has its exact distribution, with every term, and the
+stand-in multiplies their likelihoods as if they were independent. That is a composite likelihood (Varin et al.,
+2011): it is less precise than the whole one, but its gradient is zero on average at the true values.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortgp.gp.age_basis import reference_kernel
+from mortgp.gp.process import Process
+from mortgp.gp.solvers.base import Arrowhead
+from mortgp.gp.solvers.basis import Basis, Coefficients
+from mortgp.gp.solvers.expansions import Features, Reduced
+from mortgp.gp.solvers.regression import Family, Regression
+
+MAX_SMOOTH_MODES = 14
+ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
+MIN_SEEN = 0.5  # of a mode's typical noise, in the observed ages; a year with less is left out of that mode
+NUGGET = 1e-5  # of a mode's typical noise, added to every field
+SWEEPS = 10
+
+
+class StandIn:
+    """It shares the process's parameters, and knows terms by their numbers. Arrays are (series, mode, 1, year)."""
+
+    @torch.no_grad()
+    def __init__(self, process: Process) -> None:
+        assert process.layering
+        self.process, self.layering, self.inputs = process, process.layering, process.inputs
+        observations = process.observations()
+        self.deaths, self.observed, y = observations.deaths, observations.observed, observations.log_rate
+        weight = torch.where(self.observed, 1 / process.likelihood.variance(self.deaths), 0)
+        by_age, smooth = _typical(weight), min(self.layering.basis.shape[1], MAX_SMOOTH_MODES)
+        self.modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
+        self.seen = self.noise(self.observed / by_age[:, None]) >= MIN_SEEN
+        if len(process.basis.functions):
+            y = y - _least_squares(process.basis, y, weight)
+        self.y = self.project(torch.where(self.observed, y, _additive_fit(y, weight)))
+        years = torch.arange(self.inputs.shape[2], device=y.device)[None, :, None]
+        self._features = Features(years, y.new_ones(years.shape), years.numel())
+        self._projected: dict[str, Tensor] = {}
+
+    def project(self, x: Tensor) -> Tensor:
+        """The modes of x (..., A, T)."""
+        return (self.modes @ x)[..., None, :]
+
+    def noise(self, variance: Tensor) -> Tensor:
+        """The variances of the modes, from those of independent cells."""
+        return (self.modes.square() @ variance)[..., None, :]
+
+    def sizes(self, term: int) -> Tensor:
+        """Its variance in each field."""
+        return self.layering.sd(term, self.inputs).square()
+
+    def core(self, term: int) -> Tensor:
+        """Its covariance over the years in each mode."""
+        cells = self.layering.cells(term, self.inputs)
+        if isinstance(cells, Reduced):
+            return ((self.modes @ cells.age) * self.modes).sum(dim=1)[:, None, None] * cells.year
+        if cells.family not in self._projected:
+            phi = cells.features.matrix.unflatten(0, cells.shape)
+            self._projected[cells.family] = torch.tensordot(self.modes, phi, dims=1)
+        return self._projected[cells.family] @ cells.core @ self._projected[cells.family].mT
+
+    def factorised(self) -> Regression:
+        """At the present hyperparameters."""
+        terms = range(len(self.layering.terms))
+        sizes, cores = [self.sizes(x) for x in terms], [self.core(x) for x in terms]
+        sizes.append(torch.full_like(sizes[0], NUGGET))
+        cores.append(torch.ones_like(cores[0][..., 0]).diag_embed())
+        noise = self.noise(torch.where(self.observed, self.process.likelihood.variance(self.deaths), 0))
+        family = Family(torch.stack(sizes, dim=1), torch.stack(cores))
+        weight = self.seen / torch.where(self.seen, noise, 1)
+        return Regression(self.layering.layers, [family], self._features, weight)
+
+    def log_likelihood(self) -> Tensor:
+        """The composite one, differentiable once."""
+        return self.factorised().log_likelihood(self.y)
+
+    def record(self) -> dict[str, int]:
+        """How many modes it has, and how many missing cells it filled in for them."""
+        filled = ~self.observed & self.seen.any(dim=1)
+        return {"modes": len(self.modes), "filled_cells": int(filled.sum())}
+
+
+def _typical(weight: Tensor) -> Tensor:
+    """The geometric mean of the observed cells' weights, by age. An age without any gets next to none."""
+    seen = weight > 0
+    return (torch.where(seen, weight.log(), 0).sum(dim=(0, 2)) / seen.sum(dim=(0, 2))).exp().nan_to_num(1e-9)
+
+
+def _modes(kernel: Tensor, weight: Tensor, smooth: int) -> Tensor:
+    """As rows: the leading solutions of `kernel p = lambda p / weight`, and a few rough ones. Their noise is one."""
+    root, ages = weight.sqrt(), len(weight)
+    vectors = torch.linalg.eigh(root[:, None] * kernel * root)[1].flip(1)
+    rough = np.geomspace(smooth, ages, ROUGH_MODES, endpoint=False).round().astype(int).tolist()
+    return (root[:, None] * vectors[:, sorted(x for x in {*range(smooth), *rough} if x < ages)]).T
+
+
+def _additive_fit(y: Tensor, weight: Tensor) -> Tensor:
+    """Effects of the age, of the series and year, and of the series and age."""
+    fit = torch.zeros_like(y)
+    for _ in range(SWEEPS):
+        for axes in ((0, 2), (1,), (2,)):
+            total = weight.sum(dim=axes, keepdim=True).clamp_min(1e-300)
+            fit += (weight * (y - fit)).sum(dim=axes, keepdim=True) / total
+    return fit
+
+
+def _least_squares(basis: Basis, y: Tensor, weight: Tensor) -> Tensor:
+    """The mean at its weighted least-squares coefficients."""
+    functions, p = basis.functions.flatten(1), basis.own
+    weighted = weight.flatten(1)[:, None] * functions
+    gram, sums = weighted @ functions.T, (weighted @ y.flatten(1)[..., None])[..., 0]
+    equations = Arrowhead(gram[:, :p, :p], gram[:, p:, :p].transpose(0, 1), gram[:, p:, p:].sum(dim=0))
+    return basis.combine(Coefficients(*equations.solve(sums[None, :, :p], sums[None, :, p:].sum(dim=1))))[0]

@@ -109,7 +109,9 @@ def maximise(
     if plan.full:
         return Maximum(best.process, estimate)
     if isinstance(last, training.Scoring) and last.information is not None:
-        return Maximum(best.process, estimate, last.information.to(best.process.place.device).clone, plan.stand_in)
+        return Maximum(
+            best.process, estimate, last.information.to(best.process.place.device).clone, plan.stand_in
+        )
     return Maximum(best.process, estimate, partial(curvature.information, StandIn(best.process)), True)
 
 
@@ -154,8 +156,8 @@ def estimate_of(
         )
     if isinstance(fit.solver, LayeredSolver):
         kept.keep(fit.solver.regression, next(iter(state.values()), process))
-        if fit.solver.regression.nuggets:
-            basis["nugget_blocks"] = fit.solver.regression.nuggets
+        if nuggets := int(fit.solver.regression.nuggets.sum()):
+            basis["nugget_blocks"] = nuggets
     return Estimate(
         parameters=describe(process, fit),
         state=state,

@@ -6,14 +6,17 @@ message to its parent. Arrays have the axes (fields or bundles, [again,] node, c
 independent problems of one shape.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import torch
 from torch import Tensor
 
-from mortgp.gp.solvers.fronts import Front
+from mortgp.gp.solvers.fronts import Front, Join
+
+STRIPE = 200  # rows of a symmetric product that are computed at once
 
 # For some fields, H and V: their further coefficients are `N(H x, V)`, given the m known ones x.
 Lift = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -43,8 +46,8 @@ class Elimination:
         for front in roots:
             self._eliminate(front, add_prior, gram)
 
-    def log_determinant(self) -> Tensor:
-        return 2 * torch.stack([x.diagonal(dim1=-2, dim2=-1).log().sum() for x in self._roots.values()]).sum()
+    def log_determinant(self) -> float:
+        return 2 * math.fsum(x.diagonal(dim1=-2, dim2=-1).log().sum().item() for x in self._roots.values())
 
     def solve(self, moments: Tensor) -> Tensor:
         """The fields' posterior means. `moments` is `Phi' weight y` for the series' own fields, else zero."""
@@ -62,10 +65,10 @@ class Elimination:
             self._backward(front, z, z.new_zeros(0, front.fields.shape[1], *z.shape[1:]))
         return z
 
-    def marginals(self, lift: Lift | None = None) -> Iterator[Marginal]:
-        """Of every field, coarsest first. With a `lift`, they cover the further coefficients too."""
+    def marginals(self, use: Callable[[Marginal], None], lift: Lift | None = None) -> None:
+        """Hand over every field's, from any thread. With a `lift`, they cover the further coefficients too."""
         for front in self._fronts:
-            yield from self._marginals(front, None, lift)
+            self._marginals(front, None, use, lift)
 
     def _eliminate(
         self, front: Front, add_prior: Callable[[Tensor, Tensor], None], gram: Callable[[Tensor], Tensor]
@@ -81,13 +84,17 @@ class Elimination:
             add_prior(fields, own[at, at])
         root = self._roots[front] = torch.linalg.cholesky(_matrix(own))
         link = self._links[front] = torch.linalg.solve_triangular(root, _matrix(blocks[:p, p:]), upper=False)
-        message, columns = blocks.new_empty(n, n, *blocks.shape[2:]), link.split(blocks.shape[-1], dim=-1)
+        message, columns = (
+            blocks[p:, p:].clone(memory_format=torch.contiguous_format),
+            link.split(blocks.shape[-1], dim=-1),
+        )
         for i, j in combinations_with_replacement(range(n), 2):
-            before, left, right, after = (
-                x.flatten(0, 1) for x in (blocks[p + i, p + j], columns[i], columns[j], message[i, j])
-            )
-            torch.baddbmm(before, left.mT, right, alpha=-1, out=after)
-            if i != j:
+            if i == j:
+                _add_symmetric(message[i, i], columns[i].mT, columns[i], -1)
+            else:
+                message[i, j].flatten(0, 1).baddbmm_(
+                    columns[i].flatten(0, 1).mT, columns[j].flatten(0, 1), alpha=-1
+                )
                 message[j, i] = message[i, j].mT
         return message
 
@@ -105,63 +112,97 @@ class Elimination:
         pull = _column(x[front.fields]) - self._links[front] @ _column(bundles)
         fields = _parts(torch.linalg.solve_triangular(self._roots[front].mT, pull, upper=True), x.shape[-2])
         x[front.fields] = fields
-        joint = torch.cat([fields, bundles]).flatten(0, 1).flatten(1) if front.joins else None
-        for join in front.joins:
+        if not front.joins:
+            return
+        joint = torch.cat([fields, bundles]).flatten(0, 1).flatten(1)
+
+        def descend(join: Join) -> None:
             found = torch.sparse.mm(join.vectors.T, joint)
             self._backward(join.child, x, found.view(join.child.bundles, -1, *x.shape[1:]))
 
-    def _marginals(self, front: Front, outer: Tensor | None, lift: Lift | None) -> Iterator[Marginal]:
+        list(front.each(descend))
+
+    def _marginals(
+        self, front: Front, outer: Tensor | None, use: Callable[[Marginal], None], lift: Lift | None
+    ) -> None:
         """From the covariance of the bundles, `outer`."""
-        root, p = self._roots[front], len(front.fields)
-        m = root.shape[-1] // p
-        own, cross = torch.cholesky_inverse(root), None
-        if outer is not None:
-            gain = torch.linalg.solve_triangular(root.mT, self._links[front], upper=True).neg_()
-            cross = gain @ _matrix(outer[..., :m, :])
-            own += cross.unflatten(-1, (front.bundles, -1))[..., :m].flatten(-2) @ gain.mT
-            cross = _blocks(cross, p, front.bundles)
-        own = _blocks(own, p, p)
-        if lift:
-            own, cross = _lifted(own, cross, *(x.unflatten(0, (p, -1)) for x in lift(front.fields.flatten())))
+        own, cross = self._covariances(front, outer, lift)
         if not front.joins:
-            whole = own if outer is None or cross is None else (own + outer).add_(cross).add_(cross.mT)
-            yield Marginal(front.fields[0], own[0, 0], whole[0, 0])
+            whole = own if outer is None or cross is None else outer.add_(own).add_(cross).add_(cross.mT)
+            use(Marginal(front.fields[0], own[0, 0], whole[0, 0]))
             return
         for at, fields in enumerate(front.fields):
-            yield Marginal(fields, own[at, at], None)
-        joint = own.new_empty(front.size, front.size, *own.shape[2:])
+            use(Marginal(fields, own[at, at], None))
+        joint, p = own.new_empty(front.size, front.size, *own.shape[2:]), len(own)
         joint[:p, :p] = own
         if outer is not None and cross is not None:
             joint[:p, p:], joint[p:, :p], joint[p:, p:] = cross, cross.transpose(0, 1).mT, outer
-        own = cross = outer = gain = None  # type: ignore[assignment]  # only `joint` is held while the children work
-        for join in front.joins:
+        del own, cross, outer
+
+        def descend(join: Join) -> None:
             shape = (join.child.bundles, join.child.bundles, -1, *joint.shape[3:])
-            yield from self._marginals(
-                join.child, torch.sparse.mm(join.blocks.T, joint.flatten(0, 2).flatten(1)).view(shape), lift
+            self._marginals(
+                join.child,
+                torch.sparse.mm(join.blocks.T, joint.flatten(0, 2).flatten(1)).view(shape),
+                use,
+                lift,
             )
+
+        list(front.each(descend))
+
+    def _covariances(
+        self, front: Front, outer: Tensor | None, lift: Lift | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Of the fields, `A^-1 + G outer G'`, and with the bundles, `G outer`; here `G = -A^-1 B`."""
+        root, p = self._roots[front], len(front.fields)
+        own, cross, m = torch.cholesky_inverse(root).mT, None, root.shape[-1] // p
+        if outer is not None:
+            gain = torch.linalg.solve_triangular(root.mT, self._links[front], upper=True).neg_()
+            cross = gain @ _matrix(outer[..., :m, :])
+            _add_symmetric(own, cross.unflatten(-1, (front.bundles, -1))[..., :m].flatten(-2), gain.mT, 1)
+            cross = _blocks(cross, p, front.bundles)
+        own = _blocks(own, p, p)
+        return (
+            _lifted(own, cross, *(x.unflatten(0, (p, -1)) for x in lift(front.fields.flatten())))
+            if lift
+            else (own, cross)
+        )
 
 
 def _joined(front: Front, message: Callable[[Front], Tensor], kind: str) -> Tensor:
-    """The sum of the children's messages, on the node's fields and bundles. They are made one batch at a time."""
+    """The sum of the children's messages, on the node's fields and bundles. Only a few are held at a time."""
     total = None
-    for join in front.joins:
-        found, gather = message(join.child), getattr(join, kind)
+    for join, found in zip(front.joins, front.each(lambda join: message(join.child)), strict=True):
+        gather = getattr(join, kind)
         flat = found.reshape(gather.shape[1], -1)
         total = torch.sparse.mm(gather, flat) if total is None else total.addmm_(gather, flat)
     assert total is not None
     return total.view(*[front.size] * (found.ndim - 4), -1, *found.shape[-3:])
 
 
+def _add_symmetric(total: Tensor, left: Tensor, right: Tensor, factor: int) -> None:
+    """Add `factor left right` where both that and `total` are symmetric, and so compute little more than half."""
+    total, left, right, size = (
+        total.view(-1, *total.shape[2:]),
+        left.flatten(0, 1),
+        right.flatten(0, 1),
+        left.shape[2],
+    )
+    stripes = max(1, round(size / STRIPE))
+    for start, end in pairwise(size * at // stripes for at in range(stripes + 1)):
+        total[:, start:end, :end].baddbmm_(left[:, start:end], right[:, :, :end], alpha=factor)
+        total[:, :start, start:end] = total[:, start:end, :start].mT
+
+
 def _lifted(own: Tensor, cross: Tensor | None, slope: Tensor, spread: Tensor) -> tuple[Tensor, Tensor | None]:
     """With `E = [I; H]`: `E own E' + [0, 0; 0, V]`, and `E cross`."""
-
-    def extended(x: Tensor) -> Tensor:
-        return torch.cat([x, slope[:, None] @ x], dim=-2)
-
-    m, own = own.shape[-1], extended(extended(own).transpose(0, 1).mT)
+    further, m = slope.shape[-2:]
+    whole, below = own.new_empty(*own.shape[:4], m + further, m + further), slope[:, None] @ own
+    whole[..., :m, :m], whole[..., m:, :m], whole[..., :m, m:] = own, below, below.transpose(0, 1).mT
+    whole[..., m:, m:] = below @ slope.mT
     for at, variance in enumerate(spread):
-        own[at, at, ..., m:, m:] += variance
-    return own, None if cross is None else extended(cross)
+        whole[at, at, ..., m:, m:] += variance
+    return whole, None if cross is None else torch.cat([cross, slope[:, None] @ cross], dim=-2)
 
 
 def _matrix(blocks: Tensor) -> Tensor:

@@ -5,16 +5,22 @@ quadratic form in a few sums of those, here called bundles: a country by sex has
 The bundles are linearly independent, so a country by sex and cause has sexes + causes - 1 of them.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
-VALUES_AT_ONCE = 2_000_000  # in the matrices of a batch, unless a single node has more
+from mortgp.runtime import torch_threads
+
+VALUES_AT_ONCE = 1_000_000  # in the matrices of a batch, unless a single node has more
+MAX_WORKERS = 4  # each holds the working arrays of a batch
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +101,24 @@ class Front:
     @property
     def size(self) -> int:
         return len(self.fields) + self.bundles
+
+    def each(self, work: Callable[[Join], _Result]) -> Iterator[_Result]:
+        """`map` over the joins, in their order. Under a root on the CPU, the cores share them out.
+
+        PyTorch factorises the matrices of a batch one after the other, and several cores gain little on a small one.
+        """
+        threads = torch.get_num_threads()
+        workers = min(threads, len(self.joins), MAX_WORKERS)
+        if self.bundles or workers < 2 or self.fields.device.type != "cpu":
+            yield from map(work, self.joins)
+            return
+        with torch_threads(threads // workers), ThreadPoolExecutor(workers) as pool:
+            started: deque[Future[_Result]] = deque()
+            for join in self.joins:
+                started.append(pool.submit(torch.no_grad()(work), join))
+                if len(started) > workers:
+                    yield started.popleft().result()
+            yield from (future.result() for future in started)
 
 
 def fronts(nodes: list[Node], block: int, device: torch.device) -> list[Front]:

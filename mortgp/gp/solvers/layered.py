@@ -14,7 +14,7 @@ from torch import Tensor
 from mortgp.gp.solvers import kept
 from mortgp.gp.solvers.base import Solver
 from mortgp.gp.solvers.basis import Basis, Coefficients
-from mortgp.gp.solvers.elimination import Lift
+from mortgp.gp.solvers.elimination import Lift, Marginal
 from mortgp.gp.solvers.families import Families
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
@@ -75,17 +75,11 @@ class LayeredSolver(Solver):
     def variance(self, terms: list[TermMatrix], basis: Basis) -> Tensor:
         """A far horizon is taken in stretches, so that the cost is linear in it."""
         families, past = Families(terms), self._weight.shape[2]
-        (ages, years), known = terms[0].cells.shape, self._known(families)
+        ages, years = terms[0].cells.shape
         total, step = self._weight.new_empty(len(self._weight), ages, years), stretch(past)
         ends = [*range(past + step, years, step), years]
         for span in map(slice, [0, *ends], ends):
-            used = families.features.used(ages, span)
-            further = used[~torch.isin(used, known)]
-            features = families.features.part(ages, span, torch.cat([known, further]))
-            lift = self._lift(families, known, further) if len(further) else None
-            for found in self.regression.elimination.marginals(lift):
-                if found.whole is not None:
-                    total[found.fields, :, span] = features.variance(found.whole[:, 0])
+            self._fill(total[..., span], families, span)
         for rows in self._pieces(self._mean_root):
             total += self._mean_effect(rows, terms, basis).square().sum(dim=0)
         return total.clamp_min(0)
@@ -116,6 +110,19 @@ class LayeredSolver(Solver):
 
     def _known(self, families: Families) -> Tensor:
         return families.features.used(self._weight.shape[1], slice(self._weight.shape[2]))
+
+    def _fill(self, variance: Tensor, families: Families, years: slice) -> None:
+        known, used = self._known(families), families.features.used(variance.shape[1], years)
+        further = used[~torch.isin(used, known)]
+        features = families.features.part(variance.shape[1], years, torch.cat([known, further]))
+
+        def use(found: Marginal) -> None:
+            if found.whole is not None:
+                variance[found.fields] = features.variance(found.whole[:, 0])
+
+        self.regression.elimination.marginals(
+            use, self._lift(families, known, further) if len(further) else None
+        )
 
     def _lift(self, families: Families, known: Tensor, further: Tensor) -> Lift:
         crosses, priors = families.blocks(known, further), families.blocks(further, further)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortgp.gp.solvers.base import LOG_TWO_PI
-from mortgp.gp.solvers.elimination import Elimination
+from mortgp.gp.solvers.elimination import Elimination, Marginal
 from mortgp.gp.solvers.expansions import Features
 from mortgp.gp.solvers.layers import Layers
 
@@ -42,7 +42,7 @@ class Regression:
         self.roots = [weight.new_empty(len(layers.layer), *family.cores.shape[1:]) for family in families]
         # Their inverses, held only for a gradient.
         self._inverses = [torch.empty_like(x) for x in self.roots] if torch.is_grad_enabled() else []
-        self.nuggets = 0
+        self.nuggets = weight.new_zeros(len(layers.layer))  # how many of each field's blocks got one
         with torch.no_grad():
             fronts = layers.fronts(weight.shape[1] * features.size**2, weight.device)
             self.elimination = Elimination(fronts, self._add_prior, lambda at: features.gram(weight[at]))
@@ -85,7 +85,8 @@ class Regression:
         With S the field's posterior covariance, that is `C^-1 - C^-1 S C^-1`.
         """
         variance, precisions = torch.empty_like(self.weight), [torch.empty_like(x) for x in self.roots]
-        for found in self.elimination.marginals():
+
+        def use(found: Marginal) -> None:
             if found.whole is not None:
                 variance[found.fields] = self.features.variance(found.whole)
             for number, (roots, span) in enumerate(zip(self.roots, self.spans, strict=True)):
@@ -94,7 +95,11 @@ class Regression:
                     if self._inverses
                     else torch.cholesky_inverse(roots[found.fields])
                 )
-                precisions[number][found.fields] = inverse - inverse @ found.own[..., span, span] @ inverse
+                precisions[number][found.fields] = (
+                    (inverse @ found.own[..., span, span] @ inverse).neg_().add_(inverse)
+                )
+
+        self.elimination.marginals(use)
         return variance, precisions
 
     def pulls(self, means: Tensor) -> list[Tensor]:
@@ -132,7 +137,8 @@ class Regression:
             largest, pivot = diagonal.amax(dim=-1).clamp_min(MIN_VARIANCE), root.diagonal(dim1=-2, dim2=-1)
             if (singular := (failed > 0) | ~(pivot.amin(dim=-1).square() > MIN_PIVOT * largest)).any():
                 diagonal += (NUGGET * largest * singular)[..., None]
-                root, self.nuggets = torch.linalg.cholesky(covariance), self.nuggets + int(singular.sum())
+                root = torch.linalg.cholesky(covariance)
+                self.nuggets[fields] += singular.sum(dim=1)
             self.roots[number][fields], inverse = root, torch.cholesky_inverse(root)
             precision[..., span, span] += inverse
             if self._inverses:

@@ -11,7 +11,6 @@ from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels.ages import Stretched
 from mortgp.gp.kernels.base import evaluate
 from mortgp.gp.solvers.expansions import Reduced
-from mortgp.gp.solvers.matrices import Separable, TermMatrix, WholeMatrix
 from mortgp.gp.structure import Product
 
 BASIS_LENGTHSCALE = 20.0
@@ -19,6 +18,7 @@ BASIS_LOSS = 0.004  # the share of that kernel's variance that the default basis
 MAX_BASIS = 14
 
 
+@torch.no_grad()
 def leading_ages(grid: Grid, size: int | str | None) -> Tensor:
     """The basis, (A, size): eigenvectors of a kernel that is rougher in age than changes of mortality usually are."""
     age = torch.tensor(grid.ages.centres[:, None])
@@ -37,6 +37,7 @@ class AgeBasis(nn.Module):
     def __init__(self, grid: Grid, size: int | str | None) -> None:
         super().__init__()
         self.register_buffer("functions", leading_ages(grid, size), persistent=False)
+        self.size = self.functions.shape[1]
 
     def project(self, age: Tensor, year: Tensor) -> Reduced:
         """`age (x) year` on the basis. An age off the grid is a function of its own."""
@@ -46,18 +47,10 @@ class AgeBasis(nn.Module):
         core = basis.T @ age @ basis
         return Reduced(basis @ core @ basis.T, year, basis, core)
 
-    def matrix(self, term: Product, inputs: Inputs) -> TermMatrix | WholeMatrix:
-        """A term as the latent solver takes it."""
-        exact = term.matrix(inputs)
-        if not isinstance(exact, TermMatrix) or not isinstance(exact.cells, Separable):
-            return exact
-        projected = self.project(exact.cells.age, exact.cells.year)
-        return TermMatrix(Separable(projected.age, projected.year), exact.loadings, exact.own)
-
     @torch.no_grad()
     def record(self, terms: Iterable[Product], inputs: Inputs) -> dict[str, float]:
         """The size of the basis, and the largest share of a changing term's variance that lies outside it."""
         basis = self.functions
         exact = [term.along(inputs, ("age",)) for term in terms if term.on(("year",))]
         losses = [float(1 - (basis.T @ x @ basis).trace() / x.trace()) for x in exact]
-        return {"age_basis": basis.shape[1], "age_basis_loss": max([0.0, *losses])}
+        return {"age_basis": self.size, "age_basis_loss": max([0.0, *losses])}

@@ -5,12 +5,12 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from mortgp.errors import MortgpError, unknown
-from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.latent_size import latent_size
 from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.structure import Product
+from mortgp.gp.tapering import Tapering
 
 SolverName = Literal["auto", "kronecker", "layered", "latent", "dense"]
 MAX_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
@@ -23,7 +23,13 @@ _NEEDS = {
 
 
 def choose_solver(
-    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, layered: bool, gaps: Gaps, ages: AgeBasis
+    name: str,
+    terms: list[Product],
+    inputs: Inputs,
+    noise: Tensor,
+    layered: bool,
+    gaps: Gaps,
+    tapering: Tapering | None,
 ) -> type[Solver]:
     """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
     if name not in get_args(SolverName):
@@ -42,7 +48,7 @@ def choose_solver(
     largest = {
         "kronecker": max(lines * cells, (lines * gaps.length) ** 2),
         "layered": 0,  # it checks its own
-        "latent": latent_size(terms, inputs, noise, gaps, ages),
+        "latent": latent_size(terms, inputs, tapering),
         "dense": cells**2,
     }
     if name == "auto":

@@ -29,6 +29,7 @@ from mortgp.gp.solvers import LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.basis import Basis
 from mortgp.gp.start import Start
 from mortgp.gp.structure import products
+from mortgp.gp.tapering import Tapering
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,11 @@ class Process(Module):
             noise = self._checked(self.likelihood.variance(observations.deaths))
             ages, gaps = AgeBasis(data.grid, age_basis), observations.gaps
             layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages.functions)
-            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, gaps, ages)
+            tapering = Tapering.of(self.products, self.inputs, age_basis)
+            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, gaps, tapering)
             self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
-            reduced = self.layering or (self.solver is LatentSolver and age_basis is not None)
-            self.age_basis = ages if reduced else None
+            self.tapering = tapering if self.solver is LatentSolver else None
+            self.age_basis = ages if self.layering else self.tapering
 
     @property
     def inputs(self) -> Inputs:
@@ -117,9 +119,7 @@ class Process(Module):
         """The covariance on a grid, as the solver takes it."""
         if self.layering:
             return self.layering(inputs)
-        return [
-            self.age_basis.matrix(x, inputs) if self.age_basis else x.matrix(inputs) for x in self.products
-        ]
+        return [self.tapering.matrix(x, inputs) if self.tapering else x.matrix(inputs) for x in self.products]
 
     def conditioned(self) -> Conditioned:
         """Factorise the covariance of the training data at the present hyperparameters."""

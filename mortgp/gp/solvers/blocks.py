@@ -3,10 +3,16 @@
 The latent solver couples its fields through `M[q, r] = sum over series of W[l, q] W[l, r] P[l]`.
 """
 
+from itertools import accumulate, combinations_with_replacement, pairwise
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from mortgp.gp.solvers.matrices import TermMatrix, padded
+from mortgp.gp.solvers.roots import Root, Rooted
+
+Part = tuple[slice, slice, Tensor]  # of a matrix: the rows, the columns and the values
 
 
 class NoiseBlocks:
@@ -33,9 +39,23 @@ class NoiseBlocks:
         both = (left * coupling[:, None]).sum(dim=2)
         return covariance.diagonal(dim1=1, dim2=3), torch.diag_embed(coupling.diagonal().T) - both
 
+    def gram(self, roots: list[Root], loadings: Tensor) -> list[Part]:
+        """`F'P F` as a sum of parts, less the mirror images of those off the diagonal."""
+        weights = self.coupling(loadings).unflatten(2, self._weight.shape[1:])
+        ends = list(accumulate((root.columns[0] for root in roots), initial=0))
+        places = [slice(*pair) for pair in pairwise(ends)]
+        return [
+            (places[q], places[r], roots[q].gram(weights[q, r], roots[r]))
+            for q, r in combinations_with_replacement(range(len(roots)), 2)
+        ]
+
     def krige(self, terms: list[TermMatrix], x: Tensor) -> Tensor | float:
         """The series' own fields on the terms' grid, given x on the training grid."""
-        return 0.0
+        own = [(term.own, term.cells) for term in terms if term.own is not None]
+        if not own:
+            return 0.0
+        alpha = padded(self.solve(x), terms[0].cells.shape)
+        return sum(variance[:, None, None] * cells.apply(alpha) for variance, cells in own)
 
     def explained(self, terms: list[TermMatrix]) -> Tensor | float:
         """How much `krige` lowers their variance."""
@@ -70,12 +90,6 @@ class FieldBlocks(NoiseBlocks):
         both = rows @ covariance.flatten(2).flatten(0, 1) @ rows.mT
         return covariance, coupling.diagonal(dim1=0, dim2=2).permute(2, 0, 1) - both
 
-    def krige(self, terms: list[TermMatrix], x: Tensor) -> Tensor | float:
-        alpha = padded(self.solve(x), terms[0].cells.shape)
-        return sum(
-            term.own[:, None, None] * term.cells.apply(alpha) for term in terms if term.own is not None
-        )
-
     def explained(self, terms: list[TermMatrix]) -> Tensor | float:
         shape, (ages, years) = terms[0].cells.shape, self._weight.shape[1:]
         parts = [
@@ -90,6 +104,46 @@ class FieldBlocks(NoiseBlocks):
         return torch.stack(rows).unflatten(1, shape)
 
 
-def series_blocks(terms: list[TermMatrix], noise: Tensor, observed: Tensor) -> NoiseBlocks:
-    has_own = any(term.own is not None for term in terms)
-    return FieldBlocks(terms, noise, observed) if has_own else NoiseBlocks(noise, observed)
+class RootedBlocks(NoiseBlocks):
+    """The series' own fields have few coefficients: with W the noise's inverse, `P = W - W R (I + R'W R)^-1 R'W`."""
+
+    def __init__(self, terms: list[TermMatrix], noise: Tensor, observed: Tensor) -> None:
+        super().__init__(noise, observed)
+        self._root, self._sd = _own_root(terms)
+        inner = self._sd[:, :, None] * self._root.gram(self._weight, self._root) * self._sd[:, None]
+        self._lower = torch.linalg.cholesky(inner + torch.ones_like(self._sd[0]).diag())
+        self.log_determinant = self.log_determinant + 2 * self._lower.diagonal(dim1=1, dim2=2).log().sum()
+
+    def solve(self, x: Tensor) -> Tensor:
+        weighted = self._weight * x
+        moments = self._sd * self._root.transposed(weighted)
+        z = torch.cholesky_solve(moments.reshape(-1, *self._sd.shape).permute(1, 2, 0), self._lower)
+        z = self._sd * z.permute(2, 0, 1).reshape(moments.shape)
+        return weighted - self._weight * self._root.apply(z[..., None])
+
+    def gram(self, roots: list[Root], loadings: Tensor) -> list[Part]:
+        if not roots:
+            return []
+        crosses = [
+            self._root.gram(self._weight * loading[:, None, None], root)
+            for root, loading in zip(roots, loadings.T, strict=True)
+        ]
+        cross = self._sd[:, :, None] * torch.cat(crosses, dim=2)
+        half = torch.linalg.solve_triangular(self._lower, cross, upper=False).flatten(0, 1)
+        return [*super().gram(roots, loadings), (slice(None), slice(None), -(half.T @ half))]
+
+    def explained(self, terms: list[TermMatrix]) -> Tensor | float:
+        columns, rows = _own_root(terms)[0].matrix(), []
+        for sd, lower in zip(self._sd, self._lower, strict=True):
+            prior = (columns * sd).T
+            left = torch.linalg.solve_triangular(lower, prior, upper=False)
+            rows.append(prior.square().sum(dim=0) - left.square().sum(dim=0))
+        return torch.stack(rows).unflatten(1, terms[0].cells.shape)
+
+
+def _own_root(terms: list[TermMatrix]) -> tuple[Root, Tensor]:
+    """The roots of the terms with own fields, side by side; and each series' factor on each column, (L, m)."""
+    own = [(cast(Rooted, term.cells).known, term.own) for term in terms if term.own is not None]
+    tiny = torch.finfo(own[0][1].dtype).tiny  # a root has no slope at zero
+    sd = [variance.clamp_min(tiny).sqrt()[:, None].expand(-1, root.columns[0]) for root, variance in own]
+    return Root(tuple(piece for root, _ in own for piece in root.pieces)), torch.cat(sd, dim=1)

@@ -2,9 +2,10 @@
 
 Write `K = D + F F'`. D has one block a series: its noise and the fields of its own. F holds the Q shared
 fields, each as its loadings times a root R of its kernel, so a field is `R z` with z standard normal.
-By Woodbury's identity the one large factorisation is of `I + F'D^-1 F`, of order Q n.
+By Woodbury's identity the one large factorisation is of `I + F'D^-1 F`, of order Q n, or less if R has fewer columns.
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from mortgp.gp.solvers.base import LOG_TWO_PI, Arrowhead, TangentSolver
 from mortgp.gp.solvers.basis import Basis, Coefficients
-from mortgp.gp.solvers.blocks import series_blocks
+from mortgp.gp.solvers.fields import AnyRoot, each_field, shared_fields
 from mortgp.gp.solvers.gaps import Gaps
-from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, across_series
+from mortgp.gp.solvers.matrices import TermMatrix, across_series
 
 _VALUES_AT_ONCE = 4_000_000
 
@@ -26,20 +27,17 @@ class LatentSolver(TangentSolver):
 
     def __init__(self, terms: list[TermMatrix], noise: Tensor, basis: Basis, gaps: Gaps) -> None:
         super().__init__(terms, noise, basis, gaps)
-        self._blocks = series_blocks(terms, noise, gaps.observed)
         self._loadings = torch.cat([term.loadings for term in terms], dim=1)
-        self._coupling = self._blocks.coupling(self._loadings)
+        self._fields = shared_fields(terms, self._loadings, noise, gaps.observed)
+        self._blocks, self._roots, self._inner = self._fields.blocks, self._fields.roots, self._fields.inner
         with torch.no_grad():
-            self._roots = _each_field(terms, [term.cells.root() for term in terms])
-            self._inner = self._sandwich(self._blocks.dense(self._coupling)).flatten(2).flatten(0, 1)
-            self._inner.diagonal().add_(1)
             self._normal = self._normal_equations()
 
     def _normal_equations(self) -> Arrowhead:
         p, functions = self.basis.own, self.basis.functions
         weighted = self._blocks.solve(functions[:, None])  # (p + c, L, A, T)
         gram = torch.einsum("flat,gat->flg", weighted, functions)
-        rooted = _apply(self._roots, weighted[:, :, None] * self._loadings[:, :, None, None]).flatten(2)
+        rooted = self._fields.transposed(weighted[:, :, None] * self._loadings[:, :, None, None])
         border = torch.cat([gram[:, :, p:], rooted], dim=2)  # (p + c, L, c + Q n)
         common = border[p:].sum(dim=1)
         corner = torch.cat([common, torch.cat([common[:, len(common) :].T, self._inner], dim=1)])
@@ -55,19 +53,7 @@ class LatentSolver(TangentSolver):
         return -0.5 * self._with_gradient(deviance, y, alpha)
 
     def _tangent(self) -> Tensor:
-        """Has the gradient of `log|I + C M|`: S in M and `M - M S M` in C, with S the fields' covariance."""
-        with torch.no_grad():
-            fields, n = len(self._roots), self.gaps.observed[0].numel()
-            covariance = self._sandwich(
-                torch.cholesky_inverse(self._inner_root).reshape(fields, n, fields, n)
-            )
-            by_coupling, by_field = self._blocks.slopes(self._coupling, covariance)
-        slopes = by_field.split([term.loadings.shape[1] for term in self.terms])
-        by_kernel = (
-            (slope.sum(dim=0) * term.cells.matrix()).sum()
-            for term, slope in zip(self.terms, slopes, strict=True)
-        )
-        return sum(by_kernel, (by_coupling * self._coupling).sum())
+        return self._fields.tangent(torch.cholesky_inverse(self._inner_root))
 
     @torch.no_grad()
     def solve(self, y: Tensor) -> tuple[Tensor, Coefficients]:
@@ -80,7 +66,7 @@ class LatentSolver(TangentSolver):
     @torch.no_grad()
     def variance(self, terms: list[TermMatrix], basis: Basis) -> Tensor:
         known, p = self.gaps.observed.shape[1:], basis.own
-        reach = _each_field(terms, [term.cells.continued_root(*known) for term in terms])
+        reach = each_field(terms, [term.cells.continued_root(*known) for term in terms])
 
         def unexplained(ahead: Tensor, fitted: Tensor) -> Tensor:
             return ahead - self._blocks.krige(terms, fitted)
@@ -103,34 +89,19 @@ class LatentSolver(TangentSolver):
     def _inner_root(self) -> Tensor:
         return torch.linalg.cholesky(self._inner)
 
-    def _sandwich(self, x: Tensor) -> Tensor:
-        """`R x R` for symmetric x (Q, n, Q, n), with R the block diagonal of the symmetric roots."""
-        if not self._roots:
-            return x
-        for _ in range(2):
-            rows = [root.times_columns(part) for root, part in zip(self._roots, x.flatten(2), strict=True)]
-            x = torch.stack(rows).reshape(x.shape).permute(2, 3, 0, 1).contiguous()
-        return x
-
-    def _fitted(self, own: Tensor, border: Tensor, basis: Basis, roots: list[Separable | Joint]) -> Tensor:
+    def _fitted(self, own: Tensor, border: Tensor, basis: Basis, roots: list[AnyRoot]) -> Tensor:
         """`H beta + F z`, (m, L, A, T)."""
         common = len(basis.functions) - basis.own
-        z = border[:, common:].reshape(len(border), len(roots), *self.gaps.observed.shape[1:])
         mean = basis.combine(Coefficients(own, border[:, :common]))
-        return mean + across_series(self._loadings, _apply(roots, z)) if roots else mean
+        if not roots:
+            return mean
+        z = border[:, common:].split([math.prod(root.columns) for root in roots], dim=1)
+        fields = [root.apply(x.unflatten(1, root.columns)) for root, x in zip(roots, z, strict=True)]
+        return mean + across_series(self._loadings, torch.stack(fields, dim=1))
 
     def _residual(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         p, weighted = self.basis.own, self._blocks.solve(y)
         moments = weighted.flatten(2) @ self.basis.functions.flatten(1).T
-        fields = _apply(self._roots, across_series(self._loadings.T, weighted)).flatten(1)
+        fields = self._fields.transposed(across_series(self._loadings.T, weighted))
         own, border = self._normal.solve(moments[:, :, :p], torch.cat([moments[:, :, p:].sum(1), fields], 1))
         return y - self._fitted(own, border, self.basis, self._roots), own, border
-
-
-def _each_field(terms: list[TermMatrix], roots: list[Separable | Joint]) -> list[Separable | Joint]:
-    return [root for term, root in zip(terms, roots, strict=True) for _ in range(term.loadings.shape[1])]
-
-
-def _apply(roots: list[Separable | Joint], z: Tensor) -> Tensor:
-    """Each field's root times its part of z (..., Q, A, T)."""
-    return torch.stack([root.apply(z[..., q, :, :]) for q, root in enumerate(roots)], dim=-3) if roots else z

@@ -1,0 +1,144 @@
+"""A sum of terms on the age basis, in the form that the latent solver takes.
+
+A term of the papers' models carries the age profile as well as its changes, so no function of age can be left out: the
+peak at birth takes dozens. But the rough ones change slowly. So the first `size` functions take any course over the
+years, the next `size` have the slower half of the years' cosines, and each doubling after that half as many again.
+
+A field is replaced by its mean given those coefficients (Nystrom's approximation). They form a staircase, so its root is
+some columns of the Kronecker product of two Cholesky factors, and is smooth in the hyperparameters.
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from mortgp.gp.age_basis import leading_ages
+from mortgp.gp.inputs import CELL, ROW, Inputs
+from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, root
+from mortgp.gp.solvers.roots import Root, Rooted
+from mortgp.gp.structure import AGE, SCALE, YEAR, Product
+
+MAX_EXACT = 2500  # fields times cells, up to which `auto` keeps everything
+COEFFICIENTS = 520  # of a field, within which `auto` keeps as many functions as it can
+MIN_SIZE = 4
+ROUNDING = 1e-13  # of a kernel's trace: added to the diagonal, it lets the kernel be singular
+
+
+def steps(size: int, ages: int, years: int) -> list[tuple[slice, int]]:
+    """Runs of functions of age, each with the number of cosines over the years that it has."""
+    found, start = [], 0
+    while start < ages:
+        stop = min(max(size, 2 * start), ages) if years > 1 else ages
+        found.append((slice(start, stop), years))
+        start, years = stop, years // 2
+    return found
+
+
+def is_long(fields: int, ages: int, years: int) -> bool:
+    """Whether `age_basis=auto` leaves anything out."""
+    return fields * ages * years > MAX_EXACT and _usual_size(ages, years) < ages
+
+
+class Tapering(nn.Module):
+    """Makes the matrices of separable terms, and of terms on the year of birth, which stay exact."""
+
+    ages: Tensor
+    cosines: Tensor
+
+    def __init__(self, inputs: Inputs, size: int) -> None:
+        super().__init__()
+        years = inputs.shape[2]
+        waves = torch.cos(
+            torch.outer(inputs.year[0] - inputs.year[0, 0] + 0.5, inputs.year[0] - inputs.year[0, 0])
+            * math.pi
+            / years
+        )
+        self.register_buffer("ages", leading_ages(inputs.grid, None), persistent=False)
+        self.register_buffer("cosines", waves / waves.norm(dim=0), persistent=False)
+        self.size = min(size, len(self.ages))
+
+    @classmethod
+    def of(cls, terms: list[Product], inputs: Inputs, size: int | str | None) -> "Tapering | None":
+        """None where the fit is to be exact, or the terms are of another kind."""
+        if size is None or any(term.on(ROW, CELL) and not _is_cohort(term) for term in terms):
+            return None
+        if isinstance(size, int):
+            return cls(inputs, size)
+        shared, own = zip(*(term.series(inputs) for term in terms), strict=True)
+        fields = sum(x.shape[1] for x in shared) + any(x is not None for x in own)
+        return cls(inputs, _usual_size(*inputs.shape[1:])) if is_long(fields, *inputs.shape[1:]) else None
+
+    def matrix(self, term: Product, inputs: Inputs) -> TermMatrix:
+        cells = self._cohorts(term, inputs) if _is_cohort(term) else self._separable(term, inputs)
+        return TermMatrix(cells, *term.series(inputs))  # type: ignore[arg-type]
+
+    @torch.no_grad()
+    def record(self, terms: Iterable[Product], inputs: Inputs) -> dict[str, float]:
+        """The size of the basis, and the largest share of a term's changes from year to year that it leaves out."""
+        losses = [0.0]
+        for term in (term for term in terms if term.on(YEAR)):
+            year = term.along(inputs, YEAR, scaled=True)
+            if whole := term.along(inputs, AGE).trace() * year.diff(dim=0).diff(dim=1).trace():
+                pieces = self._separable(term, inputs).known.pieces
+                kept = sum(x.age.square().sum() * x.year.diff(dim=0).square().sum() for x in pieces)  # type: ignore[union-attr]
+                losses.append(float(1 - kept / whole))
+        return {"age_basis": self.size, "age_basis_loss": max(losses)}
+
+    def _separable(self, term: Product, inputs: Inputs) -> Rooted:
+        """Off the grid nothing is left out of the variance, so that a forecast's bands are as wide as they should be."""
+        age, year = term.along(inputs, AGE), term.along(inputs, YEAR, scaled=True)
+        by_age, by_year = _triangular_root(age, self.ages), _triangular_root(year, self.cosines)
+        ages, years = len(self.ages), len(self.cosines)
+        known, further = [], []
+        for run, count in steps(self.size, ages if term.on(AGE) else 1, years if term.on(YEAR) else 1):
+            known.append(Separable(by_age[:, run], by_year[:, :count]))
+            if len(year) > years:
+                further.append(Separable(by_age[:, run], _remainder(year, by_year[:, :count], years)))
+        if len(age) > ages:
+            further.append(Separable(_remainder(age, by_age, ages), root(year)))
+        return Rooted(Root(tuple(known)), tuple(further))
+
+    def _cohorts(self, term: Product, inputs: Inputs) -> Rooted:
+        born = (inputs.year - inputs.age).round(decimals=6)
+        fitted = born[: len(self.ages), : len(self.cosines)].unique()
+        cohorts = torch.cat([fitted, born[~torch.isin(born, fitted)].unique()])[:, None]
+        values, order = cohorts[:, 0].sort()
+        index = order[torch.searchsorted(values, born)]
+        core = math.prod(
+            [factor.kernel.forward(cohorts, cohorts).to_dense() for factor in term.on(CELL)]
+            + [factor.matrix(inputs) for factor in term.on(SCALE)]
+        )
+        known = _triangular_root(core, torch.ones_like(fitted).diag())
+        further = [_remainder(core, known, len(fitted))] if len(cohorts) > len(fitted) else []
+        return Rooted(
+            Root((Joint(known[index][..., None]),)), tuple(Joint(x[index][..., None]) for x in further)
+        )
+
+
+def _usual_size(ages: int, years: int) -> int:
+    def coefficients(size: int) -> int:
+        return sum((run.stop - run.start) * count for run, count in steps(size, ages, years))
+
+    return max([MIN_SIZE, *(size for size in range(1, ages + 1) if coefficients(size) <= COEFFICIENTS)])
+
+
+def _is_cohort(term: Product) -> bool:
+    return {factor.columns for factor in term.on(ROW, CELL, AGE, YEAR)} == {("cohort",)}
+
+
+def _triangular_root(matrix: Tensor, basis: Tensor) -> Tensor:
+    """R whose first k columns give the field's mean, given its first k coefficients on the `basis` of the first rows."""
+    known = len(basis)
+    core = basis.T @ matrix[:known, :known] @ basis
+    rounding = ROUNDING * core.trace() + torch.finfo(core.dtype).tiny
+    lower = torch.linalg.cholesky(core + rounding * torch.ones_like(core[0]).diag())
+    further = torch.linalg.solve_triangular(lower, basis.T @ matrix[:known, known:], upper=False)
+    return torch.cat([basis @ lower, further.T])
+
+
+def _remainder(matrix: Tensor, columns: Tensor, known: int) -> Tensor:
+    """A root of what the `columns` of a root leave of the matrix past its first `known` rows; zero in those."""
+    rest = root(matrix[known:, known:] - columns[known:] @ columns[known:].T)
+    return nn.functional.pad(rest, (0, 0, known, 0))

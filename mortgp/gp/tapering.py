@@ -17,16 +17,16 @@ from torch import Tensor, nn
 from mortgp.gp.age_basis import leading_ages
 from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, root
-from mortgp.gp.solvers.roots import Root, Rooted
+from mortgp.gp.solvers.roots import Root, Rooted, Staircase, Steps
 from mortgp.gp.structure import AGE, SCALE, YEAR, Product
 
 MAX_EXACT = 2500  # fields times cells, up to which `auto` keeps everything
 COEFFICIENTS = 520  # of a field, within which `auto` keeps as many functions as it can
 MIN_SIZE = 4
-ROUNDING = 1e-13  # of a kernel's trace: added to the diagonal, it lets the kernel be singular
+ROUNDING = 1e-13  # of a kernel's trace; it lets the kernel be singular
 
 
-def steps(size: int, ages: int, years: int) -> list[tuple[slice, int]]:
+def steps(size: int, ages: int, years: int) -> Steps:
     """Runs of functions of age, each with the number of cosines over the years that it has."""
     found, start = [], 0
     while start < ages:
@@ -81,8 +81,8 @@ class Tapering(nn.Module):
         for term in (term for term in terms if term.on(YEAR)):
             year = term.along(inputs, YEAR, scaled=True)
             if whole := term.along(inputs, AGE).trace() * year.diff(dim=0).diff(dim=1).trace():
-                pieces = self._separable(term, inputs).known.pieces
-                kept = sum(x.age.square().sum() * x.year.diff(dim=0).square().sum() for x in pieces)  # type: ignore[union-attr]
+                pieces = self._separable(term, inputs).known.pieces[0].rectangles()  # type: ignore[union-attr]
+                kept = sum(x.age.square().sum() * x.year.diff(dim=0).square().sum() for x in pieces)
                 losses.append(float(1 - kept / whole))
         return {"age_basis": self.size, "age_basis_loss": max(losses)}
 
@@ -91,14 +91,13 @@ class Tapering(nn.Module):
         age, year = term.along(inputs, AGE), term.along(inputs, YEAR, scaled=True)
         by_age, by_year = _triangular_root(age, self.ages), _triangular_root(year, self.cosines)
         ages, years = len(self.ages), len(self.cosines)
-        known, further = [], []
-        for run, count in steps(self.size, ages if term.on(AGE) else 1, years if term.on(YEAR) else 1):
-            known.append(Separable(by_age[:, run], by_year[:, :count]))
-            if len(year) > years:
-                further.append(Separable(by_age[:, run], _remainder(year, by_year[:, :count], years)))
+        used = ages if term.on(AGE) else 1, years if term.on(YEAR) else 1
+        known, further = Staircase(Separable(by_age, by_year), steps(self.size, *used)), []
+        if len(year) > years:
+            further += [Separable(x.age, _remainder(year, x.year, years)) for x in known.rectangles()]
         if len(age) > ages:
             further.append(Separable(_remainder(age, by_age, ages), root(year)))
-        return Rooted(Root(tuple(known)), tuple(further))
+        return Rooted(Root((known,)), tuple(further))
 
     def _cohorts(self, term: Product, inputs: Inputs) -> Rooted:
         born = (inputs.year - inputs.age).round(decimals=6)
@@ -130,12 +129,13 @@ def _is_cohort(term: Product) -> bool:
 
 def _triangular_root(matrix: Tensor, basis: Tensor) -> Tensor:
     """R whose first k columns give the field's mean, given its first k coefficients on the `basis` of the first rows."""
-    known = len(basis)
-    core = basis.T @ matrix[:known, :known] @ basis
+    cross = basis.T @ matrix[: len(basis)]
+    core = cross[:, : len(basis)] @ basis
+    # As noise on the coefficients, it only takes variance away. Added to the kernel, it would be a white term, which
+    # a search can make large through huge loadings.
     rounding = ROUNDING * core.trace() + torch.finfo(core.dtype).tiny
     lower = torch.linalg.cholesky(core + rounding * torch.ones_like(core[0]).diag())
-    further = torch.linalg.solve_triangular(lower, basis.T @ matrix[:known, known:], upper=False)
-    return torch.cat([basis @ lower, further.T])
+    return torch.linalg.solve_triangular(lower, cross, upper=False).T
 
 
 def _remainder(matrix: Tensor, columns: Tensor, known: int) -> Tensor:

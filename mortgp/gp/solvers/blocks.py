@@ -3,6 +3,7 @@
 The latent solver couples its fields through `M[q, r] = sum over series of W[l, q] W[l, r] P[l]`.
 """
 
+from functools import cached_property
 from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import cast
 
@@ -19,8 +20,14 @@ class NoiseBlocks:
     """D is the noise alone, so P and each block of M are diagonal; M is kept as (Q, Q, n)."""
 
     def __init__(self, noise: Tensor, observed: Tensor) -> None:
-        self._weight = observed / noise
+        self._weight, self._noise, self._observed = observed / noise, noise, observed
         self.log_determinant = (observed * noise.log()).sum()
+
+    @cached_property
+    def _least_weight(self) -> Tensor:
+        """With one row for all ages, if they are alike."""
+        alike = self._noise.shape[1] == 1 and torch.equal(self._observed.any(dim=1), self._observed.all(dim=1))
+        return self._weight[:, :1] if alike else self._weight
 
     def solve(self, x: Tensor) -> Tensor:
         """P x, for x (..., L, A, T)."""
@@ -41,7 +48,7 @@ class NoiseBlocks:
 
     def gram(self, roots: list[Root], loadings: Tensor) -> list[Part]:
         """`F'P F` as a sum of parts, less the mirror images of those off the diagonal."""
-        weights = self.coupling(loadings).unflatten(2, self._weight.shape[1:])
+        weights = torch.einsum("lq,lr,lat->qrat", loadings, loadings, self._least_weight)
         ends = list(accumulate((root.columns[0] for root in roots), initial=0))
         places = [slice(*pair) for pair in pairwise(ends)]
         return [
@@ -110,7 +117,7 @@ class RootedBlocks(NoiseBlocks):
     def __init__(self, terms: list[TermMatrix], noise: Tensor, observed: Tensor) -> None:
         super().__init__(noise, observed)
         self._root, self._sd = _own_root(terms)
-        inner = self._sd[:, :, None] * self._root.gram(self._weight, self._root) * self._sd[:, None]
+        inner = self._sd[:, :, None] * self._root.gram(self._least_weight, self._root) * self._sd[:, None]
         self._lower = torch.linalg.cholesky(inner + torch.ones_like(self._sd[0]).diag())
         self.log_determinant = self.log_determinant + 2 * self._lower.diagonal(dim1=1, dim2=2).log().sum()
 
@@ -125,7 +132,7 @@ class RootedBlocks(NoiseBlocks):
         if not roots:
             return []
         crosses = [
-            self._root.gram(self._weight * loading[:, None, None], root)
+            self._root.gram(self._least_weight * loading[:, None, None], root)
             for root, loading in zip(roots, loadings.T, strict=True)
         ]
         cross = self._sd[:, :, None] * torch.cat(crosses, dim=2)

@@ -7,7 +7,7 @@ search: lbfgs # or whitened, for a large model with priors on everything
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, layered, latent or dense
-age_basis: null # exact; or, for the layered solver, a number of functions of age, or auto
+age_basis: null # exact; or, for the layered and the latent solver, a number of functions of age, or auto
 across: null # the factors that one fit spans; null is all
 shock_years: [] # left out of the fit
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}

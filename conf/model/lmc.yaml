@@ -12,6 +12,7 @@ inference: auto # mle, map, laplace, or nuts, which the last three keys control
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, latent or dense
+age_basis: auto # exact on a small table; or a number of functions of age, or null for exact
 chains: 4
 warmup: 150
 samples: 300

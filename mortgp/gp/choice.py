@@ -52,12 +52,12 @@ def choose_solver(
         "dense": cells**2,
     }
     if name == "auto":
-        applies["kronecker"] &= largest["kronecker"] <= largest["latent"]
+        applies["kronecker"] &= largest["kronecker"] <= min(latent_size(terms, inputs, None), MAX_VALUES)
         name = next(name for name in applies if applies[name])
     if largest[name] > MAX_VALUES:
         raise MortgpError(
-            f"An exact fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
+            f"A fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
             f"fields, is too large for the {name} solver. Select fewer ages or years, merge age groups, lower the "
-            "rank or age_basis, or fit one separable kernel with noise by series to a table with few gaps."
+            "rank, set a low age_basis, or fit one separable kernel with noise by series to a table with few gaps."
         )
     return _SOLVERS[name]

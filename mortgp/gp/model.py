@@ -209,7 +209,7 @@ class GP(sampling.Sampling, Model):
             notices.append(f"Shock years outside the fitted years have no effect: {listing(outside)}.")
         if priors and self.inference == "mle":
             notices.append("inference=mle ignores the priors. To count them, use inference=map.")
-        if self.age_basis is not None and not process.age_basis:
+        if isinstance(self.age_basis, int) and not process.age_basis:
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
             )

@@ -4,12 +4,14 @@ A term of the papers' models carries the age profile as well as its changes, so 
 peak at birth takes dozens. But the rough ones change slowly. So the first `size` functions take any course over the
 years, the next `size` have the slower half of the years' cosines, and each doubling after that half as many again.
 
-A field is replaced by its mean given those coefficients (Nystrom's approximation). They form a staircase, so its root is
-some columns of the Kronecker product of two Cholesky factors, and is smooth in the hyperparameters.
+A field is replaced by its mean given those coefficients (Nystrom's approximation). They form a staircase, so its root
+is some columns of the Kronecker product of two Cholesky factors, and is smooth in the hyperparameters.
 """
 
 import math
 from collections.abc import Iterable
+from functools import reduce
+from operator import mul
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +22,7 @@ from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, root
 from mortgp.gp.solvers.roots import Root, Rooted, Staircase, Steps
 from mortgp.gp.structure import AGE, SCALE, YEAR, Product
 
-MAX_EXACT = 2500  # fields times cells, up to which `auto` keeps everything
+MAX_EXACT = 3000  # fields times cells, up to which `auto` keeps everything
 COEFFICIENTS = 520  # of a field, within which `auto` keeps as many functions as it can
 MIN_SIZE = 4
 ROUNDING = 1e-13  # of a kernel's trace; it lets the kernel be singular
@@ -36,9 +38,13 @@ def steps(size: int, ages: int, years: int) -> Steps:
     return found
 
 
-def is_long(fields: int, ages: int, years: int) -> bool:
-    """Whether `age_basis=auto` leaves anything out."""
-    return fields * ages * years > MAX_EXACT and _usual_size(ages, years) < ages
+def usual_size(ages: int, years: int) -> int:
+    """What `auto` takes on a long table."""
+
+    def coefficients(size: int) -> int:
+        return sum((run.stop - run.start) * count for run, count in steps(size, ages, years))
+
+    return max([MIN_SIZE, *(size for size in range(1, ages + 1) if coefficients(size) <= COEFFICIENTS)])
 
 
 class Tapering(nn.Module):
@@ -49,12 +55,8 @@ class Tapering(nn.Module):
 
     def __init__(self, inputs: Inputs, size: int) -> None:
         super().__init__()
-        years = inputs.shape[2]
-        waves = torch.cos(
-            torch.outer(inputs.year[0] - inputs.year[0, 0] + 0.5, inputs.year[0] - inputs.year[0, 0])
-            * math.pi
-            / years
-        )
+        t = inputs.year[0] - inputs.year[0, 0]
+        waves = torch.cos(math.pi * torch.outer(t + 0.5, t) / len(t))
         self.register_buffer("ages", leading_ages(inputs.grid, None), persistent=False)
         self.register_buffer("cosines", waves / waves.norm(dim=0), persistent=False)
         self.size = min(size, len(self.ages))
@@ -68,7 +70,9 @@ class Tapering(nn.Module):
             return cls(inputs, size)
         shared, own = zip(*(term.series(inputs) for term in terms), strict=True)
         fields = sum(x.shape[1] for x in shared) + any(x is not None for x in own)
-        return cls(inputs, _usual_size(*inputs.shape[1:])) if is_long(fields, *inputs.shape[1:]) else None
+        _, ages, years = inputs.shape
+        size = usual_size(ages, years) if fields * ages * years > MAX_EXACT else ages
+        return cls(inputs, size) if size < ages else None
 
     def matrix(self, term: Product, inputs: Inputs) -> TermMatrix:
         cells = self._cohorts(term, inputs) if _is_cohort(term) else self._separable(term, inputs)
@@ -87,7 +91,7 @@ class Tapering(nn.Module):
         return {"age_basis": self.size, "age_basis_loss": max(losses)}
 
     def _separable(self, term: Product, inputs: Inputs) -> Rooted:
-        """Off the grid nothing is left out of the variance, so that a forecast's bands are as wide as they should be."""
+        """In further years no variance is left out, so that a forecast's bands are as wide as they should be."""
         age, year = term.along(inputs, AGE), term.along(inputs, YEAR, scaled=True)
         by_age, by_year = _triangular_root(age, self.ages), _triangular_root(year, self.cosines)
         ages, years = len(self.ages), len(self.cosines)
@@ -105,10 +109,8 @@ class Tapering(nn.Module):
         cohorts = torch.cat([fitted, born[~torch.isin(born, fitted)].unique()])[:, None]
         values, order = cohorts[:, 0].sort()
         index = order[torch.searchsorted(values, born)]
-        core = math.prod(
-            [factor.kernel.forward(cohorts, cohorts).to_dense() for factor in term.on(CELL)]
-            + [factor.matrix(inputs) for factor in term.on(SCALE)]
-        )
+        factors = [factor.kernel.forward(cohorts, cohorts).to_dense() for factor in term.on(CELL)]
+        core = reduce(mul, factors + [factor.matrix(inputs) for factor in term.on(SCALE)])
         known = _triangular_root(core, torch.ones_like(fitted).diag())
         further = [_remainder(core, known, len(fitted))] if len(cohorts) > len(fitted) else []
         return Rooted(
@@ -116,19 +118,12 @@ class Tapering(nn.Module):
         )
 
 
-def _usual_size(ages: int, years: int) -> int:
-    def coefficients(size: int) -> int:
-        return sum((run.stop - run.start) * count for run, count in steps(size, ages, years))
-
-    return max([MIN_SIZE, *(size for size in range(1, ages + 1) if coefficients(size) <= COEFFICIENTS)])
-
-
 def _is_cohort(term: Product) -> bool:
     return {factor.columns for factor in term.on(ROW, CELL, AGE, YEAR)} == {("cohort",)}
 
 
 def _triangular_root(matrix: Tensor, basis: Tensor) -> Tensor:
-    """R whose first k columns give the field's mean, given its first k coefficients on the `basis` of the first rows."""
+    """R whose first k columns give a field's mean, given k coefficients on the `basis` of the first rows."""
     cross = basis.T @ matrix[: len(basis)]
     core = cross[:, : len(basis)] @ basis
     # As noise on the coefficients, it only takes variance away. Added to the kernel, it would be a white term, which

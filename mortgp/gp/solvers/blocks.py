@@ -26,7 +26,9 @@ class NoiseBlocks:
     @cached_property
     def _least_weight(self) -> Tensor:
         """With one row for all ages, if they are alike."""
-        alike = self._noise.shape[1] == 1 and torch.equal(self._observed.any(dim=1), self._observed.all(dim=1))
+        alike = self._noise.shape[1] == 1 and torch.equal(
+            self._observed.any(dim=1), self._observed.all(dim=1)
+        )
         return self._weight[:, :1] if alike else self._weight
 
     def solve(self, x: Tensor) -> Tensor:

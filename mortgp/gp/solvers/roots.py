@@ -22,7 +22,9 @@ class Staircase:
     def kept(self) -> Tensor:
         """Their numbers."""
         numbers = torch.arange(self.whole.columns[0] * self.whole.columns[1], device=self.whole.age.device)
-        return torch.cat([numbers.view(self.whole.columns)[run, :count].flatten() for run, count in self.steps])
+        return torch.cat(
+            [numbers.view(self.whole.columns)[run, :count].flatten() for run, count in self.steps]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,7 +41,9 @@ class Staircase:
         return torch.cat([part.matrix() for part in self.rectangles()], dim=1)
 
     def apply(self, z: Tensor) -> Tensor:
-        padded = z.new_zeros(*z.shape[:-2], *self.whole.columns).flatten(-2).index_copy(-1, self.kept, z[..., 0])
+        padded = (
+            z.new_zeros(*z.shape[:-2], *self.whole.columns).flatten(-2).index_copy(-1, self.kept, z[..., 0])
+        )
         return self.whole.apply(padded.unflatten(-1, self.whole.columns))
 
     def squared_norms(self) -> Tensor:

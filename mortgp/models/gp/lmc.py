@@ -9,12 +9,12 @@ from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
 from mortgp.models.gp.kernel_options import KernelSpec, surface
-from mortgp.models.gp.papers import PaperModel
+from mortgp.models.gp.several_kernels import SeveralKernels
 
 USUAL_TERMS = 2
 
 
-class LMC(Sampling, PaperModel):
+class LMC(Sampling, SeveralKernels):
     """A sum of ICM terms: `Cov = sum over j of (W_j W_j')[l, l'] k_j(age) k_j(year)`.
 
     Args:

@@ -127,13 +127,17 @@ class PaperModel(Recipe):
                 lambda rank: self.with_options(rank=rank).fit_group(data, context),
                 lambda x: self.higher_ranks(data, x),
             )
-        estimate = super().fit_group(data, context)
+        estimate = self.search(self.fitted_recipe(data), data, context)
         if (
             self.inference == "nuts"
         ):  # whose own search has the priors, and so ends off the likelihood's maximum
             best = self.with_options(inference="mle").fit_group(data, context)
             estimate = replace(estimate, statistics=best.statistics if best.converged else {})
         return replace(estimate, notices=(*estimate.notices, *self._forgetful(estimate)))
+
+    def search(self, gp: GP, data: MortalityData, context: FitContext) -> Estimate:
+        """Fit this model's recipe."""
+        return gp.fit_group(data, context)
 
     def needs_counts(self) -> bool:
         return self._likelihood().needs_counts

@@ -11,10 +11,10 @@ from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
 from mortgp.models.gp.kernel_options import surface
-from mortgp.models.gp.papers import PaperModel
+from mortgp.models.gp.several_kernels import SeveralKernels
 
 
-class SLFM(Sampling, PaperModel):
+class SLFM(Sampling, SeveralKernels):
     """`Cov = sum over q of w[l, q] w[l', q] k_q(age) k_q(year)`: each latent surface has its own lengthscales."""
 
     name = "slfm"

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import torch
 
+from mortgp.gp.posterior import Posterior
+from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.latent import LatentSolver
 from mortgp.gp.solvers.matrices import Joint, TermMatrix
-from tests.gp.oracle import MEANS, assert_equals_dense, leaf, mask, rbf, separable
+from tests.gp.oracle import MEANS, assert_equals_dense, inputs, leaf, mask, rbf, separable
 
 SHAPE = (4, 5, 6)
 
@@ -54,3 +56,14 @@ def test_equals_dense(kind, mean, gaps, noise_shape):
     terms, leaves = structure(kind, rng)
     noise = leaf(rng.uniform(0.002, 0.02, noise_shape))
     assert_equals_dense(LatentSolver, terms, leaves, noise, MEANS[mean], mask(gaps, SHAPE, rng), rng)
+
+
+@torch.no_grad()
+def test_huge_loadings_do_not_shift_the_fit():
+    """With an intercept for each series and even noise, the residuals of each add up to zero."""
+    rng, grid, mean = np.random.default_rng(0), inputs(*SHAPE[1:]), MEANS["offsets"]
+    terms = [TermMatrix(separable(grid, [3.0, 30.0]), leaf(rng.normal(3000, 300, (4, 1))))]
+    y, noise = leaf(rng.normal(-4, 0.1, SHAPE)), leaf(np.full((4, 1, 1), 1e-3))
+    solver = LatentSolver(terms, noise, mean.basis(grid), Gaps(mask("full", SHAPE, rng)))
+    fitted = Posterior(solver, y, terms, mean.basis(grid)).krige(y)
+    assert (y - fitted).mean(dim=(1, 2)).abs().max() < 1e-3

@@ -18,6 +18,7 @@ from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import TermMatrix, across_series
 
 _VALUES_AT_ONCE = 4_000_000
+_REFINE_ABOVE = 1e9  # the ratio of signal to noise, summed over the cells
 
 
 class LatentSolver(TangentSolver):
@@ -100,8 +101,24 @@ class LatentSolver(TangentSolver):
         return mean + across_series(self._loadings, torch.stack(fields, dim=1))
 
     def _residual(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What the unknowns leave of y (m, L, A, T), and they themselves.
+
+        A forecast is `K alpha`, which magnifies the rounding in alpha. On a whole life, loadings reach hundreds, and
+        that would shift the log rates by 0.01; a step of iterative refinement removes it.
+        """
+        own, border = self._normal.solve(*self._moments(y))
+        residual = y - self._fitted(own, border, self.basis, self._roots)
+        if self._inner.trace() < _REFINE_ABOVE:
+            return residual, own, border
+        left_own, left_border = self._moments(residual)
+        common = len(self.basis.functions) - self.basis.own
+        left_border[:, common:] -= border[:, common:]
+        more = self._normal.solve(left_own, left_border)
+        return residual - self._fitted(*more, self.basis, self._roots), own + more[0], border + more[1]
+
+    def _moments(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The right-hand side of the normal equations."""
         p, weighted = self.basis.own, self._blocks.solve(y)
         moments = weighted.flatten(2) @ self.basis.functions.flatten(1).T
         fields = self._fields.transposed(across_series(self._loadings.T, weighted))
-        own, border = self._normal.solve(moments[:, :, :p], torch.cat([moments[:, :, p:].sum(1), fields], 1))
-        return y - self._fitted(own, border, self.basis, self._roots), own, border
+        return moments[:, :, :p], torch.cat([moments[:, :, p:].sum(1), fields], 1)

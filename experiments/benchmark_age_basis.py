@@ -20,7 +20,7 @@ COUNTRIES += ["GBR_NIR", "GBR_SCO", "GRC", "HUN", "ISR", "LTU", "LUX", "LVA", "P
 
 
 def table(countries: list[str], first_year: int) -> mg.MortalityData:
-    return mg.read_hmd(ROOT / "hmd", countries=countries, ages=(0, 99), years=(first_year, 2005))
+    return mg.read_hmd(ROOT / "world" / "hmd", countries=countries, ages=(0, 99), years=(first_year, 2005))
 
 
 def accuracy() -> None:

@@ -1,4 +1,4 @@
-"""Picking a solver from the structure of a kernel. All are exact, so the choice only changes the cost."""
+"""Picking a solver from the structure of a kernel. But for an age basis, the choice only changes the cost."""
 
 from typing import Literal, get_args
 

@@ -26,6 +26,7 @@ MAX_EXACT = 3000  # fields times cells, up to which `auto` keeps everything
 COEFFICIENTS = 520  # of a field, within which `auto` keeps as many functions as it can
 MIN_SIZE = 4
 ROUNDING = 1e-13  # of a kernel's trace; it lets the kernel be singular
+COARSE_ROUNDING = 1e-7  # for a kernel that is computed less accurately
 
 
 def steps(size: int, ages: int, years: int) -> Steps:
@@ -128,8 +129,10 @@ def _triangular_root(matrix: Tensor, basis: Tensor) -> Tensor:
     core = cross[:, : len(basis)] @ basis
     # As noise on the coefficients, it only takes variance away. Added to the kernel, it would be a white term, which
     # a search can make large through huge loadings.
-    rounding = ROUNDING * core.trace() + torch.finfo(core.dtype).tiny
-    lower = torch.linalg.cholesky(core + rounding * torch.ones_like(core[0]).diag())
+    unit = (core.trace() + torch.finfo(core.dtype).tiny ** 0.5) * torch.ones_like(core[0]).diag()
+    lower, failed = torch.linalg.cholesky_ex(core + ROUNDING * unit)
+    if failed:
+        lower = torch.linalg.cholesky(core + COARSE_ROUNDING * unit)
     return torch.linalg.solve_triangular(lower, cross, upper=False).T
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from mortgp.gp.solvers.matrices import TermMatrix, padded
 from mortgp.gp.solvers.roots import Root, Rooted
 
+MAX_HOLES = 300
 Part = tuple[slice, slice, Tensor]  # of a matrix: the rows, the columns and the values
 
 
@@ -22,14 +23,6 @@ class NoiseBlocks:
     def __init__(self, noise: Tensor, observed: Tensor) -> None:
         self._weight, self._noise, self._observed = observed / noise, noise, observed
         self.log_determinant = (observed * noise.log()).sum()
-
-    @cached_property
-    def _least_weight(self) -> Tensor:
-        """With one row for all ages, if they are alike."""
-        alike = self._noise.shape[1] == 1 and torch.equal(
-            self._observed.any(dim=1), self._observed.all(dim=1)
-        )
-        return self._weight[:, :1] if alike else self._weight
 
     def solve(self, x: Tensor) -> Tensor:
         """P x, for x (..., L, A, T)."""
@@ -50,11 +43,10 @@ class NoiseBlocks:
 
     def gram(self, roots: list[Root], loadings: Tensor) -> list[Part]:
         """`F'P F` as a sum of parts, less the mirror images of those off the diagonal."""
-        weights = torch.einsum("lq,lr,lat->qrat", loadings, loadings, self._least_weight)
         ends = list(accumulate((root.columns[0] for root in roots), initial=0))
         places = [slice(*pair) for pair in pairwise(ends)]
         return [
-            (places[q], places[r], roots[q].gram(weights[q, r], roots[r]))
+            (places[q], places[r], self._gram(roots[q], roots[r], loadings[:, q] * loadings[:, r]))
             for q, r in combinations_with_replacement(range(len(roots)), 2)
         ]
 
@@ -69,6 +61,27 @@ class NoiseBlocks:
     def explained(self, terms: list[TermMatrix]) -> Tensor | float:
         """How much `krige` lowers their variance."""
         return 0.0
+
+    def _gram(self, left: Root, right: Root, mixing: Tensor | None = None) -> Tensor:
+        """`left' diag(1 / noise) right` over each series' observed cells; or the sum of those, times `mixing`."""
+
+        def mixed(weight: Tensor) -> Tensor:
+            return weight if mixing is None else torch.tensordot(mixing, weight, 1)
+
+        if self._holes is None:
+            return left.gram(mixed(self._weight), right)
+        by_year, (ages, years) = self._observed.any(dim=1, keepdim=True) / self._noise, self._holes
+        whole = left.gram(mixed(by_year), right)
+        if not len(ages):
+            return whole
+        lacking = mixed(self._weight[:, ages, years] - by_year[:, 0, years])
+        return whole + (left.rows(ages, years).T * lacking[..., None, :]) @ right.rows(ages, years)
+
+    @cached_property
+    def _holes(self) -> tuple[Tensor, ...] | None:
+        """The ages and years of missing cells in years that are there, if but for those few all ages weigh alike."""
+        holes = (self._observed.any(dim=1, keepdim=True) & ~self._observed).any(dim=0).nonzero(as_tuple=True)
+        return holes if self._noise.shape[1] == 1 and len(holes[0]) <= MAX_HOLES else None
 
 
 class FieldBlocks(NoiseBlocks):
@@ -119,7 +132,7 @@ class RootedBlocks(NoiseBlocks):
     def __init__(self, terms: list[TermMatrix], noise: Tensor, observed: Tensor) -> None:
         super().__init__(noise, observed)
         self._root, self._sd = _own_root(terms)
-        inner = self._sd[:, :, None] * self._root.gram(self._least_weight, self._root) * self._sd[:, None]
+        inner = self._sd[:, :, None] * self._gram(self._root, self._root) * self._sd[:, None]
         self._lower = torch.linalg.cholesky(inner + torch.ones_like(self._sd[0]).diag())
         self.log_determinant = self.log_determinant + 2 * self._lower.diagonal(dim1=1, dim2=2).log().sum()
 
@@ -134,7 +147,7 @@ class RootedBlocks(NoiseBlocks):
         if not roots:
             return []
         crosses = [
-            self._root.gram(self._least_weight * loading[:, None, None], root)
+            loading[:, None, None] * self._gram(self._root, root)
             for root, loading in zip(roots, loadings.T, strict=True)
         ]
         cross = self._sd[:, :, None] * torch.cat(crosses, dim=2)

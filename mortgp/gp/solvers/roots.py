@@ -82,6 +82,10 @@ class Root:
     def squared_norms(self) -> Tensor:
         return torch.stack([piece.squared_norms() for piece in self.pieces]).sum(dim=0)
 
+    def rows(self, ages: Tensor, years: Tensor) -> Tensor:
+        """Of some cells."""
+        return torch.cat([_rows(piece, ages, years) for piece in self.pieces], dim=1)
+
     def gram(self, weight: Tensor, other: "Root") -> Tensor:
         """`R' diag(weight) other`, for weights (..., A, T); or, at a fraction of the cost, (..., 1, T)."""
         return _tiled([[_gram(x, weight, y) for y in other.pieces] for x in self.pieces])
@@ -120,10 +124,18 @@ def _transposed(piece: Piece, x: Tensor) -> Tensor:
     if isinstance(piece, Joint):
         return x.flatten(-2) @ piece.matrix()
     if isinstance(piece, Staircase):
-        by_year = (x @ piece.whole.year).mT
-        runs = [(by_year[..., :count, :] @ piece.whole.age[:, run]).mT for run, count in piece.steps]
-        return torch.cat([part.flatten(-2) for part in runs], dim=-1)
+        by_year = (piece.whole.year.T @ x.flatten(0, -2).T).unflatten(1, x.shape[:-1])  # (T, ..., A)
+        runs = [by_year[:count] @ piece.whole.age[:, run] for run, count in piece.steps]
+        return torch.cat([part.movedim(0, -1).flatten(-2) for part in runs], dim=-1)
     return (piece.age.T @ (x @ piece.year)).flatten(-2)
+
+
+def _rows(piece: Piece, ages: Tensor, years: Tensor) -> Tensor:
+    if isinstance(piece, Joint):
+        return piece.values[ages, years].flatten(1)
+    if isinstance(piece, Staircase):
+        return _rows(piece.whole, ages, years).index_select(1, piece.kept)
+    return _pairs(piece.age[ages], piece.year[years])
 
 
 def _gram(left: Piece, weight: Tensor, right: Piece) -> Tensor:

@@ -1,16 +1,16 @@
-"""Picking a solver from the structure of a kernel. All are exact, so the choice only changes the cost."""
+"""Picking a solver from the structure of a kernel. But for an age basis, the choice only changes the cost."""
 
 from typing import Literal, get_args
 
 from torch import Tensor
 
 from mortgp.errors import MortgpError, unknown
-from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.latent_size import latent_size
 from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.structure import Product
+from mortgp.gp.tapering import Tapering
 
 SolverName = Literal["auto", "kronecker", "layered", "latent", "dense"]
 MAX_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
@@ -23,7 +23,13 @@ _NEEDS = {
 
 
 def choose_solver(
-    name: str, terms: list[Product], inputs: Inputs, noise: Tensor, layered: bool, gaps: Gaps, ages: AgeBasis
+    name: str,
+    terms: list[Product],
+    inputs: Inputs,
+    noise: Tensor,
+    layered: bool,
+    gaps: Gaps,
+    tapering: Tapering | None,
 ) -> type[Solver]:
     """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
     if name not in get_args(SolverName):
@@ -42,16 +48,16 @@ def choose_solver(
     largest = {
         "kronecker": max(lines * cells, (lines * gaps.length) ** 2),
         "layered": 0,  # it checks its own
-        "latent": latent_size(terms, inputs, noise, gaps, ages),
+        "latent": latent_size(terms, inputs, tapering),
         "dense": cells**2,
     }
     if name == "auto":
-        applies["kronecker"] &= largest["kronecker"] <= largest["latent"]
+        applies["kronecker"] &= largest["kronecker"] <= min(latent_size(terms, inputs, None), MAX_VALUES)
         name = next(name for name in applies if applies[name])
     if largest[name] > MAX_VALUES:
         raise MortgpError(
-            f"An exact fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
+            f"A fit of {series:,} series of {n:,} cells, with {gaps.count:,} missing and {fields} latent "
             f"fields, is too large for the {name} solver. Select fewer ages or years, merge age groups, lower the "
-            "rank or age_basis, or fit one separable kernel with noise by series to a table with few gaps."
+            "rank, set a low age_basis, or fit one separable kernel with noise by series to a table with few gaps."
         )
     return _SOLVERS[name]

@@ -7,6 +7,7 @@ from torch import Tensor
 from mortgp.errors import MortgpError, unknown
 from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.latent_size import latent_size
+from mortgp.gp.layering import has_levels, is_layered
 from mortgp.gp.solvers import DenseSolver, KroneckerSolver, LatentSolver, LayeredSolver, Solver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.structure import Product
@@ -14,10 +15,11 @@ from mortgp.gp.tapering import Tapering
 
 SolverName = Literal["auto", "kronecker", "layered", "latent", "dense"]
 MAX_VALUES = 150_000_000  # in a solver's largest array: 1.2 GB, of which it holds a few
+SMALL_LATENT = 2_000_000
 _SOLVERS = {kind.name: kind for kind in (KroneckerSolver, LayeredSolver, LatentSolver, DenseSolver)}
 _NEEDS = {
     "kronecker": "one separable kernel and noise by series",
-    "layered": "mean=zero, and terms by group with white noise in each",
+    "layered": "terms by group, each over age alone, separable in age and year, or a CohortEffect",
     "latent": "terms that are each a kernel over series times one over cells",
 }
 
@@ -27,17 +29,20 @@ def choose_solver(
     terms: list[Product],
     inputs: Inputs,
     noise: Tensor,
-    layered: bool,
+    plain: bool,
     gaps: Gaps,
     tapering: Tapering | None,
 ) -> type[Solver]:
-    """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused."""
+    """The named solver, or under `auto` the cheapest that applies. A problem too large for memory is refused.
+
+    With `plain`, the layered solver needs no nugget and has no mean to fit. Else it is for what is dear on the latent.
+    """
     if name not in get_args(SolverName):
         raise unknown("solver", name, get_args(SolverName))
     structured = not any(term.on(ROW) for term in terms)
     applies = {
         "kronecker": structured and len(terms) == 1 and not terms[0].on(CELL) and noise[0].numel() == 1,
-        "layered": layered,
+        "layered": is_layered(terms),
         "latent": structured,
         "dense": True,
     }
@@ -47,12 +52,13 @@ def choose_solver(
     lines, fields = len(gaps.lines), sum(term.series(inputs)[0].shape[1] for term in terms)
     largest = {
         "kronecker": max(lines * cells, (lines * gaps.length) ** 2),
-        "layered": 0,  # it checks its own
+        "layered": 0,  # it is checked with the plan of its search
         "latent": latent_size(terms, inputs, tapering),
         "dense": cells**2,
     }
     if name == "auto":
         applies["kronecker"] &= largest["kronecker"] <= min(latent_size(terms, inputs, None), MAX_VALUES)
+        applies["layered"] &= plain or largest["latent"] > (SMALL_LATENT if has_levels(terms) else MAX_VALUES)
         name = next(name for name in applies if applies[name])
     if largest[name] > MAX_VALUES:
         raise MortgpError(

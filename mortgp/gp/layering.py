@@ -19,17 +19,35 @@ from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
 
 MAX_CONDITION = 1e14
+MAX_EXACT_CELLS = 600  # of a series
 
 
-def is_layered(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
+def is_layered(terms: list[Product]) -> bool:
     """Whether the layered solver takes these terms.
 
     Each must have one `Grouped` kernel over series, and be of a family: over age alone, separable in age and year, or a
-    `CohortEffect`. The solver inverts a field's covariance in each family, so every layer needs white noise in each;
-    over the years, that noise must vary in every function of the age `basis`.
+    `CohortEffect`.
     """
-    if not all(map(_family, terms)):
-        return False
+    return all(map(_family, terms))
+
+
+def has_levels(terms: list[Product]) -> bool:
+    """Whether one is over age alone. Then the others need not carry the age profile, and can do with the age basis."""
+    return "age" in map(_family, terms)
+
+
+def basis_size(terms: list[Product], inputs: Inputs, asked: int | str | None) -> int | str | None:
+    """Unless asked, a short table keeps every function of age."""
+    long = inputs.shape[1] * inputs.shape[2] > MAX_EXACT_CELLS
+    return "auto" if asked is None and long and has_levels(terms) else asked
+
+
+def is_regular(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
+    """Whether layered terms need no nugget.
+
+    The solver inverts a field's covariance in each family, so every layer needs white noise in each; over the years,
+    that noise must vary in every function of the age `basis`.
+    """
     grid, layers = inputs.grid, _layers(terms, inputs.grid)
     white: dict[str | None, set[int]] = {_family(term): set() for term in terms}
     for term in filter(_is_white, terms):

@@ -52,7 +52,7 @@ class GP(sampling.Sampling, Model):
         max_iterations: Of L-BFGS, in each search.
         solver: All are exact; `auto` picks by the structure of the kernel.
         age_basis: Lets the layered or the latent solver keep only this many functions of age, or under `auto` as many
-            as are needed.
+            as are needed. By default all are kept, but for layered terms with levels on a long table.
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.

@@ -20,7 +20,7 @@ from mortgp.gp.checks import require_covariances
 from mortgp.gp.choice import SolverName, choose_solver
 from mortgp.gp.inputs import Inputs, Observations
 from mortgp.gp.kernels.series import rotations
-from mortgp.gp.layering import Layering, is_layered
+from mortgp.gp.layering import Layering, basis_size, is_layered, is_regular
 from mortgp.gp.likelihoods import Gaussian, Likelihood
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.means import Mean, Polynomial
@@ -47,7 +47,7 @@ class Process(Module):
     It binds the kernel and the likelihood that it is given, in place. `GP.process` makes one from a model's options.
 
     Args:
-        age_basis: How many functions of age the layered or the latent solver keeps; all by default, or `auto`.
+        age_basis: How many functions of age the layered or the latent solver keeps, as in `GP`.
         start: The starting values; by default the best guess.
     """
 
@@ -82,10 +82,11 @@ class Process(Module):
             require_covariances(self.products, self.inputs)
             observations = self._training.observations
             noise = self._checked(self.likelihood.variance(observations.deaths))
-            ages, gaps = AgeBasis(data.grid, age_basis), observations.gaps
-            layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages.functions)
+            ages = AgeBasis(data.grid, basis_size(self.products, self.inputs, age_basis))
+            plain = not len(self.basis.functions) and is_layered(self.products)
+            plain, gaps = plain and is_regular(self.products, self.inputs, ages.functions), observations.gaps
             tapering = Tapering.of(self.products, self.inputs, age_basis)
-            self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, gaps, tapering)
+            self.solver = choose_solver(solver, self.products, self.inputs, noise, plain, gaps, tapering)
             self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
             self.tapering = tapering if self.solver is LatentSolver else None
             self.age_basis = ages if self.layering else self.tapering

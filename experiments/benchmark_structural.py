@@ -29,7 +29,10 @@ from scipy.stats import poisson
 import mortgp as mg
 
 ROOT = Path(os.environ.get("MORTGP_DATA", "data")).absolute()
-WORLD = ["AUS", "AUT", "BEL", "BGR", "CHE", "CZE", "DEUTE", "DEUTW", "DNK", "ESP", "EST", "FRATNP", "GBRTENW", "GBR_NIR", "GBR_SCO", "GRC", "HUN", "ISR", "LTU", "LUX", "LVA", "NLD", "POL", "SVN", "SWE", "USA"]
+COUNTRIES = """
+AUS AUT BEL BGR CHE CZE DEUTE DEUTW DNK ESP EST FRATNP GBRTENW GBR_NIR GBR_SCO GRC HUN ISR LTU LUX LVA NLD
+POL SVN SWE USA"""
+WORLD = COUNTRIES.split()
 HORIZON, ZERO_RATE = 10, 9e-6
 
 
@@ -59,7 +62,7 @@ def simulated(places: int, lower: np.ndarray, years: int, exposure: float) -> mg
         names=["area", "sex", "age", "year"],
     )
     table = pd.DataFrame({"deaths": rng.poisson(rate * lived).ravel(), "exposure": lived.ravel()}, index)
-    return mg.MortalityData.from_frame(table.reset_index())
+    return mg.MortalityData.from_frame(table.reset_index().assign(age_width=lower[1]))
 
 
 def causes() -> mg.MortalityData:
@@ -195,7 +198,8 @@ def against_full(release: Path | None) -> None:
                 f"; CRPS {crps(quick, table):.4f} against {crps(full, table):.4f}" if table in FOLDS else ""
             )
             print(
-                f"  {full['fit'] / quick['fit']:.1f} times as fast; means {gap.mean():.3f} sd off, sds {ratio.mean():.1%}{scores}"
+                f"  {full['fit'] / quick['fit']:.1f} times as fast; "
+                f"means {gap.mean():.3f} sd off, sds {ratio.mean():.1%}{scores}"
             )
 
 

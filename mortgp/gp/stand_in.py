@@ -19,6 +19,8 @@ from mortgp.gp.solvers.regression import Family, Regression
 
 MAX_SMOOTH_MODES = 14
 ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
+MAX_VALUES = 5_000_000  # in the covariances of all fields and modes; a larger table gets fewer modes
+MIN_MODES = 6
 MIN_SEEN = 0.5  # of a mode's typical noise, in the observed ages; a year with less is left out of that mode
 NUGGET = 1e-5  # of a mode's typical noise, added to every field
 SWEEPS = 10
@@ -35,7 +37,9 @@ class StandIn:
         self.deaths, self.observed, y = observations.deaths, observations.observed, observations.log_rate
         weight = torch.where(self.observed, 1 / process.likelihood.variance(self.deaths), 0)
         by_age, smooth = _typical(weight), min(self.layering.basis.shape[1], MAX_SMOOTH_MODES)
-        self.modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
+        modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
+        affordable = MAX_VALUES // (len(self.layering.layers.layer) * self.inputs.shape[2] ** 2)
+        self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))]
         self.seen = self.noise(self.observed / by_age[:, None]) >= MIN_SEEN
         if len(process.basis.functions):
             y = y - _least_squares(process.basis, y, weight)
@@ -99,6 +103,12 @@ def _modes(kernel: Tensor, weight: Tensor, smooth: int) -> Tensor:
     vectors = torch.linalg.eigh(root[:, None] * kernel * root)[1].flip(1)
     rough = np.geomspace(smooth, ages, ROUGH_MODES, endpoint=False).round().astype(int).tolist()
     return (root[:, None] * vectors[:, sorted(x for x in {*range(smooth), *rough} if x < ages)]).T
+
+
+def _thinned(count: int, kept: int) -> list[int]:
+    """That many of the first `count` numbers, further apart as they rise."""
+    left_out = max(count - kept, 0)
+    return [at + round(left_out * (at / kept) ** 3) for at in range(count - left_out)]
 
 
 def _additive_fit(y: Tensor, weight: Tensor) -> Tensor:

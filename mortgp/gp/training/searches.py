@@ -16,7 +16,8 @@ MIN_GAIN = 1e-3  # in the objective over a step, below which the search has stop
 MAX_GRADIENT = 1.0  # a search that stops on a steeper slope than this is stuck, not at a maximum
 WHITENED_ITERATIONS = 10
 CLOSE_ENOUGH = 0.25  # standard deviations from the maximum, in a whitened search
-ROUGHLY = 1.0  # the same for a stand-in, whose maximum is further than that from the exact one anyway
+# The same for a stand-in, over the root of the number of values. Its maximum is further from the exact one anyway.
+ROUGHLY = 0.1
 
 
 class LBFGS(Search):
@@ -92,7 +93,7 @@ class Whitened(LBFGS):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._place = torch.zeros_like(parameters_to_vector(self._free), requires_grad=True)
-        self._close = ROUGHLY if self.stand_in else CLOSE_ENOUGH
+        self._close = max(CLOSE_ENOUGH, ROUGHLY * math.sqrt(len(self._place)) if self.stand_in else 0)
         return torch.optim.LBFGS([self._place], tolerance_grad=self._close, line_search_fn="strong_wolfe")
 
     def advance(self) -> dict[str, float]:

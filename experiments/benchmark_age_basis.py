@@ -25,20 +25,24 @@ def table(countries: list[str], first_year: int) -> mg.MortalityData:
 
 def accuracy() -> None:
     """At the hyperparameters of the default fit, since an exact search takes hours."""
-    print("\n| 8 x 100 x 20 | Years | Means, in sds: average | largest | Sds: average | largest |")
-    print("|---|---|---|---|---|---|")
-    data = table(FOUR, 1986)
-    for name in ("slfm", "lmc"):
+    print("\n| Fit | Against | Years | Means, in sds: average | largest | Sds: average | largest |")
+    print("|---|---|---|---|---|---|---|")
+    for name, first_year, finer in (("slfm", 1986, None), ("lmc", 1986, None), ("slfm", 1966, 16)):
+        data = table(FOUR, first_year)
         fitted = mg.models.create(name).fit(data)
         parts = {"kernel": fitted.module.kernel, "likelihood": fitted.module.likelihood}
         for part in parts.values():
             part.requires_grad_(False)
-        ours, exact = fitted.forecast(10, draws=1), mg.models.GP(**parts).fit(data).forecast(10, draws=1)
+        ours, exact = (
+            fitted.forecast(10, draws=2),
+            mg.models.GP(**parts, age_basis=finer).fit(data).forecast(10, draws=2),
+        )
         means = (abs(ours.log_rate - exact.log_rate) / exact.log_rate_sd).to_numpy()
         sds = abs(ours.log_rate_sd / exact.log_rate_sd - 1).to_numpy()
         for label, years in (("fitted", np.s_[..., :-10]), ("ten ahead", np.s_[..., -10:])):
             print(
-                f"| `{name}`, {fitted.diagnostics['age_basis']} functions | {label} | {means[years].mean():.3f} | "
+                f"| `{name}`, {' x '.join(map(str, data.grid.shape))}, {fitted.diagnostics['age_basis']} functions | "
+                f"{finer or 'exact'} | {label} | {means[years].mean():.3f} | "
                 f"{means[years].max():.2f} | {sds[years].mean():.1%} | {sds[years].max():.1%} |",
                 flush=True,
             )
@@ -56,7 +60,7 @@ def fits() -> None:
         started = time.process_time()
         fitted = mg.models.create(name).fit(data)
         seconds = time.process_time() - started
-        fitted.forecast(10, draws=1000).draws.mean()
+        fitted.forecast(10, draws=1000).draws.to_numpy()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"| `{name}`, {' x '.join(map(str, data.grid.shape))} | {seconds:.0f} s | "

@@ -8,6 +8,7 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import GP, tapering
+from mortgp.gp.choice import MAX_VALUES
 from mortgp.models.gp.papers import PaperModel
 
 MIN_ROUGH = 2  # functions of age; with one, the search ends at another maximum
@@ -51,7 +52,11 @@ class SeveralKernels(PaperModel):
             searches += [{"age_basis": size, **each} for each in estimate.diagnostics.get("starts", ())]
             process = stage.process(data, estimate)
             onward = {"kernel": process.kernel, "likelihood": process.likelihood, "restarts": 0}
-        estimate = super().search(gp.with_options(**onward, search="whitened"), data, context)
+        # A whitened search is much the quicker, and holds a table for each hyperparameter.
+        small = sum(x.numel() for x in first.free()) * data.observed.size <= MAX_VALUES
+        estimate = super().search(
+            gp.with_options(**onward, search="whitened" if small else "lbfgs"), data, context
+        )
         return replace(
             estimate,
             diagnostics={**estimate.diagnostics, "rough_starts": searches},

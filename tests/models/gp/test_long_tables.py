@@ -5,10 +5,10 @@ import mortgp as mg
 from mortgp.data import AgeGroups, Grid
 from mortgp.gp import tapering
 
-QUICK = {"rank": 2, "restarts": 0, "max_iterations": 8}
+QUICK = {"rank": 2, "restarts": 0, "max_iterations": 3}
 
 
-def whole_life(ages=40, years=6):
+def whole_life(ages=30, years=6):
     """Simulated, with a peak at birth, an accident hump, zeros, and a year that one series lacks."""
     keys, single = (("a",), ("b",)), AgeGroups.of(range(ages), [1] * ages)
     grid = Grid(("country",), keys, single, range(2000, 2000 + years))

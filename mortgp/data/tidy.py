@@ -38,10 +38,9 @@ def arrays_from_frame(
     )
     width = _whole(frame, "age_width") if "age_width" in frame else np.ones(len(frame))
 
-    age_index, groups = pd.MultiIndex.from_arrays([age, np.nan_to_num(width, nan=np.inf)]).factorize(
-        sort=True
-    )
-    ages = AgeGroups.of([g[0] for g in groups], [None if np.isinf(g[1]) else g[1] for g in groups])
+    (age_code, lowers), (width_code, widths) = (np.unique(x, return_inverse=True)[::-1] for x in (age, width))
+    groups, age_index = np.unique(age_code * len(widths) + width_code, return_inverse=True)
+    ages = AgeGroups.of(lowers[groups // len(widths)], widths[groups % len(widths)])
     if "age_width" not in columns and not (width > 1).any():
         require_single_ages(ages.lower)
     series_index, keys = np.zeros(len(frame), dtype=int), [()]

@@ -123,11 +123,14 @@ def _table(country: str, copies: Sequence[Location]) -> Table:
     name = re.sub(r"(?i)^.*(?=deaths_|exposures_)", "", location.path.name)
     document = Document.read(location, f"{country}/{name}")
     with document.blamed():
-        cells = cell_table(((line, _fields(row)) for line, row in document.rows()), ("year", "age", *SEXES))
+        rows = document.rows()
+        if document.binary or document.separator != " ":
+            rows = ((line, _fields(row)) for line, row in rows)
+        cells = cell_table(rows, ("year", "age", *SEXES))
         # HMD's own layout has decimal points, as a comma-separated file has.
         separator = "," if document.separator == " " else document.separator
         cells = in_plain_notation(cells, SEXES, separator=separator)
-        if restored := _ages_behind_dates(list(cells["age"])):
+        if restored := _ages_behind_dates(list(cells["age"].iloc[:5])):
             cells["age"] = cells["age"].replace(restored)
             notice = f"In {document.name}, the ages 1-4, 5-9 and 10-14 had become dates, and were restored."
             document = replace(document, notices=(*document.notices, notice))

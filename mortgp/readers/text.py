@@ -175,9 +175,10 @@ def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
         values[~missing] = text[~missing].astype(float)
     except ValueError:
         values = pd.to_numeric(cells[column], errors="coerce").to_numpy(dtype=float, copy=True)
-    if "_" in "".join(text):  # Python reads 1_0 as ten
+    if "_" in "".join(text.tolist()):  # Python reads 1_0 as ten
         values[["_" in cell for cell in text]] = np.nan
-    refuse_rows(cells[[column]], ~missing & ~np.isfinite(values), f"The {column} is not a number")
+    if (bad := ~missing & ~np.isfinite(values)).any():
+        refuse_rows(cells[[column]], bad, f"The {column} is not a number")
     return values
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from mortgp.data.mortality import MortalityData, from_stored, to_stored
 from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
 from mortgp.forecast.estimate import Estimate
+from mortgp.forecast.stacking import stacked, unstacked
 
 FORMAT_VERSION = 2
 _PLAIN = ("converged", "statistics", "diagnostics", "notices")
@@ -37,13 +38,12 @@ class StoredFit:
             "fit_seconds": self.fit_seconds,
             "estimates": _store_estimates(self.estimates, groups),
         }
-        save_groups(
-            path, "fitted model", FORMAT_VERSION, {"model": with_record(xr.Dataset(), record), **groups}
-        )
+        groups = {"model": with_record(xr.Dataset(), record), **stacked(groups)}
+        save_groups(path, "fitted model", FORMAT_VERSION, groups)
 
     @classmethod
     def load(cls, path: PathLike) -> "StoredFit":
-        groups = load_groups(path, "fitted model", FORMAT_VERSION)
+        groups = unstacked(load_groups(path, "fitted model", FORMAT_VERSION))
         record = record_of(groups["model"])
         data, estimates = from_stored(groups["data"]), _stored_estimates(record["estimates"], groups)
         model = record["model"], record.get("class"), record["options"]

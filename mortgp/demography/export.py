@@ -1,6 +1,7 @@
 """A table of q by age and year, for a valuation system or a spreadsheet."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -26,19 +27,27 @@ def export_q(table: pd.DataFrame, path: PathLike) -> None:
         wide[labels] = wide[labels].map(guarded)
         write_whole(path, wide.to_csv(index=False, lineterminator="\n"))
     elif suffix == ".xlsx":
-        book = io.BytesIO()
-        options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
-        with pd.ExcelWriter(book, engine="xlsxwriter", engine_kwargs={"options": options}) as writer:
-            for name in (name for name in _SHEETS if name in table):
-                wide = _wide(table, name)
-                frozen = (1, list(wide).index("age_width") + 1)
-                sheet = writer.book.add_worksheet(name)
-                # "{=...}" is taken for an array formula whatever the options say.
-                sheet.add_write_handler(str, lambda on, *cell: on.write_string(*cell) if cell[2] else None)
-                wide.to_excel(writer, sheet_name=name, index=False, freeze_panes=frozen)
-        write_whole(path, book.getvalue())
+        write_whole(path, _workbook({name: _wide(table, name) for name in _SHEETS if name in table}))
     else:
         raise MortgpError(f"A q table is written as .csv or .xlsx; got {path}.")
+
+
+def _workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
+    """Written cell by cell, since pandas is slower, and takes a label such as "{=...}" for a formula."""
+    import xlsxwriter
+
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
+        for name, wide in sheets.items():
+            sheet = book.add_worksheet(name)
+            sheet.freeze_panes(1, list(wide).index("age_width") + 1)
+            for column, (heading, values) in enumerate(wide.items()):
+                for row, cell in enumerate([heading, *values.astype(object).where(values.notna(), "")]):
+                    if not isinstance(cell, str):
+                        sheet.write_number(row, column, cell)
+                    elif cell:
+                        sheet.write_string(row, column, cell)
+    return file.getvalue()
 
 
 def _wide(table: pd.DataFrame, name: str) -> pd.DataFrame:

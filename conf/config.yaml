@@ -9,7 +9,8 @@ defaults:
 
 horizon: 10 # years past the last observed one
 seed: 0
-draws: null # 1000, or as many as fit in 0.5 GB
+draws: null # 1000, made in pieces of 0.5 GB
+save_draws: true # false leaves out draws.nc
 out: null # a new folder under outputs/
 overwrite: false
 

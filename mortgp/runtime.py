@@ -5,18 +5,62 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from itertools import islice
+from typing import TYPE_CHECKING, TypeVar
 
 from mortgp.errors import MortgpError
 
 if TYPE_CHECKING:
     import torch
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_MAX_THREADS = 2  # each holds its own working arrays
+
+
+def within_thread_limit(count: int) -> int:
+    """At most what OMP_NUM_THREADS allows."""
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return min(count, int(cap)) if cap.isdecimal() and int(cap) else count
+
+
+def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """`map`, a few items ahead of its reader, for work that spends its time in NumPy.
+
+    The first item is done in the calling thread, and so is whatever it makes once for them all.
+    """
+    threads, rest = _threads(), iter(items)
+    yield from map(work, islice(rest, 1 if threads > 1 else None))
+    started: deque[Future[_Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in rest:
+            started.append(pool.submit(work, item))
+            if len(started) == threads:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object], worth_it: bool) -> Iterator[None]:
+    """Do `work` in a thread while the block runs, or else before it. The block's end waits for it, even on an error."""
+    if not worth_it or _threads() == 1:
+        work()
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        started = pool.submit(work)
+        yield
+        started.result()
+
+
+def _threads() -> int:
+    return within_thread_limit(min(_MAX_THREADS, os.cpu_count() or 1))
 
 
 @contextmanager
@@ -66,6 +110,9 @@ def end_with_parent() -> None:
 @contextmanager
 def progress_bar(title: str, total: float, shown: bool) -> Iterator[Callable[[float, str], None]]:
     """Yield `update(completed, status)`. The bar is drawn on a terminal only, and removed at the end."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}", markup=False),

@@ -1,7 +1,6 @@
 """What Hydra's launcher settings mean for threads and GPUs, and for the folds of a single run."""
 
 import importlib
-import os
 import shutil
 import sys
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from threadpoolctl import threadpool_limits
 
 from mortgp.errors import MortgpError
-from mortgp.runtime import torch_threads, uses_gpu
+from mortgp.runtime import torch_threads, uses_gpu, within_thread_limit
 
 if TYPE_CHECKING:
     import submitit
@@ -79,9 +78,7 @@ def threads_for(jobs: int | None) -> int:
     """Each job's share of the cores. It ignores the number of workers, which thus cannot change the rounding."""
     import joblib
 
-    share = max(1, joblib.cpu_count() // jobs) if jobs else 1
-    cap = os.environ.get("OMP_NUM_THREADS", "")
-    return min(share, int(cap)) if cap.isdecimal() and int(cap) else share
+    return within_thread_limit(max(1, joblib.cpu_count() // jobs) if jobs else 1)
 
 
 @contextmanager

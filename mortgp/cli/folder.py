@@ -14,11 +14,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.scratch import claimed, clear_dead_scratch, scratch_folder, swap
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation.running import CHECKPOINTS_SUFFIX
 from mortgp.files import PathLike, clear_partial_files, write_whole
-from mortgp.labels import guarded
 
 CONFIG = "config.yaml"  # the first file to go and the last to come, so a folder that has it holds a whole run
 RUN_FILES = (
@@ -63,17 +63,7 @@ SWEEP_FILES = ("multirun.yaml", "sweep.csv")  # Hydra's record of a sweep, and t
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Write a table in UTF-8."""
-    write_whole(path, as_csv(frame))
-
-
-def as_csv(frame: pd.DataFrame) -> str:
-    """A table at full precision; a missing value is an empty cell and no text is a formula."""
-    safe = frame.rename(columns=guarded)
-    for position, dtype in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            cells = [guarded(cell) for cell in frame.iloc[:, position].tolist()]
-            safe.isetitem(position, pd.array(cells, dtype=object))
-    return safe.to_csv(index=False, lineterminator="\n")
+    write_whole(path, csv_parts(frame))
 
 
 def write_json(path: Path, record: Mapping[str, Any]) -> None:
@@ -119,7 +109,7 @@ class RunFolder:
     def writing(self) -> Iterator[Path]:
         """A scratch folder whose files become the run's if the block ends well, and vanish if not."""
         try:
-            with scratch_folder(self._nearest_existing()) as scratch:
+            with scratch_folder(self.nearest_existing()) as scratch:
                 try:
                     yield scratch
                     self._publish(scratch)
@@ -129,11 +119,12 @@ class RunFolder:
             raise MortgpError(f"Cannot write {self.path}: {error.strerror or error}.") from error
         self._clear_checkpoints()
 
-    def _nearest_existing(self) -> Path:
+    def nearest_existing(self) -> Path:
+        """The folder, or the nearest one above it: where work under way is kept."""
         return next(path for path in (self.path, *self.path.parents) if path.exists())
 
     def _check(self) -> None:
-        existing = self._nearest_existing()
+        existing = self.nearest_existing()
         if not existing.is_dir():
             raise MortgpError(f"Cannot write into {self.path}: {existing} is a file. Choose another out=.")
         if not os.access(existing, os.W_OK):

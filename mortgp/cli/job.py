@@ -12,7 +12,8 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from mortgp import __version__
-from mortgp.cli.folder import CONFIG, RunFolder, as_csv, write_csv
+from mortgp.cli.csv_text import csv_parts
+from mortgp.cli.folder import CONFIG, RunFolder, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
 from mortgp.cli.sources import DataConfig
 from mortgp.data import MortalityData
@@ -51,6 +52,7 @@ class Settings(Options):
     horizon: int = Field(strict=True, ge=0, le=MAX_HORIZON)
     seed: int = Field(strict=True, ge=0, le=MAX_SEED)
     draws: int | None = Field(strict=True, ge=2, le=1_000_000)
+    save_draws: bool = Field(True, strict=True)
     out: str | None = Field(min_length=1)
     overwrite: bool = Field(strict=True)
 
@@ -140,7 +142,7 @@ def holds_run(folder: Path, settings: Settings) -> bool:
     """Whether the folder holds a whole run that this code made from these settings and the same data."""
     clear_dead_scratch(folder)
     try:
-        config, table = ((folder / name).read_bytes().decode() for name in (CONFIG, "data.csv"))
+        config, table = (folder / CONFIG).read_bytes().decode(), (folder / "data.csv").read_bytes()
         earlier = yaml.safe_load(config)
     except (OSError, ValueError, yaml.YAMLError):
         return False
@@ -156,7 +158,7 @@ def holds_run(folder: Path, settings: Settings) -> bool:
         file = Path(exposure)
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
             return False
-    return table == as_csv(Job(settings, RunFolder(folder, True)).read_data().to_frame())
+    return table == b"".join(csv_parts(Job(settings, RunFolder(folder, True)).read_data().to_frame()))
 
 
 class Task(Options):

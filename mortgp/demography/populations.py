@@ -18,6 +18,7 @@ from mortgp.errors import MortgpError, listing, log
 from mortgp.forecast import Forecast
 from mortgp.forecast.bands import band_table
 from mortgp.forecast.options import Options
+from mortgp.runtime import in_threads
 
 Source = Forecast | MortalityData
 Ages = int | Sequence[int] | None
@@ -71,7 +72,7 @@ class Series:
         first = self.source.grid.years.start
         span = slice(years.start - first, years.stop - first, years.step)
         if isinstance(self.source, Forecast):
-            by_age = self.source.draws.to_numpy()[:, row, :, span].swapaxes(0, 1)
+            by_age = self.source.drawn.series(row)[..., span].swapaxes(0, 1)
             return np.moveaxis(np.exp(by_age, order="C"), 0, -1)  # each age lies together in memory
         return self.source.rate.to_numpy()[None, row, :, span].swapaxes(1, 2)
 
@@ -188,6 +189,10 @@ class Populations(Series):
         if not self.cohort:
             return schedule.expectancy()[..., self.positions]
         return np.stack([self.followed(schedule, i).expectancy()[..., 0] for i in self.positions], axis=-1)
+
+    def expectancies(self) -> Iterator[np.ndarray]:
+        """`expectancy`, for each population."""
+        return in_threads(lambda whole: self.expectancy(self.schedule(whole)), self)
 
     def grid_on(self, ages: AgeGroups | None = None) -> Grid:
         """The labels of a result on age groups or, with none, at the asked ages."""

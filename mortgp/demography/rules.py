@@ -134,7 +134,9 @@ class LifeTable:
         if (rate < 0).any():
             raise MortgpError("A life table cannot be built from a negative rate.")
         width, curvature = self._polynomial()
-        hazard = rate * (width + curvature * rate)
+        hazard = curvature * rate
+        hazard += width
+        hazard *= rate
         for age in range(self._childhood):
             pieces = _ONE_TO_FOUR if age else _FIRST_YEAR[self.infant]
             left = 1 - _Broken.of(pieces, self.sex)(rate[..., 0]) * rate[..., age]

@@ -26,7 +26,8 @@ class Schedule:
 
     def dying(self) -> np.ndarray:
         """q: the chance of dying in a group, for those who enter it."""
-        q = -np.expm1(-self.hazard)
+        q = -self.hazard
+        np.negative(np.expm1(q, out=q), out=q)
         if self.is_open:
             q[..., -1] = 1
         return q

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortgp.demography.populations import Ages, Populations, Source, Years, one_age, whole_numbers
 from mortgp.demography.schedule import Schedule
+from mortgp.runtime import in_threads
 
 RADIX = 100_000
 _COLUMNS: dict[str, Callable[[Schedule], np.ndarray]] = {
@@ -37,7 +38,7 @@ def life_expectancy(
     With `cohort`, they are those of people who reach `age` as `year` begins, by default the first forecast year.
     """
     people = Populations(source, age, to_age, years, rules, cohort=cohort)
-    values = (people.expectancy(people.schedule(whole)) for whole in people)
+    values = people.expectancies()
     return people.at_exact_ages(people.table(people.grid_on(), "life_expectancy", values, level))
 
 
@@ -52,7 +53,7 @@ def life_expectancy_draws(
 ) -> xr.DataArray:
     """The draws behind `life_expectancy`, on (draw, series, age, year)."""
     people = Populations(source, age, to_age, years, rules, cohort=cohort)
-    return people.draws(people.expectancy(people.schedule(whole)) for whole in people)
+    return people.draws(people.expectancies())
 
 
 def life_table(
@@ -87,5 +88,5 @@ def death_probabilities(
 ) -> pd.DataFrame:
     """q, the chance of dying within each age group for those who enter it, by age and calendar year."""
     people = Populations(source, None, None, years, rules, whole_life=False)
-    values = (people.schedule(whole).dying() for whole in people)
+    values = in_threads(lambda whole: people.schedule(whole).dying(), people)
     return people.table(people.grid_on(people.ages), "q", values, level)

@@ -17,7 +17,7 @@ from mortgp.evaluation.scores import SCORES
 from mortgp.evaluation.trials import Outcome, Study, Trial, report_idle
 from mortgp.files import PathLike
 from mortgp.forecast import Model
-from mortgp.forecast.forecast import require_drawable
+from mortgp.forecast.draws import require_room
 from mortgp.forecast.plugins import OBJECT
 
 _COLUMNS = {"model", "origin", "horizon", "cells", "observed", "error", "loss", "baseline", "score", *SCORES}
@@ -34,7 +34,7 @@ def backtest(
     pseudo_deaths: float = 0.0,
     fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = 1000,
     device: str = "auto",
     workers: Workers = 1,
     store: PathLike | None = None,
@@ -57,7 +57,7 @@ def backtest(
     folds = rolling_folds(data, origins, horizon, window)
     if overs:  # without sums, a normal forecast is scored with no draws
         years = max(fold.origin + fold.horizon + 1 - fold.first for fold in folds)
-        require_drawable(draws, len(data.grid.keys) * len(data.grid.ages) * years)
+        require_room(draws, (*data.grid.shape[:2], years))
     return run_backtest(labelled, study, folds, store=store, workers=workers, progress=progress)
 
 

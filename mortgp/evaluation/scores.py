@@ -109,8 +109,8 @@ def judge(forecast: Forecast, observed: np.ndarray) -> dict[str, np.ndarray]:
         bounds = mean + np.multiply.outer(ndtri(levels), sd)
     else:
         crps, bounds = np.empty(mean.shape), np.empty((len(levels), *mean.shape))
-        for row, draws in enumerate(np.moveaxis(forecast.predictive_draws().to_numpy()[..., ahead], 0, -1)):
-            ordered = np.sort(draws)
+        for row, draws in enumerate(forecast.predictive_series(range(len(mean)))):
+            ordered = np.sort(np.moveaxis(draws[..., ahead], 0, -1))
             # This estimator is unbiased, so few draws do not count against a model.
             crps[row] = scoringrules.crps_ensemble(
                 observed[row], ordered, estimator="pwm", sorted_ensemble=True, backend="numpy"

@@ -53,7 +53,7 @@ def select(
     pseudo_deaths: float = 0.0,
     fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = 1000,
     device: str = "auto",
     workers: Workers = 1,
     store: PathLike | None = None,

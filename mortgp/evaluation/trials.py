@@ -54,7 +54,7 @@ class Study:
         pseudo_deaths: float,
         fit_pseudo_deaths: float,
         seed: int,
-        draws: int,
+        draws: int | None,
         device: str,
         trainer: Mapping[str, Any] | None = None,
         checkpoint_dir: Path | None = None,
@@ -62,14 +62,15 @@ class Study:
         if not isinstance(data, MortalityData):
             raise MortgpError(f"data must be MortalityData, not {type(data).__name__}.")
         require_whole("seed", seed, 0, MAX_SEED)
-        require_whole("draws", draws, 2, 1_000_000)
+        if draws is not None:
+            require_whole("draws", draws, 2, 1_000_000)
         if device not in DEVICES:
             raise unknown("device", device, DEVICES)
         TrainerOptions.of(trainer)  # these two refuse a bad value once, and not in every fold
         with_pseudo_deaths(data, fit_pseudo_deaths)
         self.data, self.pseudo_deaths, self.fit_pseudo_deaths = data, pseudo_deaths, fit_pseudo_deaths
         self.trainer, self.checkpoint_dir = trainer, checkpoint_dir
-        self.sums, self.seed, self.draws, self.device = list(sums), int(seed), int(draws), device
+        self.sums, self.seed, self.draws, self.device = list(sums), int(seed), draws and int(draws), device
         scored = [data, *(data.sum(over) for over in sums)]
         self.grids: list[Grid] = [part.grid for part in scored]
         self._observed = [

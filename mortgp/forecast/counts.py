@@ -1,5 +1,6 @@
 """Death counts around true rates: Poisson, or overdispersed in their totals and in their split among causes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError
+from mortgp.forecast.draws import Block, Draws
 
 MAX_EXPECTED = 1e15  # beyond it, counts are not whole numbers in float64
 
@@ -46,17 +48,17 @@ def population_totals(values: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def draw_deaths(
-    log_rate: np.ndarray, exposure: np.ndarray, grid: Grid, law: Dispersion | None, rng: np.random.Generator
-) -> np.ndarray:
-    """Counts on (draw, series, age, year), NaN where the exposure is unknown."""
-    deaths = np.empty(log_rate.shape)
-    for rows in populations(grid):
+    draws: Draws, exposure: np.ndarray, grid: Grid, law: Dispersion | None, rng: np.random.Generator
+) -> Draws:
+    """Counts from log rates, NaN where the exposure is unknown."""
+
+    def counts(first: int, rows: np.ndarray, rate: np.ndarray) -> np.ndarray:
         known = np.fmax.reduce(exposure[rows])  # causes share it
-        rate = np.exp(log_rate[:, rows])
         total = rate.sum(axis=1)
         expected, weights = total * np.nan_to_num(known), rate / total[:, None]
         if law is not None:
-            phi, psi = (x[np.arange(len(rate)) % len(x), rows[0], :, None] for x in (law.phi, law.psi))
+            numbers = first + np.arange(len(rate))
+            phi, psi = (x[numbers % len(x), rows[0], :, None] for x in (law.phi, law.psi))
             if np.isfinite(psi).all():
                 expected *= rng.gamma(psi, 1 / psi, expected.shape)
             weights = _dirichlet(phi[:, None] * weights, rng)
@@ -66,8 +68,15 @@ def draw_deaths(
                 "Check the exposures, or try a shorter horizon."
             )
         split = rng.multinomial(rng.poisson(expected), np.moveaxis(weights, 1, -1))
-        deaths[:, rows] = np.where(np.isnan(known), np.nan, np.moveaxis(split, -1, 1))
-    return deaths
+        return np.where(np.isnan(known), np.nan, np.moveaxis(split, -1, 1))
+
+    def blocks() -> Iterator[Block]:
+        for rows in populations(grid):
+            # Blocks change the order of the random numbers, so rates that were drawn at once are counted at once.
+            for first, log_rate in draws.by_draws(rows) if draws.on_disk else [(0, draws.view()[:, rows])]:
+                yield first, rows, counts(first, rows, np.exp(log_rate))
+
+    return draws.derived(blocks())
 
 
 def _dirichlet(alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:

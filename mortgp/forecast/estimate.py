@@ -1,6 +1,6 @@
 """What a model receives and returns: the three records that the author of a new model meets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mortgp.forecast.counts import Dispersion
+from mortgp.forecast.draws import Sampler
 from mortgp.forecast.trainer_options import TrainerOptions
-
-Sampler = Callable[[int, np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,7 @@ class Prediction:
     """The distribution of true log rates on (series, age, year), over the fitted and the future years.
 
     `sample(n, rng)` gives n joint draws, stacked on a first axis, and takes all its randomness from `rng`.
+    A large forecast calls it once for each piece, with the same `rng`.
     Moments that are left out are computed from the draws.
     """
 

@@ -1,8 +1,9 @@
 """`Forecast`: joint draws of true log rates, their moments, and the noise of observing them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,43 +11,49 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortgp.data import Grid, MortalityData
+from mortgp.data.grid import DIMS
 from mortgp.data.mortality import from_stored, to_stored
-from mortgp.errors import MortgpError, require_whole
-from mortgp.files import PathLike, load_groups, record_of, save_groups, with_record
-from mortgp.forecast.bands import band_table
-from mortgp.forecast.counts import Dispersion, draw_deaths, population_totals
+from mortgp.errors import MortgpError, require_whole, unknown
+from mortgp.files import LargeArray, PathLike, opened_groups, record_of, save_groups, with_record
+from mortgp.forecast.bands import band_table, quantiles
+from mortgp.forecast.counts import Dispersion, draw_deaths, populations
+from mortgp.forecast.draws import EVERY, USUAL_DRAWS, Block, Draws
 from mortgp.forecast.estimate import Prediction
 from mortgp.forecast.sums import add_up, known_exposure, pooled
+from mortgp.runtime import in_threads
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_HORIZON = 300
-MAX_DRAWN_VALUES = 500_000_000  # 4 GB
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
-
-
-def require_drawable(draws: int, cells: int) -> None:
-    """Refuse more draws than memory is likely to hold."""
-    if draws * cells > MAX_DRAWN_VALUES:
-        raise MortgpError(
-            f"{draws:,} draws of {cells:,} cells would take {draws * cells * 8e-9:.0f} GB. "
-            f"Ask for at most {MAX_DRAWN_VALUES // cells:,} draws, or select fewer cells."
-        )
+_PRECISIONS = {
+    "float64": "as drawn",
+    "float32": "rounded to float32: by at most 6e-8 of a log rate's size. The moments are not rounded.",
+}
 
 
 class Forecast:
     """The fitted and the future years of every series, on (series, age, year).
 
     Draws are joint over all three axes, so anything computed draw by draw has the right spread.
-    They are made when first needed, and the seed decides them.
+    They are made once, when first needed, and the seed decides them. Many are made in pieces, and kept on disk.
     """
 
     def __init__(
-        self, data: MortalityData, prediction: Prediction, *, horizon: int, draws: int, seed: int, model: str
+        self,
+        data: MortalityData,
+        prediction: Prediction,
+        *,
+        horizon: int,
+        draws: int | Draws | None,
+        seed: int,
+        model: str,
     ) -> None:
         self.data, self.horizon, self.seed, self.model = data, horizon, seed, model
         self.grid = data.grid.extended(horizon)
-        self.n_draws = draws
-        self._prediction = prediction
+        self.n_draws = len(draws) if isinstance(draws, Draws) else USUAL_DRAWS if draws is None else draws
+        self.scratch: Path | None = None  # for draws on disk, in place of the system's temporary folder
+        self._prediction, self._draws = prediction, draws
+        self._last_quantiles: tuple[object, np.ndarray] = None, np.empty(0)
 
     def __repr__(self) -> str:
         grid = self.grid
@@ -65,32 +72,62 @@ class Forecast:
         """Whether `death_draws` follows a law of the model's own, and not the Poisson."""
         return self._prediction.dispersion is not None
 
+    @property
+    def drawn(self) -> Draws:
+        """The true log rates. Whatever reads them through this, and not `draws`, needs memory for a series only."""
+        if not isinstance(self._draws, Draws):
+            rng = np.random.default_rng([self.seed, _TRUE_RATES])
+            self._draws = Draws.sampled(
+                self._prediction.sample, self._draws, self.grid.shape, rng, self.scratch
+            )
+        return self._draws
+
     @cached_property
     def draws(self) -> xr.DataArray:
-        """The true log rate, on (draw, series, age, year)."""
-        require_drawable(self.n_draws, int(np.prod(self.grid.shape)))
-        rng = np.random.default_rng([self.seed, _TRUE_RATES])
-        return self.grid.label(self._prediction.sample(self.n_draws, rng), ["draw"])
+        """The true log rate, on (draw, series, age, year). Draws on disk are read as they are used."""
+        return self.grid.label(self.drawn.view(), ["draw"])
 
     def predictive_draws(self) -> xr.DataArray:
         """The log rates that would be observed: `draws` plus independent observation noise."""
-        values = np.random.default_rng([self.seed, _NOISE]).standard_normal(self.draws.shape)
-        values *= self.noise_sd.to_numpy()
-        values += self.draws.to_numpy()
+        if self.drawn.on_disk:
+            noisy = enumerate(self.predictive_series(range(len(self.grid.keys))))
+            values = self.drawn.derived((0, [row], series[:, None]) for row, series in noisy).view()
+        else:
+            values = np.random.default_rng([self.seed, _NOISE]).standard_normal(self.drawn.shape)
+            values *= self.noise_sd.to_numpy()
+            values += self.drawn.view()
         return self.grid.label(values, ["draw"])
+
+    def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
+        """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""
+        if not self.drawn.on_disk:
+            values = self.predictive_draws().to_numpy()
+            return (values[:, row] for row in rows)
+        sd = self.noise_sd.to_numpy()
+
+        def noisy(row: int) -> np.ndarray:
+            true = self.drawn.series(row)
+            return (
+                np.random.default_rng([self.seed, _NOISE, 1 + row]).standard_normal(true.shape) * sd[row]
+                + true
+            )
+
+        return in_threads(noisy, rows)
 
     @cached_property
     def log_rate(self) -> xr.DataArray:
         """The mean of the true log rate."""
         mean = self._prediction.mean
-        return self.grid.label(self.draws.to_numpy().mean(axis=0) if mean is None else mean)
+        if mean is None:
+            mean = np.stack([series.mean(axis=0) for series in self.drawn.by_series()])
+        return self.grid.label(mean)
 
     @cached_property
     def log_rate_sd(self) -> xr.DataArray:
         """The standard deviation of the true log rate."""
         sd = self._prediction.sd
         if sd is None:
-            sd = np.stack([series.std(axis=0, ddof=1) for series in self.draws.to_numpy().swapaxes(0, 1)])
+            sd = np.stack([series.std(axis=0, ddof=1) for series in self.drawn.by_series()])
         return self.grid.label(sd)
 
     @property
@@ -108,15 +145,19 @@ class Forecast:
         levels = np.atleast_1d(np.asarray(q, dtype=float))
         if not ((levels > 0) & (levels < 1)).all():
             raise MortgpError(f"Quantiles must lie strictly between 0 and 1; got {q}.")
+        if (key := (predictive, levels.tobytes())) != self._last_quantiles[
+            0
+        ]:  # a run asks for the same often
+            self._last_quantiles = key, self.quantile_of(range(len(self.grid.keys)), list(levels), predictive)
+        return self.grid.label(self._last_quantiles[1], ["quantile"]).assign_coords(quantile=levels)
+
+    def quantile_of(self, rows: Sequence[int], levels: Sequence[float], predictive: bool) -> np.ndarray:
+        """`quantile`, for some series."""
         if self.gaussian:
             sd = self.predictive_sd if predictive else self.log_rate_sd
-            values = self.log_rate.to_numpy() + np.multiply.outer(ndtri(levels), sd.to_numpy())
-        else:
-            draws = (self.predictive_draws() if predictive else self.draws).to_numpy()
-            values = np.stack(
-                [np.quantile(series, levels, axis=0) for series in draws.swapaxes(0, 1)], axis=1
-            )
-        return self.grid.label(values, ["quantile"]).assign_coords(quantile=levels)
+            return self.log_rate.to_numpy()[rows] + np.multiply.outer(ndtri(levels), sd.to_numpy()[rows])
+        by_series = self.predictive_series(rows) if predictive else map(self.drawn.series, rows)
+        return np.stack([quantiles(series, levels) for series in by_series], axis=1)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a series, age and year. `rate` is exp(`log_rate`); its band is the true rate's, at 95%."""
@@ -152,7 +193,8 @@ class Forecast:
         else:
             raise MortgpError("A sum over cause takes no exposure: the causes share theirs.")
         _, members = self.grid.without(factors)
-        prediction = add_up(self.draws.to_numpy(), self.noise_sd.to_numpy(), weights, members)
+        sums, noise = add_up(self.drawn, self.noise_sd.to_numpy(), weights, members)
+        prediction = Prediction(lambda n, rng: sums.view(), noise)
         if (law := self._prediction.dispersion) is not None and factors == ["cause"]:
             # The noise of the split cancels in the total, so the causes' noises are not independent.
             law = Dispersion(*(x[: self.n_draws, [rows[0] for rows in members]] for x in (law.phi, law.psi)))
@@ -163,22 +205,28 @@ class Forecast:
                 "A sum over populations treats its series' noises as independent, and its deaths as Poisson. "
                 "To keep the model's own dispersion, sum over cause first, and add up the parts' death_draws."
             )
-        return Forecast(
-            data, prediction, horizon=self.horizon, draws=self.n_draws, seed=self.seed, model=self.model
-        )
+        return Forecast(data, prediction, horizon=self.horizon, draws=sums, seed=self.seed, model=self.model)
 
     def share_draws(self) -> xr.DataArray:
         """Each cause's share of its population's true rate, on (draw, series, age, year)."""
-        if "cause" not in self.grid.factors:
-            raise MortgpError("Shares are those of causes, and this forecast has none.")
-        self.grid.require_no_total("cause")
-        rate = np.exp(self.draws.to_numpy())
-        rate /= population_totals(rate, self.grid)
-        return self.grid.label(rate, ["draw"])
+        return self.grid.label(self._drawn_shares().view(), ["draw"])
 
     def shares(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean, standard deviation and central band of `share_draws`: a row a series, age and year."""
-        return band_table(self.grid, "share", self.share_draws().to_numpy().swapaxes(0, 1), level)
+        return band_table(self.grid, "share", self._drawn_shares().by_series(), level)
+
+    def _drawn_shares(self) -> Draws:
+        if "cause" not in self.grid.factors:
+            raise MortgpError("Shares are those of causes, and this forecast has none.")
+        self.grid.require_no_total("cause")
+
+        def blocks() -> Iterator[Block]:
+            for rows in populations(self.grid):
+                for first, log_rate in self.drawn.by_draws(rows):
+                    rate = np.exp(log_rate)
+                    yield first, rows, rate / rate.sum(axis=1, keepdims=True)
+
+        return self.drawn.derived(blocks())
 
     def death_draws(self, exposure: pd.DataFrame | None = None) -> xr.DataArray:
         """The deaths that would be counted, on (draw, series, age, year); NaN where the exposure is unknown.
@@ -186,28 +234,33 @@ class Forecast:
         `exposure` is a table as for `sum`. Counts are Poisson around each draw's rates, unless the model has a law
         of its own. A population's total is drawn first and then split, so its causes add up to it.
         """
+        return self.grid.label(self.drawn_deaths(exposure).view(), ["draw"])
+
+    def drawn_deaths(self, exposure: pd.DataFrame | None = None) -> Draws:
+        """What `death_draws` labels."""
         known = known_exposure(self.data, self.grid, exposure)
         if np.isnan(known).all():
             raise MortgpError("Deaths need exposures, and these data hold rates only. Give exposure=.")
         rng = np.random.default_rng([self.seed, _DEATHS])
-        deaths = draw_deaths(self.draws.to_numpy(), known, self.grid, self._prediction.dispersion, rng)
-        return self.grid.label(deaths, ["draw"])
+        return draw_deaths(self.drawn, known, self.grid, self._prediction.dispersion, rng)
 
     def deaths(self, exposure: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The mean, standard deviation and central band of `death_draws`: a row a series, age and year."""
-        return band_table(self.grid, "deaths", self.death_draws(exposure).to_numpy().swapaxes(0, 1), level)
+        return band_table(self.grid, "deaths", self.drawn_deaths(exposure).by_series(), level)
 
     def improvement_draws(self, *, span: int = 1) -> xr.DataArray:
         """The yearly fall of the true rate, `1 - (m(t) / m(t - span))^(1 / span)`, on (draw, series, age, year).
 
         With a span of one year this is eq. 18 of Huynh and Ludkovski (2021), taken draw by draw.
         """
-        return self._after(span).label(_improvement(self.draws.to_numpy(), span), ["draw"])
+        grid = self._after(span)
+        blocks = ((first, EVERY, _improvement(log_rate, span)) for first, log_rate in self.drawn.by_draws())
+        return grid.label(self.drawn.derived(blocks, grid.shape).view(), ["draw"])
 
     def improvement(self, *, span: int = 1, level: float = 0.95) -> pd.DataFrame:
         """The mean, standard deviation and central band of `improvement_draws`: a row a series, age and year."""
         grid = self._after(span)
-        by_series = (_improvement(series, span) for series in self.draws.to_numpy().swapaxes(0, 1))
+        by_series = in_threads(lambda series: _improvement(series, span), self.drawn.by_series())
         return band_table(grid, "improvement", by_series, level)
 
     def _after(self, span: int) -> Grid:
@@ -216,30 +269,45 @@ class Forecast:
         require_whole("span", span, 1, len(self.grid.years) - 1)
         return replace(self.grid, years=self.grid.years[span:])
 
-    def save(self, path: PathLike) -> None:
-        """Store the draws, the moments and the data in one NetCDF file."""
-        names = ("draws", "log_rate", "log_rate_sd", "noise_sd")
-        arrays = xr.Dataset({name: getattr(self, name) for name in names})
+    def save(self, path: PathLike, *, precision: str = "float64") -> None:
+        """Store the draws, the moments and the data in one NetCDF file. `float32` rounds the draws, and halves it."""
+        if precision not in _PRECISIONS:
+            raise unknown("precision", precision, _PRECISIONS)
+        arrays = xr.Dataset({name: getattr(self, name) for name in ("log_rate", "log_rate_sd", "noise_sd")})
         record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
+        record["in_pieces"] = self.drawn.on_disk
         groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
         if (law := self._prediction.dispersion) is not None:
             groups["dispersion"] = xr.Dataset(
                 {name: (("draw", "series", "age"), x[: self.n_draws]) for name, x in vars(law).items()}
             )
-        save_groups(path, "forecast", FORMAT_VERSION, groups)
+        sizes = dict(zip(("draw", *DIMS), self.drawn.shape, strict=True))
+        blocks = (values for _, values in self.drawn.by_draws())
+        draws = LargeArray(
+            "forecast", "draws", sizes, precision, blocks, {"precision": _PRECISIONS[precision]}
+        )
+        save_groups(path, "forecast", FORMAT_VERSION, groups, draws)
 
     @classmethod
     def load(cls, path: PathLike) -> "Forecast":
         """Open what `save` stored."""
-        groups = load_groups(path, "forecast", FORMAT_VERSION)
-        record = record_of(groups["forecast"])
-        draws, mean, sd, noise = (
-            groups["forecast"][name].to_numpy() for name in ("draws", "log_rate", "log_rate_sd", "noise_sd")
-        )
-        stored = groups.get("dispersion")
-        law = None if stored is None else Dispersion(stored["phi"].to_numpy(), stored["psi"].to_numpy())
-        prediction = Prediction(lambda n, rng: draws, noise, mean, sd, record.pop("gaussian"), law)
-        return cls(from_stored(groups["data"]), prediction, draws=len(draws), **record)
+        return cls.load_with(path, None)
+
+    @classmethod
+    def load_with(cls, path: PathLike, scratch: Path | None) -> "Forecast":
+        """`load`, with a folder for the copy of draws that were made in pieces."""
+        with opened_groups(path, "forecast", FORMAT_VERSION) as groups:
+            record, stored = record_of(groups["forecast"]), groups["forecast"]["draws"].variable
+            blocks = ((0, [row], stored[:, row : row + 1].to_numpy()) for row in range(stored.shape[1]))
+            draws = Draws(stored.shape, blocks, record.pop("in_pieces", False), scratch)
+            mean, sd, noise = (
+                groups["forecast"][x].to_numpy() for x in ("log_rate", "log_rate_sd", "noise_sd")
+            )
+            found = groups.get("dispersion")
+            law = None if found is None else Dispersion(found["phi"].to_numpy(), found["psi"].to_numpy())
+            data = from_stored(groups["data"].load())
+        prediction = Prediction(lambda n, rng: draws.view(), noise, mean, sd, record.pop("gaussian"), law)
+        return cls(data, prediction, draws=draws, **record)
 
 
 def _improvement(log_rate: np.ndarray, span: int) -> np.ndarray:

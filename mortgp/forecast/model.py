@@ -254,11 +254,15 @@ class FittedModel:
             )
         return tuple(notices)
 
-    def forecast(self, horizon: int = 10, *, draws: int = 1000, seed: int | None = None) -> Forecast:
-        """The fitted years and `horizon` more. Groups that were fitted apart are drawn independently."""
+    def forecast(self, horizon: int = 10, *, draws: int | None = 1000, seed: int | None = None) -> Forecast:
+        """The fitted years and `horizon` more. Groups that were fitted apart are drawn independently.
+
+        A number of `draws` is made at once, unless they pass 4 GB. None is 1,000, made in pieces once they pass 0.5 GB.
+        """
         seed = self.seed if seed is None else seed
         require_whole("horizon", horizon, 0, MAX_HORIZON)
-        require_whole("draws", draws, 2, 1_000_000)
+        if draws is not None:
+            require_whole("draws", draws, 2, 1_000_000)
         require_whole("seed", seed, 0, MAX_SEED)
         prediction = self._prediction(horizon)
         if prediction.mean is not None:

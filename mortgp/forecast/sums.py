@@ -1,6 +1,6 @@
 """Sums of forecast series, draw by draw: what weighs each part, and the noise of observing the whole."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,31 +8,38 @@ import pandas as pd
 from mortgp.data import Grid, MortalityData
 from mortgp.data.selection import latest_known
 from mortgp.errors import MortgpError, listing, unknown
-from mortgp.forecast.estimate import Prediction
-
-_VALUES_AT_ONCE = 1_000_000
+from mortgp.forecast.draws import Block, Draws
+from mortgp.runtime import in_threads
 
 
 def add_up(
-    draws: np.ndarray, noise_sd: np.ndarray, weights: np.ndarray, members: Sequence[np.ndarray]
-) -> Prediction:
-    """The log of `m = sum_i w_i m_i` over each set of members, from log rates on (draw, series, age, year).
+    draws: Draws, noise_sd: np.ndarray, weights: np.ndarray, members: Sequence[np.ndarray]
+) -> tuple[Draws, np.ndarray]:
+    """The log of `m = sum_i w_i m_i` over each set of members, from log rates; and the sd of its noise.
 
     The parts' noises e_i are independent. To first order they move log m by `sum_i p_i e_i`, where
     `p_i = w_i m_i / m`, so its variance is `sum_i E[p_i^2] sd_i^2`. With Poisson noise, sd_i^2 = 1 / deaths_i,
     that is 1 / deaths however rare a part is, whereas matching log-normal moments would explode.
     """
-    sums = np.empty((len(draws), len(members), *draws.shape[2:]))
-    variance = np.zeros(sums.shape[1:])
-    for whole, rows in enumerate(members):
-        step = max(1, _VALUES_AT_ONCE // weights[rows].size)
-        for start in range(0, len(draws), step):
-            parts = np.exp(draws[start : start + step, rows]) * weights[rows]
-            total = parts.sum(axis=1)
-            sums[start : start + step, whole] = np.log(total)
-            parts /= total[:, None]
-            variance[whole] += (np.square(parts).sum(axis=0) * noise_sd[rows] ** 2).sum(axis=0)
-    return Prediction(lambda n, rng: sums, np.sqrt(variance / len(draws)))
+    variance = np.zeros((len(members), *draws.shape[2:]))
+
+    def added(part: tuple[int, int, np.ndarray]) -> tuple[Block, np.ndarray]:
+        whole, first, log_rate = part
+        parts = np.exp(log_rate)
+        parts *= weights[members[whole]]
+        total = parts.sum(axis=1, keepdims=True)
+        parts /= total
+        squares = np.square(parts, out=parts).sum(axis=0)
+        return (first, [whole], np.log(total)), (squares * noise_sd[members[whole]] ** 2).sum(axis=0)
+
+    def blocks() -> Iterator[Block]:
+        parts = ((whole, *block) for whole, rows in enumerate(members) for block in draws.by_draws(rows))
+        for block, squares in in_threads(added, parts):
+            variance[block[1]] += squares
+            yield block
+
+    sums = draws.derived(blocks(), variance.shape)
+    return sums, np.sqrt(variance / len(draws))
 
 
 def pooled(

@@ -15,11 +15,7 @@ def predictive_checks(forecast: Forecast) -> pd.DataFrame:
     `p_value` is the share of replicates in which it is as large.
     """
     data = forecast.data
-    replicated, observed = (
-        forecast.death_draws().to_numpy()[..., : len(data.grid.years)],
-        data.deaths.to_numpy(),
-    )
-    observed = np.where(data.observed, observed, np.nan)
+    replicated, observed = forecast.drawn_deaths(), np.where(data.observed, data.deaths.to_numpy(), np.nan)
     rows = []
     for members in populations(data.grid):
         parts = {data.grid.labels[i]: [i] for i in members}
@@ -29,9 +25,8 @@ def predictive_checks(forecast: Forecast) -> pd.DataFrame:
             seen = observed[part].sum(axis=0)
             known = ~np.isnan(seen)
             if known.any():
-                rows.append(
-                    {"series": label, **_check(replicated[:, part].sum(axis=1)[:, known], seen[known])}
-                )
+                counts = sum(replicated.series(row)[..., : len(data.grid.years)][:, known] for row in part)
+                rows.append({"series": label, **_check(np.asarray(counts), seen[known])})
     return pd.DataFrame(rows)
 
 

@@ -98,8 +98,8 @@ def direction(forecast: Forecast) -> str | None:
     if not forecast.horizon:
         return None
     grid, age = forecast.grid, len(forecast.grid.ages) // 2
-    draws = forecast.draws.to_numpy()[:, :, age]
-    lower, upper = np.quantile(draws[..., -1] - draws[..., -1 - forecast.horizon], [0.025, 0.975], axis=0)
+    changes = [x[:, age, -1] - x[:, age, -1 - forecast.horizon] for x in forecast.drawn.by_series()]
+    lower, upper = np.quantile(changes, [0.025, 0.975], axis=1)
     mean = forecast.log_rate.to_numpy()[:, age]
     change = np.expm1(mean[:, -1] - mean[:, -1 - forecast.horizon])
     start = (

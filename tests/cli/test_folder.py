@@ -2,10 +2,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from mortgp import MortgpError
-from mortgp.cli.folder import RunFolder, write_json
+from mortgp.cli.folder import RunFolder, write_csv, write_json
 
 
 def contents(folder):
@@ -47,6 +48,21 @@ def test_a_failed_replacement_keeps_the_earlier_run(tmp_path, monkeypatch):
     with pytest.raises(MortgpError, match="No space"):
         write(tmp_path, overwrite=True, data="new", forecast="new")
     assert contents(tmp_path) == {"data.csv": "old"}
+
+
+def test_a_table_is_written_as_pandas_writes_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("mortgp.cli.csv_text._ROWS_AT_ONCE", 700)
+    rng = np.random.default_rng(0)
+    floats = rng.normal(size=2000) * 10.0 ** rng.integers(-20, 20, 2000)
+    floats[:10] = 0.0, -0.0, np.nan, np.inf, -np.inf, 1e-4, 1e9, 1e16, 5e-324, 100.0
+    frame = pd.DataFrame({"x": floats, "whole, too": floats.round(), "single": floats.astype("float32")})
+    cells = {"text": ['a"b', "ä,", "c\nd", None], "mixed": [1, 1.0, True, None, "a"], "flag": [True, False]}
+    for name, values in cells.items():
+        frame[name] = values * (2000 // len(values))
+    frame = frame.assign(width=pd.array([5, None] * 1000, dtype="Int64"), year=np.arange(2000), empty=None)
+    for table in (frame, frame[["x"]], frame[:0]):
+        write_csv(tmp_path / "t.csv", table)
+        assert (tmp_path / "t.csv").read_bytes() == table.to_csv(index=False, lineterminator="\n").encode()
 
 
 def test_json_is_strict(tmp_path):

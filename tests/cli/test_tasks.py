@@ -7,7 +7,6 @@ import pytest
 
 import mortgp as mg
 from mortgp.cli.folder import RUN_FILES
-from mortgp.cli.tasks import forecast as forecast_task
 
 TINY = (
     "model=icm",
@@ -20,7 +19,8 @@ TINY = (
 
 
 def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):
-    monkeypatch.setattr(forecast_task, "DRAWS_BYTES", 8 * 5 * 3 * 12 * 40)
+    monkeypatch.setattr("mortgp.forecast.draws.PIECE_VALUES", 5 * 3 * 12 * 400)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")  # so draws.nc is written by a second thread
     run = command(*TINY, f"data.countries={mg.simulate().grid.levels('country')[0]}", "model.rank=2")
     assert run.status == 0, run.err
     (folder,) = Path("outputs").iterdir()
@@ -38,16 +38,26 @@ def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):
     ]
     assert {path.name for path in folder.iterdir()} <= {*RUN_FILES}
     record = json.loads((folder / "fit.json").read_text(), parse_constant=pytest.fail)
-    assert (record["model"], record["options"]["rank"], record["draws"]) == ("icm", 2, 40)
+    assert (record["model"], record["options"]["rank"], record["draws"]) == ("icm", 2, 1000)
     fitted, forecast = mg.load_model(folder / "model.nc"), mg.Forecast.load(folder / "draws.nc")
     assert record["log_likelihood"] == fitted.statistics["log_likelihood"]
     frame = pd.read_csv(folder / "forecast.csv")
     assert frame["year"].max() == 2019
     np.testing.assert_allclose(frame["log_rate"], forecast.log_rate.to_numpy().ravel(), rtol=1e-12)
     page = (folder / "report.html").read_text(encoding="utf-8")
-    for notice in ("Zero rule: 0 of 135 cells", "40 draws were made"):
-        assert run.out.count(notice) == page.count(notice) == json.dumps(record).count(notice) == 1
+    notice = "Zero rule: 0 of 135 cells"
+    assert run.out.count(notice) == page.count(notice) == json.dumps(record).count(notice) == 1
+    assert forecast.drawn.on_disk
+    np.testing.assert_allclose(forecast.draws, fitted.forecast(3, draws=None).draws, rtol=6e-8)
     assert record["simulated"] and "simulated" in run.out and "simulated" in page
+
+
+def test_draws_can_be_left_out_and_a_task_that_needs_them_says_so(command, table):
+    keys = ("task=life", "task.to_age=64")
+    fit = ("data=table", f"data.path={table()}", "model=random_walk", "draws=20")
+    assert command(*keys, *fit, "save_draws=false", "out=run").status == 0
+    assert {"model.nc", "draws.nc"} & {path.name for path in Path("run").iterdir()} == {"model.nc"}
+    assert "without save_draws=false" in command(*keys, "task.from_run=run").err
 
 
 def test_inspect_counts_gaps_and_zeros_and_its_table_reads_back(command, table):

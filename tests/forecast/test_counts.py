@@ -6,6 +6,7 @@ from scipy import stats
 
 import mortgp as mg
 from mortgp.forecast.counts import Dispersion, draw_deaths
+from mortgp.forecast.draws import Draws
 from mortgp.testing.models import small_data
 
 
@@ -39,7 +40,9 @@ def test_a_dispersed_total_is_drawn_whole_and_then_split(phi):
 
     def draw(psi):
         law = Dispersion(np.full((1, 2, 6), phi), np.full((1, 2, 6), psi))
-        return draw_deaths(log_rate, np.full(grid.shape, 1e3), grid, law, np.random.default_rng(0))
+        return draw_deaths(
+            Draws.of(log_rate), np.full(grid.shape, 1e3), grid, law, np.random.default_rng(0)
+        ).view()
 
     deaths = draw(np.inf)
     total = deaths.sum(axis=1)

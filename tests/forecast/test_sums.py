@@ -27,7 +27,7 @@ def forecast_of(data, draws=50, sd=0.1, noise=0.05):
 
 
 def test_causes_add_in_every_draw_and_the_sum_is_a_forecast_like_any_other(tmp_path, monkeypatch):
-    monkeypatch.setattr("mortgp.forecast.sums._VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr("mortgp.forecast.draws._BLOCK_VALUES", 2000)
     forecast = forecast_of(populations())
     total = forecast.sum("cause")
     assert_allclose(np.exp(total.draws), np.exp(forecast.draws).groupby("country").sum(), rtol=1e-12)

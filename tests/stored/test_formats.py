@@ -2,6 +2,7 @@
 
 `format_1` is the run folder of `mortgp data.countries=SIM_EAST data.sexes=male data.ages=[70,84]
 data.years=[2009,2016] model=icm model.rank=2 horizon=2 draws=5`, on simulated data, less its report.
+`format_2` is that of the same command with `model=lee_carter` for its model: rounded draws, and stacked fits.
 """
 
 import json
@@ -25,7 +26,7 @@ def test_a_stored_run_opens_and_forecasts_as_it_did(run):
         pd.testing.assert_frame_equal(forecast.to_frame(), table, check_dtype=False, rtol=1e-8)
     np.testing.assert_allclose(again.draws, stored.draws, rtol=0, atol=1e-6)
     np.testing.assert_array_equal(mg.read_table(run / "data.csv").deaths, fitted.data.deaths)
-    assert fitted.statistics["log_likelihood"] == record["log_likelihood"]
+    assert fitted.statistics.get("log_likelihood") == record.get("log_likelihood")
     assert fitted.data.provenance.simulated
 
 

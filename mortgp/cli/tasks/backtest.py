@@ -10,7 +10,6 @@ from pydantic import Field, StrictInt, field_validator
 
 from mortgp.cli.folder import FOLDS, write_csv
 from mortgp.cli.job import Job, Sums, Task
-from mortgp.cli.tasks.forecast import affordable_draws
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, unknown
 from mortgp.evaluation import Backtest, backtest
@@ -18,7 +17,7 @@ from mortgp.evaluation.backtesting import labels_of
 from mortgp.evaluation.scores import ranking_score
 from mortgp.files import write_whole
 from mortgp.forecast import Model
-from mortgp.forecast.forecast import require_drawable
+from mortgp.forecast.draws import require_room
 from mortgp.models.registry import described
 from mortgp.report import score_tables, summary
 
@@ -44,9 +43,9 @@ class FoldTask(Task):
         data, settings = job.read_data(), job.settings
         print(f"Data: {summary.describe_data(data)}", flush=True)
         series, ages, years = data.grid.shape
-        cells = series * ages * (min(years, self.window + settings.horizon) if self.window else years)
+        years = min(years, self.window + settings.horizon) if self.window else years
         try:
-            require_drawable(settings.draws or 0, cells)
+            require_room(settings.draws, (series, ages, years))
         except MortgpError as error:  # no refusal, since a normal forecast is scored without its draws
             job.notices.add(f"A fold will fail if its forecast is not normal. {error}")
         if settings.out is None:
@@ -58,7 +57,7 @@ class FoldTask(Task):
             "pseudo_deaths": self.pseudo_deaths,
             "fit_pseudo_deaths": self.fit_pseudo_deaths,
             "seed": settings.seed,
-            "draws": settings.draws or affordable_draws(job, max(1, cells)),
+            "draws": settings.draws,
             "device": job.device,
             "trainer": job.trainer,
             "workers": job.cluster if self.workers == "auto" else self.workers,
@@ -110,6 +109,7 @@ class BacktestTask(FoldTask):
     """Score `model`."""
 
     name: ClassVar[str] = "backtest"
+    unused = ("save_draws",)
     sums: Sums = Field(default_factory=list)
 
     def run(self, job: Job) -> None:

@@ -17,7 +17,7 @@ class DownloadTask(Task):
     """Fetch the WHO files into the folder that `data=who` reads."""
 
     name: ClassVar[str] = "download"
-    unused = ("model", "trainer", "horizon", "draws", "seed", "overwrite")
+    unused = ("model", "trainer", "horizon", "draws", "save_draws", "seed", "overwrite")
     url: str
     files: list[str] | None = Field(min_length=1)
     retries: int = Field(strict=True, ge=0, le=20)

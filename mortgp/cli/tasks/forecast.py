@@ -1,6 +1,5 @@
 """`task=forecast`: fit one model, and leave its forecast."""
 
-import math
 import platform
 import sys
 from collections.abc import Sequence
@@ -18,15 +17,14 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
-from mortgp.forecast.forecast import require_drawable
+from mortgp.forecast.draws import require_room
 from mortgp.forecast.sums import known_exposure
 from mortgp.labels import unguarded
 from mortgp.report import fit_tables, summary
 from mortgp.report.findings import Findings
+from mortgp.runtime import meanwhile
 
 FORMAT_VERSION = 1  # of fit.json and posterior.nc
-USUAL_DRAWS = 1000
-DRAWS_BYTES = 500_000_000
 SHOWN_SERIES = 6
 SHOWN_ROWS = 30  # of a model's own table
 _LIBRARIES = ("mortgp", "torch", "gpytorch", "lightning", "numpy", "scipy", "pandas", "xarray")
@@ -83,7 +81,8 @@ class ForecastTask(Task):
             write_csv(folder / "deaths.csv", forecast.deaths(exposure))
         findings = Findings.of(forecast, sums)
         sections = list(model.report_sections(fitted, forecast))
-        _write(folder, fitted, forecast, findings, job.notices.seen, tables, sections)
+        with meanwhile(lambda: store(job, folder, fitted, forecast), forecast.drawn.on_disk):
+            _write(folder, fitted, forecast, findings, job.notices.seen, tables, sections)
         return _summary(fitted, forecast, findings, sections)
 
 
@@ -91,7 +90,8 @@ def fit_and_forecast(
     job: Job, folder: Path, model: Model, data: MortalityData
 ) -> tuple[FittedModel, Forecast]:
     """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
-    settings, draws = job.settings, forecast_draws(job, data)
+    settings = job.settings
+    require_drawable(job, data)
     fitted = model.fit(
         data,
         seed=settings.seed,
@@ -102,15 +102,23 @@ def fit_and_forecast(
         checkpoint_dir=job.folder.path / CHECKPOINTS,
     )
     job.notices.add(*summary.fit_notices(fitted))
-    return fitted, fitted.forecast(settings.horizon, draws=draws)
+    forecast = fitted.forecast(settings.horizon, draws=settings.draws)
+    forecast.scratch = job.folder.nearest_existing()
+    return fitted, forecast
 
 
-def forecast_draws(job: Job, data: MortalityData) -> int:
-    """How many draws a forecast of these data gets. Too many are refused, so ask before the fit."""
-    cells = math.prod(data.grid.extended(job.settings.horizon).shape)
-    draws = job.settings.draws or affordable_draws(job, cells)
-    require_drawable(draws, cells)
-    return draws
+def require_drawable(job: Job, data: MortalityData) -> None:
+    """Refuse before the fit the draws for which there would be no room after it."""
+    require_room(
+        job.settings.draws, data.grid.extended(job.settings.horizon).shape, job.folder.nearest_existing()
+    )
+
+
+def store(job: Job, folder: Path, fitted: FittedModel, forecast: Forecast) -> None:
+    """Write `model.nc` and, unless it is left out, `draws.nc`."""
+    fitted.save(folder / "model.nc")
+    if job.settings.save_draws:
+        forecast.save(folder / "draws.nc", precision="float32")
 
 
 def _write(
@@ -124,8 +132,6 @@ def _write(
 ) -> None:
     from mortgp.report.page import forecast_page  # matplotlib is slow to import, and only needed here
 
-    fitted.save(folder / "model.nc")
-    forecast.save(folder / "draws.nc")
     if fitted.posterior is not None:
         save_groups(folder / "posterior.nc", "posterior", FORMAT_VERSION, {"posterior": fitted.posterior})
     if forecast.has_dispersion:
@@ -165,17 +171,6 @@ def _summary(fitted: FittedModel, forecast: Forecast, findings: Findings, sectio
         caption, table = findings.expectancy.headline()
         lines += [f"\n{caption}:", summary.as_text(table, SHOWN_SERIES)]
     return "\n".join([*lines, *(f"\n{line}" for line in findings.omissions)])
-
-
-def affordable_draws(job: Job, cells: int) -> int:
-    """The usual number of draws, or as many as memory allows."""
-    draws = min(USUAL_DRAWS, max(2, DRAWS_BYTES // (8 * cells)))
-    if draws < USUAL_DRAWS:
-        job.notices.add(
-            f"{draws} draws were made, not {USUAL_DRAWS:,}, to keep {cells:,} cells within "
-            f"{DRAWS_BYTES / 1e9:g} GB. Set draws= for more."
-        )
-    return draws
 
 
 def _record(fitted: FittedModel, forecast: Forecast, notices: list[str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ class InspectTask(Task):
     """Read `data` and print its coverage, gaps, zeros and likely breaks."""
 
     name: ClassVar[str] = "inspect"
-    unused = ("model", "trainer", "horizon", "draws")
+    unused = ("model", "trainer", "horizon", "draws", "save_draws")
 
     def run(self, job: Job) -> None:
         data = job.read_data()

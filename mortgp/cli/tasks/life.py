@@ -12,7 +12,7 @@ from pydantic import Field, StrictFloat, StrictInt
 from mortgp import demography
 from mortgp.cli.folder import write_csv
 from mortgp.cli.job import Job, Task
-from mortgp.cli.tasks.forecast import SHOWN_SERIES, fit_and_forecast
+from mortgp.cli.tasks.forecast import SHOWN_SERIES, fit_and_forecast, store
 from mortgp.data import MortalityData
 from mortgp.demography.annuities import Timing, spot_rates
 from mortgp.demography.populations import Populations, Rules
@@ -21,7 +21,7 @@ from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Prediction
 from mortgp.report import summary
 
-_OF_A_FIT = ("data", "model", "horizon", "draws", "seed")
+_OF_A_FIT = ("data", "model", "horizon", "draws", "save_draws", "seed")
 _HEADLINES = {"life_expectancy.csv": "life_expectancy", "annuities.csv": "annuity"}
 _Pair = Annotated[list[StrictInt], Field(min_length=2, max_length=2)]
 
@@ -67,7 +67,9 @@ class LifeTask(Task, Rules):
             raise MortgpError(
                 f"Writing into {file.parent} would replace its run. Use out={file.parent / 'life'}."
             )
-        forecast = Forecast.load(file)
+        if not file.exists() and (path / "model.nc").exists():
+            raise MortgpError(f"{path} has no draws.nc. Repeat that run without save_draws=false.")
+        forecast = Forecast.load_with(file, job.folder.nearest_existing())
         print(f"Data: {summary.describe_data(forecast.data)}\nForecast: {forecast.model}, from {file}")
         job.notices.add(*forecast.data.provenance.notices)
         with job.folder.writing() as folder:
@@ -83,8 +85,7 @@ class LifeTask(Task, Rules):
         with job.writing(data) as folder:
             fitted, forecast = fit_and_forecast(job, folder, model, data)
             print(f"Fit: {summary.describe_fit(fitted)}")
-            fitted.save(folder / "model.nc")
-            forecast.save(folder / "draws.nc")
+            store(job, folder, fitted, forecast)
             return self._write(folder, forecast)
 
     def _require_cover(self, data: MortalityData, horizon: int) -> None:

@@ -7,7 +7,7 @@ from pydantic import Field
 from mortgp.cli.folder import write_csv, write_json
 from mortgp.cli.job import Job
 from mortgp.cli.tasks.backtest import FoldTask, print_results
-from mortgp.cli.tasks.forecast import ForecastTask, forecast_draws
+from mortgp.cli.tasks.forecast import ForecastTask, require_drawable
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation import select
 from mortgp.report import score_tables
@@ -32,7 +32,7 @@ class SelectTask(FoldTask):
         data, arguments = self.begin(job)
         latest = data.take(years=slice(-self.window, None)) if self.window else data
         if not self.test_years:
-            forecast_draws(job, latest)  # refuses too many before the search, not after it
+            require_drawable(job, latest)  # before the search, not after it
         found = select(
             job.create_model(), self.grid, data, score=self.score, test_years=self.test_years, **arguments
         )

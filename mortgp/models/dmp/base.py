@@ -14,6 +14,7 @@ from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.counts import Dispersion
+from mortgp.forecast.draws import first_draw
 from mortgp.mcmc import nuts
 from mortgp.mcmc.chains import Verdict
 from mortgp.models.dmp.cells import Cells
@@ -158,7 +159,9 @@ class Dmp(Model):
             log_rates = np.empty((count, *shape))
             for start in range(0, count, _DRAWS_AT_ONCE):
                 rows = np.arange(start, min(count, start + _DRAWS_AT_ONCE))
-                effects = {name: torch.from_numpy(x[rows % kept]) for name, x in draws.items()}
+                effects = {
+                    name: torch.from_numpy(x[(first_draw(rng) + rows) % kept]) for name, x in draws.items()
+                }
                 log_rates[rows] = projected(effects, rng)
             return log_rates
 

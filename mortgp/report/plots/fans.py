@@ -44,8 +44,7 @@ def fan_chart(
     centre, seen = (PER * np.exp(x.to_numpy()[cells]) for x in (forecast.log_rate, data.log_rate))
     zero = data.rate.to_numpy()[cells] == 0
     bands = {
-        alpha: PER
-        * np.exp(forecast.quantile([0.025, 0.975], predictive=noisy).to_numpy()[:, rows][:, :, groups])
+        alpha: PER * np.exp(forecast.quantile_of(rows, [0.025, 0.975], noisy)[:, :, groups])
         for alpha, noisy in ((_OBSERVED_ALPHA, True), (_TRUE_ALPHA, False))
     }
     years, past = np.array(grid.years), np.array(data.grid.years)

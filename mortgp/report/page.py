@@ -1,10 +1,9 @@
 """`report.html`: one page that needs no other file and no network."""
 
-import base64
 import inspect
-import io
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import jinja2
 import pandas as pd
@@ -17,6 +16,7 @@ from mortgp.evaluation import Backtest
 from mortgp.forecast import FittedModel, Forecast, Section
 from mortgp.report import count_checks, fit_tables, plots, score_tables, summary
 from mortgp.report.findings import Findings, direction
+from mortgp.report.pictures import Plot, drawing, embedded
 from mortgp.report.plots.fans import expectancy_panels
 
 MAX_ROWS = 1000
@@ -46,8 +46,21 @@ def forecast_page(
     expectancy = findings.expectancy
     if sections is None:
         sections = fitted.model.report_sections(fitted, forecast)
-    figures = [section_figure(section, fitted, forecast.horizon) for section in sections]
     counted = forecast.has_dispersion
+    wanted: dict[str, Plot] = {"fans": partial(plots.fan_chart, forecast)}
+    if counted and "cause" in data.grid.factors:
+        wanted["shares"] = partial(plots.share_chart, forecast)
+    wanted |= {f"sum over {over}": partial(plots.fan_chart, total) for over, total in findings.sums.items()}
+    if expectancy:
+        wanted["expectancy"] = partial(expectancy_panels, expectancy)
+    if len(forecast.grid.years) > 1:
+        wanted["improvement"] = partial(plots.improvement_map, forecast)
+    wanted["residuals"] = partial(plots.residual_map, forecast)
+    # The model's own code, its sampler included, runs in this process only. A large forecast has no memory to spare.
+    with drawing(wanted, helped=not forecast.drawn.on_disk) as picture:
+        figures = (section_figure(section, fitted, forecast.horizon) for section in sections)
+        of_sections = [figure and embedded(figure) for figure in figures]
+        pictures = {name: picture(name) for name in wanted}
     return _template("forecast.html").render(
         fitted=fitted,
         forecast=forecast,
@@ -58,21 +71,19 @@ def forecast_page(
         direction=direction(forecast),
         rates=summary.headline(forecast),
         sums={
-            over: (_embedded(plots.fan_chart(total)), summary.headline(total))
+            over: (pictures[f"sum over {over}"], summary.headline(total))
             for over, total in findings.sums.items()
         },
-        expectancy=expectancy and (_embedded(expectancy_panels(expectancy)), expectancy.headline()),
+        expectancy=expectancy and (pictures["expectancy"], expectancy.headline()),
         omissions=findings.omissions,
         notices=notices,
         parameters=list(summary.scalar_parameters(fitted).items()),
-        fans=_embedded(plots.fan_chart(forecast)),
-        improvement=_embedded(plots.improvement_map(forecast)) if len(forecast.grid.years) > 1 else None,
-        residuals=_embedded(plots.residual_map(forecast)),
-        shares=_embedded(plots.share_chart(forecast)) if counted and "cause" in data.grid.factors else None,
+        fans=pictures["fans"],
+        improvement=pictures.get("improvement"),
+        residuals=pictures["residuals"],
+        shares=pictures.get("shares"),
         checks=count_checks.check_table(forecast) if counted else None,
-        sections=[
-            (section, figure and _embedded(figure)) for section, figure in zip(sections, figures, strict=True)
-        ],
+        sections=list(zip(sections, of_sections, strict=True)),
         tables=tables,
         max_rows=MAX_ROWS,
         version=__version__,
@@ -110,8 +121,8 @@ def backtest_page(
         verdict=score_tables.verdict(result, score, baseline),
         notices=notices,
         tables=tables,
-        calibration=_embedded(plots.calibration_chart(result)) if result.origins else None,
-        by_horizon=_embedded(plots.scores_by_horizon(result, score)),
+        calibration=embedded(plots.calibration_chart(result)) if result.origins else None,
+        by_horizon=embedded(plots.scores_by_horizon(result, score)),
         max_rows=MAX_ROWS,
         version=__version__,
     )
@@ -126,12 +137,3 @@ def _template(name: str) -> jinja2.Template:
     )
     environment.filters["pathless"] = lambda text: _FOLDERS.sub("…/", str(text))
     return environment.get_template(name)
-
-
-def _embedded(figure: Figure) -> dict[str, str | int]:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return {
-        "source": f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}",
-        "width": round(96 * figure.get_figwidth()),
-    }

@@ -1,18 +1,20 @@
 """Probabilistic mortality forecasts by age, year, country, sex and cause of death."""
 
-import importlib
-from importlib.metadata import version
-from types import ModuleType
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-from mortgp import demography, evaluation, models
-from mortgp.data import MortalityData, simulate
-from mortgp.errors import MortgpError
-from mortgp.evaluation import backtest, select
-from mortgp.forecast import FittedModel, Forecast, Model
-from mortgp.models import load_model
-from mortgp.readers import MissingFiles, read_hcd, read_hmd, read_table, read_who, read_wonder
+if TYPE_CHECKING:
+    from mortgp import demography, evaluation, models
+    from mortgp.data import MortalityData, simulate
+    from mortgp.errors import MortgpError
+    from mortgp.evaluation import backtest, select
+    from mortgp.forecast import FittedModel, Forecast, Model
+    from mortgp.models import load_model
+    from mortgp.readers import MissingFiles, read_hcd, read_hmd, read_table, read_who, read_wonder
 
-__version__ = version("mortgp")
+    __version__: str
+
 __all__ = [
     "FittedModel",
     "Forecast",
@@ -33,10 +35,28 @@ __all__ = [
     "select",
     "simulate",
 ]
+_NAMES = {
+    "data": ("MortalityData", "simulate"),
+    "errors": ("MortgpError",),
+    "evaluation": ("backtest", "select"),
+    "forecast": ("FittedModel", "Forecast", "Model"),
+    "models.loading": ("load_model",),
+    "readers": ("MissingFiles", "read_hcd", "read_hmd", "read_table", "read_who", "read_wonder"),
+}
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`mortgp.gp` loads PyTorch, so it waits until it is used."""
-    if name == "gp":
-        return importlib.import_module("mortgp.gp")
+def __getattr__(name: str) -> Any:
+    """Each name waits until it is used, so that `mortgp --help` loads neither pandas nor PyTorch."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mortgp")
+    for module, names in _NAMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"mortgp.{module}"), name)
+            return globals()[name]
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"mortgp.{name}"):
+        return import_module(f"mortgp.{name}")
     raise AttributeError(f"module 'mortgp' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "__version__", "gp"})

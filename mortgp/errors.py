@@ -13,6 +13,10 @@ class MortgpError(ValueError):
     """A mistake in the user's input. The message names the cause and, where there is one, the mend."""
 
 
+class MissingFiles(MortgpError):
+    """The files of a source, or of one of its countries, are not where they were looked for."""
+
+
 class FoldTraceback(Exception):
     """The traceback of a fit that failed, perhaps in another process, as the cause of the error that reports it."""
 

@@ -16,8 +16,8 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString, Valu
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from mortgp.catalogue import installed
 from mortgp.errors import MortgpError
-from mortgp.models.registry import installed
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
 PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", "task.exposure")

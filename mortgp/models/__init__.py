@@ -1,9 +1,10 @@
-"""The models, such as `mortgp.models.ICM`. `registry.py` declares them, and each is imported when first used."""
+"""The models, such as `mortgp.models.ICM`. Each is imported when first used, from where the catalogue says."""
 
 from typing import Any
 
+from mortgp.catalogue import BUILT_IN
 from mortgp.models.loading import load_model as load_model  # which `mortgp` exports
-from mortgp.models.registry import BUILT_IN, create, model_class, names
+from mortgp.models.registry import create, model_class, names
 
 _CLASSES = {target.partition(":")[2]: name for name, target in BUILT_IN.items()}
 

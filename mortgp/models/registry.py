@@ -1,44 +1,13 @@
 """From a name or a config to a model. A class is imported when first used, so nobody waits for another's libraries."""
 
-import sys
 from collections.abc import Iterator, Mapping
-from functools import cache
-from importlib.metadata import entry_points
 from typing import Any
 
-from mortgp.errors import MortgpError, listing, log, unknown
+from mortgp.catalogue import BUILT_IN, installed
+from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast import Model
 from mortgp.forecast.plugins import TARGET, blaming, code_in, locate
 from mortgp.forecast.storage import class_path
-
-ENTRY_POINTS = "mortgp.models"
-BUILT_IN = {
-    "apc": "mortgp.models.classical.apc:APC",
-    "cbd": "mortgp.models.classical.cbd:CBD",
-    "coda": "mortgp.models.classical.coda:CoDa",
-    "lee_carter": "mortgp.models.classical.lee_carter:LeeCarter",
-    "li_lee": "mortgp.models.classical.li_lee:LiLee",
-    "m7": "mortgp.models.classical.m7:M7",
-    "mlr": "mortgp.models.classical.mlr:MLR",
-    "nested_li_lee": "mortgp.models.classical.nested_li_lee:NestedLiLee",
-    "poisson_lc": "mortgp.models.classical.poisson_lc:PoissonLC",
-    "product_ratio": "mortgp.models.classical.product_ratio:ProductRatio",
-    "random_walk": "mortgp.models.classical.random_walk:RandomWalk",
-    "dmp_ap": "mortgp.models.dmp.dmp_ap:DmpAP",
-    "dmp_lc": "mortgp.models.dmp.dmp_lc:DmpLC",
-    "deep_icm": "mortgp.models.gp.deep_icm:DeepICM",
-    "full_rank": "mortgp.models.gp.full_rank:FullRank",
-    "icm": "mortgp.models.gp.icm:ICM",
-    "lmc": "mortgp.models.gp.lmc:LMC",
-    "multilevel_icm": "mortgp.models.gp.multilevel_icm:MultilevelICM",
-    "slfm": "mortgp.models.gp.slfm:SLFM",
-    "sogp": "mortgp.models.gp.sogp:SOGP",
-    "structural": "mortgp.models.structural.model:Structural",
-    "gp": "mortgp.gp.model:GP",
-    "stack": "mortgp.models.stack:Stack",
-    "adapt": "mortgp.models.tensor.adapt:ADAPT",
-    "cpd": "mortgp.models.tensor.cpd:CPD",
-}
 
 
 def names() -> list[str]:
@@ -70,11 +39,6 @@ def model_class(name: str) -> type[Model]:
             f"The entry point {name}, {target}, must be a subclass of mortgp.Model with name = '{name}'."
         )
     return kind
-
-
-def installed() -> dict[str, list[str]]:
-    """The `module:Class` that packages declare under each name. None of them is imported."""
-    return _declared(tuple(sys.path))
 
 
 def is_registered(model: Model) -> bool:
@@ -137,15 +101,3 @@ def _targeted(target: str, name: Any, options: dict[str, Any]) -> Model:
     if not hasattr(model, "name"):
         raise MortgpError(f"{target} needs a name: write name = 'my_model' in its class.")
     return model
-
-
-@cache
-def _declared(path: tuple[str, ...]) -> dict[str, list[str]]:
-    """Read anew only when `sys.path` has changed."""
-    found: dict[str, set[str]] = {}
-    for point in entry_points(group=ENTRY_POINTS):
-        if point.name in BUILT_IN:
-            log.warning(f"The installed model {point.value} is left out: {point.name} names a built-in one.")
-        else:
-            found.setdefault(point.name, set()).add(f"{point.module}:{point.attr or ''}")
-    return {name: sorted(targets) for name, targets in found.items()}

@@ -1,8 +1,8 @@
 """Readers: one module a file format, each giving `MortalityData`."""
 
+from mortgp.errors import MissingFiles
 from mortgp.readers.hcd import read_hcd
 from mortgp.readers.hmd import read_hmd
-from mortgp.readers.locate import MissingFiles
 from mortgp.readers.table import read_table
 from mortgp.readers.who import read_who
 from mortgp.readers.wonder import read_wonder

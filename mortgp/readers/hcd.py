@@ -16,11 +16,11 @@ from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, chosen_sexes, selected
 from mortgp.data.selection import ages_within, inclusive_range
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers import hmd
 from mortgp.readers.hcd_file import HcdFile, age_format
-from mortgp.readers.locate import Location, MissingFiles, chosen_countries, files_under, the_one
+from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
 from mortgp.readers.text import credited
 
 _FILE = re.compile(r"([A-Z_]+)_([dm])_(short|interm|full)_(idr|orig)\.(?:csv|xlsx?)", re.IGNORECASE)

@@ -9,13 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mortgp.data.request import Names, chosen_names
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers.limits import require_file_size, require_zip_size
-
-
-class MissingFiles(MortgpError):
-    """The files of a source, or of one of its countries, are not where they were looked for."""
 
 
 @dataclass(frozen=True)

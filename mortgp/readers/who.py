@@ -17,10 +17,10 @@ from mortgp.data.request import SEXES, Names, chosen_names, chosen_sexes, select
 from mortgp.data.selection import inclusive_range
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.data.who_lists import LISTS, Recipe, recipe
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers import hmd
-from mortgp.readers.locate import Location, MissingFiles, files_under, the_one
+from mortgp.readers.locate import Location, files_under, the_one
 from mortgp.readers.text import credited
 from mortgp.readers.who_countries import HMD_CODES, label, number_of
 from mortgp.readers.who_counts import FORMATS, Tally, by_age, shared_groups, spread

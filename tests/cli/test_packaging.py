@@ -12,6 +12,7 @@ import contextlib, sys
 from mortgp.cli import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
+assert not {"numpy", "pandas", "pydantic"} & set(sys.modules)
 assert main(["data=hcd_cancer", "data.root=nowhere"]) == 1
 assert not {"torch", "lightning", "gpytorch", "pyro", "matplotlib"} & set(sys.modules)
 import mortgp as mg

@@ -6,8 +6,9 @@ import pytest
 import yaml
 
 import mortgp as mg
+from mortgp.catalogue import BUILT_IN
 from mortgp.gp import kernels
-from mortgp.models.registry import BUILT_IN, described
+from mortgp.models.registry import described
 from mortgp.testing import ModelContract
 
 CASES = {

@@ -1,10 +1,11 @@
-"""Time and memory from 1,000 draws x 30 series x 100 ages x 50 years to life expectancies, on simulated rates.
+"""Time and memory from 1,000 draws x 30 series x 100 ages x 50 years to tables and a file, on simulated rates.
 
 The peer is one np.exp over the same draws, which any life table must at least do.
 """
 
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 import mortgp as mg
 
-SERIES, AGES, FITTED, HORIZON, DRAWS = 30, 100, 20, 30, 1000
+SERIES, AGES, FITTED, HORIZON = 30, 100, 20, 30
 
 
 def simulated() -> mg.MortalityData:
@@ -34,11 +35,14 @@ def timed(name: str, work: Callable[[], object]) -> None:
 
 
 def main() -> None:
-    forecast = mg.models.RandomWalk().fit(simulated()).forecast(HORIZON, draws=DRAWS)
+    forecast = mg.models.RandomWalk().fit(simulated()).forecast(HORIZON, draws=None)  # in pieces
     timed("making the draws", lambda: forecast.draws)
-    timed("np.exp alone", lambda: [np.exp(x).shape for x in forecast.draws.to_numpy().swapaxes(0, 1)])
     timed("life expectancy at 0 and 65", lambda: mg.demography.life_expectancy(forecast, [0, 65]))
     timed("life expectancy at all 100 ages", lambda: mg.demography.life_expectancy(forecast, range(AGES)))
+    timed("improvement factors", forecast.improvement)
+    with tempfile.TemporaryDirectory() as folder:
+        timed("saving in float32", lambda: forecast.save(f"{folder}/draws.nc", precision="float32"))
+    timed("np.exp alone", lambda: [np.exp(x).shape for x in forecast.draws.to_numpy().swapaxes(0, 1)])
 
 
 if __name__ == "__main__":

@@ -38,11 +38,18 @@ def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
     """
     threads, rest = _threads(), iter(items)
     yield from map(work, islice(rest, 1 if threads > 1 else None))
+    yield from in_order(work, rest, threads, threads)
+
+
+def in_order(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], threads: int, ahead: int
+) -> Iterator[_Result]:
+    """`map` on that many threads, with at most `ahead` items begun and not yet read."""
     started: deque[Future[_Result]] = deque()
     with ThreadPoolExecutor(threads) as pool:
-        for item in rest:
+        for item in items:
             started.append(pool.submit(work, item))
-            if len(started) == threads:
+            if len(started) == ahead:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()

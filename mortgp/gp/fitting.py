@@ -17,7 +17,7 @@ from mortgp.gp.description import describe
 from mortgp.gp.process import Process
 from mortgp.gp.solvers import LayeredSolver, kept
 from mortgp.gp.stand_in import StandIn
-from mortgp.runtime import progress_bar
+from mortgp.runtime import progress_bar, torch_threads
 
 if TYPE_CHECKING:
     from mortgp.gp.training import LBFGS, Scoring
@@ -70,7 +70,7 @@ def maximise(
         )
 
     best, ends, pace = None, [], 100 if plan.full and search == "lbfgs" else 10
-    with progress_bar(title, starts, context.progress) as update:
+    with progress_bar(title, starts, context.progress) as update, torch_threads(tuning.threads(first)):
 
         def run(number: int, found: Any) -> Any:
             def report() -> None:

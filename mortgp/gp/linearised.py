@@ -19,9 +19,9 @@ from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
 from mortgp.gp.slopes import STEP, LayeredSlopes, used
+from mortgp.gp.solvers.base import VALUES_AT_ONCE
 from mortgp.gp.solvers.matrices import padded, times
 
-VALUES_AT_ONCE = 5_000_000
 MAX_MOVES = 32
 
 
@@ -67,9 +67,11 @@ def information(process: Process, fit: Conditioned) -> Tensor:
     That is `(dK alpha)' K^-1 (dK alpha) / 2`, or `dm' K^-1 dm`.
     """
     changes = _Pulls(process, fit.solver.solve(fit.y)[0], process.inputs, by_mean=2**0.5)
-    found = fit.solver.inner_products(
-        changes.along(torch.ones_like(parameters_to_vector(process.free())).diag())[1]
-    )
+    each = torch.ones_like(parameters_to_vector(process.free())).diag()
+    pulls = fit.y.new_empty(len(each), *fit.y.shape)
+    for moves, piece in zip(_pieces(each, process.inputs), _pieces(pulls, process.inputs), strict=True):
+        piece.copy_(changes.along(moves)[1])
+    found = fit.solver.inner_products(pulls)
     return (found + found.T) / 4
 
 
@@ -114,10 +116,13 @@ def forecast_moves(process: Process, posterior: Posterior, inputs: Inputs, sprea
 @torch.no_grad()
 def sharp_priors(process: Process) -> Tensor:
     """By how much the priors' curvature exceeds one."""
-    curvature = _prior_curvature(process)
-    if torch.equal(curvature, curvature.diagonal().diag()):
-        return (curvature.diagonal() - 1).clamp_min(0).diag()
-    values, vectors = torch.linalg.eigh(curvature)
+    ones = torch.ones_like(parameters_to_vector(process.free()))
+    diagonal, mixed = _prior_curvature(process, torch.stack([ones, probe := ones.cumsum(0).sin()]))
+    if torch.allclose(
+        mixed, diagonal * probe, rtol=1e-9, atol=1e-12
+    ):  # independent priors, as thousands may be
+        return (diagonal - 1).clamp_min(0).diag()
+    values, vectors = torch.linalg.eigh(_prior_curvature(process, ones.diag()))
     return (vectors * (values - 1).clamp_min(0)) @ vectors.T
 
 
@@ -126,9 +131,10 @@ def _pieces(rows: Tensor, inputs: Inputs) -> tuple[Tensor, ...]:
 
 
 @torch.enable_grad()
-def _prior_curvature(process: Process) -> Tensor:
+def _prior_curvature(process: Process, rows: Tensor) -> Tensor:
+    """Times each row."""
     free = process.free()
     nothing = 0 * parameters_to_vector(free).square().sum()  # gives every parameter a second derivative
     slope = parameters_to_vector(torch.autograd.grad(nothing - process.log_prior(), free, create_graph=True))
-    rows = torch.autograd.grad(slope, free, torch.ones_like(slope).diag(), is_grads_batched=True)
-    return torch.cat([row.reshape(len(slope), -1) for row in rows], dim=1)
+    found = torch.autograd.grad(slope, free, rows, is_grads_batched=True)
+    return torch.cat([x.reshape(len(rows), -1) for x in found], dim=1)

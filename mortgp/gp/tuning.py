@@ -4,8 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
+
 from mortgp.errors import MortgpError, log
 from mortgp.gp.process import Process
+from mortgp.gp.solvers import KroneckerSolver
 from mortgp.runtime import memory_of
 
 Tuning = Literal["auto", "stand_in", "full"]
@@ -16,6 +19,7 @@ BUDGET = 1.6e11  # for the exact steps of a quick search
 ENOUGH_STEPS = 5  # if the budget pays for that many, they need no stand-in to start from
 LONG_SEARCH = 4e11  # a step of a full search that takes about ten minutes
 NOTED_BYTES = 2e9
+SMALL_TABLE = 50_000  # cells
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,12 @@ def plan(process: Process, tuning: Tuning, max_steps: int) -> Plan:
             f"On one core, a full search takes roughly {10 * step / LONG_SEARCH:.0f} minutes for these data."
         )
     return found
+
+
+def threads(process: Process) -> int:
+    """A small Kronecker step gains nothing from more than one, and waits long for them on a busy machine."""
+    small = process.solver is KroneckerSolver and math.prod(process.inputs.shape) < SMALL_TABLE
+    return 1 if small else torch.get_num_threads()
 
 
 def memory(process: Process, plan: Plan) -> int:

@@ -186,7 +186,7 @@ class Pooled(Grouped):
 
 def level_design(grid: Grid) -> np.ndarray:
     """1 where a series is at a level, (series, levels), for the factors that have several."""
-    columns = [np.equal(grid.column(x), level) for x in varied_factors(grid) for level in grid.levels(x)]
+    columns = [row for x in varied_factors(grid) for row in np.equal.outer(grid.levels(x), grid.column(x))]
     return np.array(columns, dtype=float).reshape(-1, len(grid.keys)).T
 
 

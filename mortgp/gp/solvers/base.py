@@ -12,6 +12,7 @@ from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, times
 
 LOG_TWO_PI = math.log(2 * math.pi)
+VALUES_AT_ONCE = 5_000_000  # in the right-hand sides of one solve
 
 
 class Solver(ABC):
@@ -39,7 +40,8 @@ class Solver(ABC):
 
     def inner_products(self, x: Tensor) -> Tensor:
         """Of each x (R, L, A, T) with the `solve` of each, (R, R)."""
-        return x.flatten(1) @ self.solve(x)[0].flatten(1).T
+        pieces = x.split(max(1, VALUES_AT_ONCE // x[0].numel()))
+        return torch.cat([self.solve(piece)[0].flatten(1) @ x.flatten(1).T for piece in pieces])
 
     def times(self, terms: list[TermMatrix], x: Tensor) -> Tensor:
         """The sum of such terms as it takes, times x (..., L, A*, T*). It need not be differentiable."""

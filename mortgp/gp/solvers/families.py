@@ -40,25 +40,24 @@ class Families:
 
     def times(self, x: Tensor) -> Tensor:
         """Each field's covariance, times its x."""
-        total = torch.zeros_like(x, memory_format=torch.contiguous_format)
-        for family, part, out in zip(
-            self._terms, x.split(self._counts, 1), total.split(self._counts, 1), strict=True
-        ):
-            columns = part.transpose(0, 1).contiguous()
+        columns = x.transpose(0, 1).contiguous()
+        total = torch.zeros_like(columns)
+        for family, span in zip(self._terms, self.spans.values(), strict=True):
             for term in family:
-                found = term.cells.coefficients.times_columns(columns)
-                out.addcmul_(found.transpose(0, 1), term.sd.square()[:, None, None])
-        return total
+                total[span].addcmul_(
+                    term.cells.coefficients.times_columns(columns[span]), term.sd.square()[:, None]
+                )
+        return total.transpose(0, 1)
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         """From the prior."""
-        total = self.features.value.new_zeros(count, len(self.layers.layer), self.features.size)
-        for family, roots, out in zip(self._terms, self._roots, total.split(self._counts, 2), strict=True):
+        total = self.features.value.new_zeros(self.features.size, len(self.layers.layer), count)
+        for family, roots, out in zip(self._terms, self._roots, total.split(self._counts), strict=True):
             for term, root in zip(family, roots, strict=True):
                 fields = term.sd.nonzero()[:, 0]
-                found = root.apply(standard_normal((count, len(fields), *root.columns), rng, total))
-                out.index_add_(1, fields, found.flatten(2) * term.sd[fields, None])
-        return total.movedim(0, -1)
+                z = standard_normal((count, len(fields), len(out)), rng, total).mul_(term.sd[fields, None])
+                out.index_add_(1, fields, root.times_columns(z.permute(2, 1, 0).contiguous()))
+        return total.transpose(0, 1)
 
     @cached_property
     def _roots(self) -> list[list[Separable]]:

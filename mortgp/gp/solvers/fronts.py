@@ -5,9 +5,8 @@ quadratic form in a few sums of those, here called bundles: a country by sex has
 The bundles are linearly independent, so a country by sex and cause has sexes + causes - 1 of them.
 """
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -16,7 +15,7 @@ import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
-from mortgp.runtime import torch_threads
+from mortgp.runtime import in_order, torch_threads
 
 VALUES_AT_ONCE = 1_000_000  # in the matrices of a batch, unless a single node has more
 MAX_WORKERS = 4  # each holds the working arrays of a batch
@@ -112,13 +111,8 @@ class Front:
         if self.bundles or workers < 2 or self.fields.device.type != "cpu":
             yield from map(work, self.joins)
             return
-        with torch_threads(threads // workers), ThreadPoolExecutor(workers) as pool:
-            started: deque[Future[_Result]] = deque()
-            for join in self.joins:
-                started.append(pool.submit(torch.no_grad()(work), join))
-                if len(started) > workers:
-                    yield started.popleft().result()
-            yield from (future.result() for future in started)
+        with torch_threads(threads // workers):
+            yield from in_order(torch.no_grad()(work), self.joins, workers, workers + 1)
 
 
 def fronts(nodes: list[Node], block: int, device: torch.device) -> list[Front]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mortgp.gp.solvers import kept
-from mortgp.gp.solvers.base import Solver
+from mortgp.gp.solvers.base import VALUES_AT_ONCE, Solver
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.elimination import Lift, Marginal
 from mortgp.gp.solvers.families import Families
@@ -20,7 +20,6 @@ from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
 
 MIN_YEARS_AT_ONCE, MAX_YEARS_AT_ONCE = 10, 20
-VALUES_AT_ONCE = 8_000_000  # in the right-hand sides of one solve
 
 
 def stretch(past: int) -> int:

@@ -1,13 +1,16 @@
 """Digests that tell whether a module, or the code behind a result, is the same as before."""
 
+import dis
 import hashlib
 import inspect
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, cached_property, partial
+from itertools import pairwise
+from operator import attrgetter
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,11 +36,11 @@ def fixed_fingerprint(module: "nn.Module") -> str:
 
 
 def code_digest(classes: Iterable[type]) -> str:
-    """Of mortgp's source, and of the code of these classes, their bases and what their methods name."""
+    """Of mortgp's source, and of the code of these classes, their bases and what their methods name, values too."""
     code = _Code()
     for kind in classes:
         code.add(kind)
-    return _digest([_own_source(), sorted(code.parts)])
+    return _digest([_own_source(), sorted(code.parts), _Contents(learned=True).of(code.values)])
 
 
 def _digest(value: Any) -> str:
@@ -48,34 +51,43 @@ class _Contents:
     """What an object holds, as nested plain values that are the same in every process."""
 
     def __init__(self, learned: bool) -> None:
-        import torch
-
-        self._torch, self._learned = torch, learned
-        self._bookkeeping = vars(torch.nn.Module()).keys() - {"_parameters", "_buffers", "_modules"}
+        self._learned = learned
+        self._open: set[int] = set()  # the containers that are being read, since one may hold itself
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def of(self, value: Any) -> Any:
         if isinstance(value, _PLAIN):
             return repr(value.item() if isinstance(value, np.generic) else value)
-        if isinstance(value, list | tuple):
-            return [self.of(item) for item in value]
-        if isinstance(value, set | frozenset):
-            return sorted(repr(self.of(item)) for item in value)
-        if isinstance(value, Mapping):
-            return [(self.of(key), self.of(item)) for key, item in value.items()]
+        if isinstance(value, list | tuple | set | frozenset | Mapping):
+            return "itself" if id(value) in self._open else self._items(value)
         if isinstance(value, np.ndarray):
             return value.shape, self.of(value.tolist()) if value.dtype == object else _digest(value.tobytes())
         if isinstance(value, type | ModuleType) or inspect.isbuiltin(value):
             return value.__name__
-        if isinstance(value, self._torch.dtype):
+        if isinstance(value, _torch("dtype")):
             return str(value)
         if id(value) in self._seen:  # a shared part differs from two equal ones
             return "again", self._seen[id(value)][0]
         self._seen[id(value)] = len(self._seen), value
-        return self._tensor(value) if isinstance(value, self._torch.Tensor) else self._object(value)
+        return self._tensor(value) if isinstance(value, _torch("Tensor")) else self._object(value)
+
+    def _items(self, container: Any) -> list[Any]:
+        self._open.add(id(container))
+        if isinstance(container, Mapping):
+            items: list[Any] = [(self.of(key), self.of(item)) for key, item in container.items()]
+        else:
+            items = [self.of(item) for item in container]
+        self._open.remove(id(container))
+        return sorted(map(repr, items)) if isinstance(container, set | frozenset) else items
+
+    def _outside(self, found: type | FunctionType) -> list[Any]:
+        """The values that a user's class or function reads from closures, globals and class attributes, if any."""
+        code = _Code()
+        code.add(found)
+        return [self.of(code.values)] if code.values else []
 
     def _tensor(self, tensor: Any) -> Any:
-        if self._torch.nn.parameter.is_lazy(tensor):
+        if isinstance(tensor, _torch("nn.parameter.UninitializedTensorMixin")):
             return "lazy"
         if tensor.requires_grad and not self._learned:
             return "learned", tuple(tensor.shape)
@@ -88,20 +100,25 @@ class _Contents:
         if isinstance(value, MethodType):
             return self.of([value.__name__, value.__self__])
         if isinstance(value, FunctionType):
-            code = _bytecode(value.__code__) if self._learned else None
-            return value.__name__, code, self.of([value.__defaults__, _enclosed(value)])
+            code = _bytecode(value.__code__) if self._learned else _numbers(value)
+            return (
+                value.__name__,
+                code,
+                self.of([value.__defaults__, _enclosed(value)]),
+                *self._outside(value),
+            )
         if hasattr(value, "to_numpy"):  # pandas and xarray
             return self.of([value.to_numpy(), getattr(value, "index", None)])
         kind = type(value)
-        if isinstance(value, self._torch.nn.Module | self._torch.distributions.Distribution):
-            return kind.__name__, self.of(self._attributes(value))
+        if isinstance(value, _torch("nn.Module", "distributions.Distribution")):
+            return kind.__name__, self.of(self._attributes(value)), *self._outside(kind)
         # Another library's objects hold caches, handles and locks, which say nothing of the model.
         held = sorted(getattr(value, "__dict__", {}).items())
-        own = not _is_installed(kind.__module__)
+        own = kind is SimpleNamespace or not _is_installed(kind.__module__)
         return kind.__name__, self.of([x for x in held if own or isinstance(x[1], _PLAIN)])
 
     def _attributes(self, module: Any) -> list[tuple[str, Any]]:
-        held = {key: item for key, item in vars(module).items() if key not in self._bookkeeping}
+        held = {key: item for key, item in vars(module).items() if key not in _bookkeeping()}
         if not self._learned:
             home = type(module).__module__
             if home.startswith(("torch.", "gpytorch.", "mortgp.")):
@@ -121,6 +138,7 @@ class _Code:
 
     def __init__(self) -> None:
         self.parts: set[str] = set()
+        self.values: list[tuple[str, Any]] = []  # that the code reads from outside an instance
         self._seen: set[int] = set()
 
     def add(self, found: Any) -> None:
@@ -138,19 +156,20 @@ class _Code:
             return
         if isinstance(found, FunctionType):
             self.parts.add(f"{found.__qualname__} {_bytecode(found.__code__)}")
-        for name, member in _members(found):
-            if _is_constant(member):
-                self.parts.add(f"{found.__qualname__}.{name} {member!r}")
+        for name, member in sorted(_members(found), key=lambda x: x[0]):
+            if _is_value(member):
+                self.values.append((name, member))
             self.add(member)
 
 
 def _members(found: type | FunctionType) -> Iterator[tuple[str, Any]]:
     """A class's methods and constants; or the defaults, the closure and the globals of a function."""
     if isinstance(found, FunctionType):
-        yield "defaults", (found.__defaults__, tuple((found.__kwdefaults__ or {}).values()))
+        defaults = (*(found.__defaults__ or ()), *(found.__kwdefaults__ or {}).values())
+        yield from ((f"default {number}", x) for number, x in enumerate(defaults))
         yield from ((f"cell {number}", x) for number, x in enumerate(_enclosed(found)))
-        named = (name for code in _nested(found.__code__) for name in code.co_names)
-        yield from ((name, found.__globals__[name]) for name in named if name in found.__globals__)
+        named = _globals_read(found.__code__) & found.__globals__.keys()
+        yield from ((name, found.__globals__[name]) for name in named)
         return
     for name, member in vars(found).items():
         if isinstance(member, classmethod | staticmethod):
@@ -161,8 +180,32 @@ def _members(found: type | FunctionType) -> Iterator[tuple[str, Any]]:
             yield name, member
 
 
-def _is_constant(value: Any) -> bool:
-    return all(map(_is_constant, value)) if isinstance(value, tuple) else isinstance(value, _PLAIN)
+def _globals_read(code: CodeType) -> set[str]:
+    """A list that the code only appends to is a log, and decides nothing."""
+    return {
+        step.argval
+        for block in _nested(code)
+        for step, after in pairwise(dis.get_instructions(block))
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        and step.argval[:2] != "__"
+        and after.argval != "append"
+    }
+
+
+def _is_value(value: Any) -> bool:
+    """Whether it is data, and not code or a handle such as a logger."""
+    kinds = (*_PLAIN, list, tuple, set, frozenset, dict, np.ndarray, partial, SimpleNamespace)
+    return isinstance(value, (*kinds, *_torch("Tensor", "nn.Module"))) or hasattr(type(value), "to_numpy")
+
+
+def _torch(*names: str) -> tuple[type, ...]:
+    """Those classes, without loading PyTorch: until it is loaded, nothing is one of them."""
+    return tuple(attrgetter(name)(sys.modules["torch"]) for name in names) if "torch" in sys.modules else ()
+
+
+@cache
+def _bookkeeping() -> set[str]:
+    return vars(_torch("nn.Module")[0]()).keys() - {"_parameters", "_buffers", "_modules"}
 
 
 def _enclosed(function: FunctionType) -> list[Any]:
@@ -190,6 +233,15 @@ def _bytecode(code: CodeType) -> str:
         ordered = [sorted(map(repr, x)) if isinstance(x, frozenset) else x for x in constants]
         parts.append((block.co_code, block.co_names, ordered))
     return _digest(parts)
+
+
+def _numbers(function: FunctionType) -> list[float] | None:
+    """Those written in a user's function. Unlike its bytecode, they are the same in every version of Python."""
+    if _is_installed(home := str(function.__module__)) or home.partition(".")[0] == "mortgp":
+        return None
+    steps = (step for block in _nested(function.__code__) for step in dis.get_instructions(block))
+    loaded = (x.argval for x in steps if x.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT"))
+    return [x for x in loaded if type(x) in (int, float)]
 
 
 def _file_of(module: str) -> str:

@@ -31,6 +31,7 @@ HELD = {
     "array": lambda x: np.array([x]),
     "nested": lambda x: {"at": [(1, x)]},
     "closure": lambda x: lambda y: x * y,
+    "lambda": lambda x: eval(f"lambda y: y / {x}"),
 }
 
 
@@ -84,3 +85,36 @@ def test_a_file_may_name_priors_and_means_but_no_function():
         "os.getcwd",
     ]
     assert foreign_code([{"_target_": name} for name in names]) == names[2:]
+
+
+OUTSIDE = {
+    "closure": "def make(x):\n class Mine(Module):\n  def forward(self): return x\n return Mine\nMine = make(VALUE)",
+    "global": "class Mine(Module):\n def forward(self): return VALUE",
+    "class attribute": "class Mine(Module):\n x = VALUE",
+    "default": "class Mine(Module):\n def forward(self, x=VALUE): return x",
+}
+
+
+@pytest.mark.parametrize("place", OUTSIDE)
+@pytest.mark.parametrize("kind", [float, torch.tensor, np.array, lambda x: [x], lambda x: {"at": x}])
+def test_a_value_counts_outside_the_instance_too(place, kind):
+    def digests(x):
+        exec(OUTSIDE[place], space := {"__name__": "notebook", "Module": nn.Module, "VALUE": kind(x)})
+        return code_digest([space["Mine"]]), fingerprint(space["Mine"]()), fixed_fingerprint(space["Mine"]())
+
+    assert digests(2.0) == digests(2.0) and not set(digests(2.0)) & set(digests(3.0))
+
+
+def test_a_log_and_a_global_named_like_an_attribute_do_not_count():
+    def digest(x):
+        cell = "class Mine(Module):\n def forward(self): LOG.append(self.scale)"
+        exec(cell, space := {"__name__": "notebook", "Module": nn.Module, "LOG": [x], "scale": x})
+        return fixed_fingerprint(space["Mine"]())
+
+    assert digest(2.0) == digest(3.0)
+
+
+def test_a_list_may_hold_itself():
+    one, other = [1], [2]
+    one.append(one), other.append(other)
+    assert fingerprint(one) != fingerprint(other)

@@ -40,6 +40,8 @@ class TrainerOptions(Mapping[str, Any]):
                 f"Model {model} does not train through Lightning, so trainer's {listing(self)} had no effect.",
             )
         if self._options.get("ckpt_path") and not self.shared.get("resumed"):
+            if "settings" in self.shared and not self.shared["settings"].offered:
+                return ("ckpt_path=last found no ModelCheckpoint's last.ckpt, so the fit started afresh.",)
             return (
                 f"The checkpoint {self._options['ckpt_path']} is of another model, seed or data, or of other code, "
                 "so the fit started afresh.",

@@ -9,8 +9,9 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
 import mortgp as mg
@@ -159,3 +160,27 @@ def test_mistakes_are_named(trainer, message):
 def test_a_model_without_a_trainer_says_so(caplog):
     mg.models.LeeCarter().fit(DATA, trainer={"max_epochs": 1})
     assert "max_epochs had no effect" in caplog.text
+
+
+BRIEF = mg.models.ICM(rank=1, restarts=0, max_iterations=2)
+
+
+@pytest.mark.parametrize(
+    ("trainer", "message"),
+    [
+        ({"callbacks": [EarlyStopping("val_loss")]}, "Lightning refuses.*val_loss"),
+        ({"callbacks": [LearningRateMonitor()]}, "Lightning refuses.*no logger"),
+        ({"max_epochs": "3"}, "Lightning refuses"),
+        ({"max_epochs": 0}, "before its first step"),
+        ({"ckpt_path": 3}, "Cannot read the checkpoint 3"),
+    ],
+)
+def test_what_lightning_refuses_as_it_runs_is_a_plain_error(trainer, message):
+    with pytest.raises(mg.MortgpError, match=message):
+        BRIEF.fit(DATA, trainer=trainer)
+
+
+def test_flags_hold_for_the_fit_alone(caplog):
+    fitted = BRIEF.fit(DATA, trainer={"deterministic": True, "barebones": True, "ckpt_path": "last"})
+    assert not torch.are_deterministic_algorithms_enabled()
+    assert fitted.statistics == BRIEF.fit(DATA).statistics and "found no ModelCheckpoint" in caplog.text

@@ -3,9 +3,11 @@
 import hashlib
 import itertools
 import logging
+import os
 import signal
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +24,8 @@ from mortgp.forecast.identity import code_digest, fingerprint
 from mortgp.gp.process import Process
 from mortgp.gp.training.checkpoints import PlainCheckpoints
 from mortgp.gp.training.settings import Settings
+
+_WORKSPACE = "CUBLAS_WORKSPACE_CONFIG"
 
 
 class Search(LightningModule):
@@ -82,7 +86,7 @@ def train(search: Search, context: FitContext, logger: Logger | None = None) -> 
     else:
         source = None
     if not search.finished:
-        with _quiet(), _signals() as release:
+        with _quiet(), _flags_restored(), _refusals(context), _signals() as release:
             trainer = settings.trainer(device, _Keeper(settings, path, release), logger, context.log_dir)
             trainer.fit(search, train_dataloaders=_OneBatch(), ckpt_path=source)
     search.to(device)
@@ -163,6 +167,36 @@ def _signals() -> Iterator[Callable[[Trainer], None]]:
         raise
     finally:
         restore()
+
+
+@contextmanager
+def _refusals(context: FitContext) -> Iterator[None]:
+    """Some options Lightning refuses only as it runs. A fault in any other code keeps its traceback."""
+    try:
+        yield
+    except Exception as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not (context.trainer and frame.f_globals.get("__name__", "").startswith("lightning")):
+            raise
+        raise MortgpError(
+            f"Lightning refuses the trainer's options ({type(error).__name__}: {error})"
+        ) from error
+
+
+@contextmanager
+def _flags_restored() -> Iterator[None]:
+    """A Trainer sets `deterministic` and `benchmark` for the whole process."""
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    workspace = os.environ.get(_WORKSPACE)
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = benchmark
+        if workspace is None:
+            os.environ.pop(_WORKSPACE, None)
+        else:
+            os.environ[_WORKSPACE] = workspace
 
 
 @contextmanager

@@ -74,7 +74,7 @@ class Settings:
     @cached_property
     def offered(self) -> dict[str, Path]:
         """The checkpoints that `ckpt_path` names, by the search that each is of."""
-        paths = [] if self._path is None else [Path(self._path).expanduser()]
+        paths = [] if self._path is None else [Path(str(self._path)).expanduser()]
         if self._path == "last":
             folders = [Path(x.dirpath) for x in self.callbacks if getattr(x, "dirpath", None)]
             paths = sorted(
@@ -100,7 +100,7 @@ class Settings:
             "logger": logger or False,
             "default_root_dir": root,
             "max_epochs": -1,
-            "log_every_n_steps": 1,
+            "log_every_n_steps": 0 if self.given.get("barebones") else 1,
         }
         options |= {"accelerator": device.type, "devices": 1} | {
             k: x for k, x in self.given.items() if x != "auto"

@@ -2,19 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 import xarray as xr
 
 from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.gp.model import GP
 from mortgp.gp.process import Process
 
 
 class Recipe(Model):
-    """A subclass sets `name`, declares its options, and writes `recipe`."""
+    """A subclass sets `name`, declares its options, and writes `recipe`.
+
+    That is called with all the data, for its `across` and its checks, and then with each group that is fitted.
+    """
 
     @abstractmethod
     def recipe(self, data: MortalityData) -> GP:
@@ -25,8 +30,34 @@ class Recipe(Model):
         with torch.device("cpu"):
             return self.recipe(data)
 
+    def joint_factors(self, data: MortalityData) -> Sequence[str]:
+        return super().joint_factors(data) if self._built_in else self.fitted_recipe(data).joint_factors(data)
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        if self._built_in:
+            return
+        model = self.fitted_recipe(data)
+        if model.needs_counts():
+            data.require_counts(f"Model {self.name}, with these options,")
+        model.check_data(data)
+        # A backtest asks this of a model before there are data to make its recipe from.
+        if (reads := model.uses_log_rates()) != self.uses_log_rates():
+            raise MortgpError(
+                f"The likelihood of model {self.name} reads {'log rates' if reads else 'counts'}, which decides the "
+                f"zero rule and pseudo-deaths. Say so in its class: def uses_log_rates(self): return {reads}"
+            )
+
+    @property
+    def _built_in(self) -> bool:
+        """Our own recipes state their groups and needs themselves, which spares making their kernels to ask."""
+        return type(self).recipe.__module__.startswith("mortgp.")
+
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        return self.fitted_recipe(data).fit_group(data, context)
+        model = self.fitted_recipe(data)
+        estimate = model.fit_group(data, context)
+        idle = [notice for notice in model._idle_notices() if notice not in self._idle_notices()]
+        return replace(estimate, notices=(*estimate.notices, *idle))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         return self.fitted_recipe(data, estimate).predict_group(data, estimate, horizon)

@@ -117,8 +117,9 @@ class PaperModel(Recipe):
         return [higher for higher in [(rank or 0) + 1] if higher <= len(data.grid.keys)]
 
     def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
-        if self._by_bic and estimate is not None:
-            return self.with_options(rank=estimate.diagnostics["rank"]).fitted_recipe(data)
+        if self._by_bic:
+            rank = self.higher_ranks(data, None)[0] if estimate is None else estimate.diagnostics["rank"]
+            return self.with_options(rank=rank).fitted_recipe(data)
         return super().fitted_recipe(data)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:

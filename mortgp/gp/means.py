@@ -1,6 +1,7 @@
 """Means: basis functions, whose coefficients are profiled out by generalised least squares, and a known part."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, listing, unknown
+from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import CELL, ROW, Inputs, middle
 from mortgp.gp.solvers.basis import Basis, Coefficients
 
@@ -52,11 +54,14 @@ class Mean(nn.Module):
 
     def offset(self, inputs: Inputs) -> Tensor | None:
         """The known part, on (L, A, T) or broadcast to it."""
-        return None if self.known is None else self.known(inputs.points(ROW)).reshape(inputs.shape)
+        if self.known is None:
+            return None
+        with blaming(f"The mean {self._name} should give one value for each row (series, age, year)"):
+            return self.known(inputs.points(ROW)).reshape(inputs.shape)
 
     def basis(self, inputs: Inputs) -> Basis:
         own, common = self._functions(inputs)
-        functions = [x.to(inputs.age).expand(inputs.shape[1:]) for x in (*own.values(), *common.values())]
+        functions = [*own.values(), *common.values()]
         return Basis(
             torch.stack(functions) if functions else inputs.age.new_zeros(0, *inputs.shape[1:]), len(own)
         )
@@ -71,6 +76,25 @@ class Mean(nn.Module):
     def has_year_slope(self, inputs: Inputs) -> bool:
         functions = {name: np.zeros(()) for names in self._functions(inputs) for name in names}
         return "year_slope" in self._reported(functions, inputs.grid)
+
+    @torch.no_grad()
+    def require_pointwise(self, grid: Grid) -> None:
+        """Refuse a mean whose values on the grid move when a forecast or a prediction adds years or ages."""
+        ages, years = grid.ages.centres, grid.years
+        alone, among = self._values(Inputs.of(grid)), [self._values(Inputs.of(grid, years=[years.stop]))]
+        with suppress(MortgpError):  # a table by age has no values there, and still serves a forecast
+            among.append(
+                self._values(Inputs.of(grid, ages=[ages[0] - 1, ages[-1] + 5], years=[years[0] - 1]))
+            )
+        for name, x in alone.items():
+            if not x.isfinite().all():
+                raise MortgpError(f"In the mean {self._name}, {name} is not finite at every age and year.")
+            corners = (found.get(name, x + np.nan)[..., : len(ages), : len(years)] for found in among)
+            if not all(torch.allclose(corner, x) for corner in corners):
+                raise MortgpError(
+                    f"In the mean {self._name}, the value of {name} for a row should not be random, nor depend on the "
+                    "other rows. Centre on a fixed age or year, and put a network in eval()."
+                )
 
     @torch.no_grad()
     def require_estimable(self, data: MortalityData) -> None:
@@ -92,10 +116,32 @@ class Mean(nn.Module):
                 "noise, or its functions repeat each other there. Give more data, or use mean=offsets."
             )
 
+    @property
+    def _name(self) -> str:
+        kinds = [type(x).__name__ for x in (self, self.known) if x is not None and type(x) is not Mean]
+        return " with ".join(kinds)
+
     def _functions(self, inputs: Inputs) -> tuple[Functions, Functions]:
-        return self.own(inputs.age, inputs.year, inputs.grid), self.common(
-            inputs.age, inputs.year, inputs.grid
-        )
+        """The own and the common ones, each on (A, T)."""
+        with blaming(f"The mean {self._name} should give, by name, functions that broadcast to (age, year)"):
+            own, common = (
+                {
+                    name: torch.as_tensor(x, dtype=torch.float64, device=inputs.age.device).expand(
+                        inputs.shape[1:]
+                    )
+                    for name, x in method(inputs.age, inputs.year, inputs.grid).items()
+                }
+                for method in (self.own, self.common)
+            )
+        return own, common
+
+    def _values(self, inputs: Inputs) -> Functions:
+        own, common = self._functions(inputs)
+        values = {f"the own {x!r}": own[x] for x in own} | {f"the common {x!r}": common[x] for x in common}
+        with blaming(f"The offset of the mean {self._name} should broadcast to (series, age, year)"):
+            if (offset := self.offset(inputs)) is not None:
+                values["the known part"] = offset.expand(inputs.shape)
+        return values
 
     def _reported(self, fitted: dict[str, np.ndarray], grid: Grid) -> dict[str, np.ndarray]:
         return fitted
@@ -120,6 +166,7 @@ class Polynomial(Mean):
         known: nn.Module | None = None,
     ) -> None:
         super().__init__(known)
+        own, common = ([x] if isinstance(x, str) else x for x in (own, common))
         if stray := [name for name in (*own, *common) if name not in _POWERS]:
             raise unknown("coefficient of a Polynomial:", stray[0], _POWERS)
         fixed = [] if year_slope is None else ["year_slope"]

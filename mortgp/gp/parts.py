@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood as StockLikelihood
 from pydantic import PlainSerializer, PlainValidator
 from torch import nn
 
@@ -66,8 +67,8 @@ def _kernel(value: Any) -> Plugin | None:
 
 def _mean(value: Any) -> Plugin | str:
     option = _module(value, NAMED)
-    if isinstance(mean_of(option).known, Kernel):
-        raise ValueError("it is a kernel, not a mean")
+    if isinstance(known := mean_of(option).known, Kernel | likelihoods.Likelihood | StockLikelihood):
+        raise ValueError(f"it is a {'kernel' if isinstance(known, Kernel) else 'likelihood'}, not a mean")
     return option
 
 

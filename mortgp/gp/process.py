@@ -75,12 +75,13 @@ class Process(Module):
         with seeded(0), torch.no_grad():
             self.register_buffer("place", torch.empty(0), persistent=False)
             start = start or Start.of(data, self.mean)
+            start.bind_mean(self.mean)
             for part in (self.kernel, self.likelihood):
                 bind_part(part, start)
             self.notices, self.products = start.notices, products(kernel)
             require_covariances(self.products, self.inputs)
             observations = self._training.observations
-            noise = self._checked(self.likelihood.variance(observations.deaths))
+            noise = self._checked(self.likelihood.tried_variance(observations.deaths))
             ages, gaps = AgeBasis(data.grid, age_basis), observations.gaps
             layered = not len(self.basis.functions) and is_layered(self.products, self.inputs, ages.functions)
             self.solver = choose_solver(solver, self.products, self.inputs, noise, layered, gaps, ages)

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from mortgp.data import Grid, MortalityData
+from mortgp.forecast.plugins import seeded
 from mortgp.gp.inputs import ROW, Columns, Inputs
-from mortgp.gp.means import Mean
+from mortgp.gp.means import Mean, Polynomial
 
 MIN_VARIANCE = 1e-8
 OWN_SHARE = 0.3  # of the signal's standard deviation
@@ -16,7 +17,7 @@ COHORT_LENGTHSCALE = 4.0  # shorter than the surface's, which takes the slow par
 
 @dataclass(frozen=True)
 class Start:
-    """What a kernel's or a likelihood's `bind` is given: the data, and a rough split of them into signal and noise."""
+    """What a part's `bind` is given: the data, and a rough split of them into signal and noise."""
 
     data: MortalityData
     signal: np.ndarray  # covariance between series of the residuals from the mean, (L, L)
@@ -32,8 +33,17 @@ class Start:
     @classmethod
     @torch.no_grad()
     def of(cls, data: MortalityData, mean: Mean, seed: int = 0) -> "Start":
-        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
+        """From the residuals of a mean. One that has a `bind` is first given those of the quadratic mean."""
+        if any(hasattr(part, "bind") for part in mean.modules()):
+            with seeded(0):
+                cls._around(data, Polynomial(), seed).bind_mean(mean)
+        mean.require_pointwise(data.grid)
         mean.require_estimable(data)
+        return cls._around(data, mean, seed)
+
+    @classmethod
+    def _around(cls, data: MortalityData, mean: Mean, seed: int) -> "Start":
+        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
         functions, offset = mean.basis(inputs).functions.numpy(), mean.offset(inputs)
         log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.numpy())
         for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
@@ -46,6 +56,13 @@ class Start:
     @property
     def grid(self) -> Grid:
         return self.data.grid
+
+    def bind_mean(self, mean: Mean) -> None:
+        """Call `bind` wherever a mean has one. Its parameters are not scattered: they may multiply calendar years."""
+        for part in list(mean.modules()):
+            if callable(bind := getattr(part, "bind", None)):
+                bind(self)
+        mean.double()
 
     def restart(self, number: int) -> "Start":
         """Search 0 starts at the best guess; later ones are scattered around it."""

@@ -8,6 +8,7 @@ from gpytorch import Module
 from torch import Tensor
 
 from mortgp.data import MortalityData
+from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import Observations
 from mortgp.gp.solvers.base import Solver
 
@@ -36,6 +37,12 @@ class Likelihood(Module):
     def variance(self, deaths: Tensor) -> Tensor:
         """Of what is fitted, given the deaths (L, A, T): by series (L, 1, 1), or anything that broadcasts to them."""
         raise NotImplementedError
+
+    def tried_variance(self, deaths: Tensor) -> Tensor:
+        """`variance`, with a plain error if it fails or has another shape."""
+        with blaming(f"The variance of {type(self).__name__} should be a tensor on (series, age, year)"):
+            (variance := self.variance(deaths)).expand(deaths.shape)
+        return variance
 
     def observing(self, deaths: Tensor) -> Tensor:
         """The variance of an observed log rate, in cells that expect that many deaths."""

@@ -15,6 +15,7 @@ from mortgp.errors import MortgpError
 from mortgp.forecast.plugins import seeded
 from mortgp.gp.inputs import CELL, Columns
 from mortgp.gp.means import Mean, Polynomial
+from mortgp.gp.priors import bounds, moved
 from mortgp.gp.start import Start
 
 LENGTHSCALE_BOUNDS = (10 * 2**-6, 10 * 2.0**7)  # from two months to 1,280 years
@@ -45,6 +46,7 @@ def bind_part(module: nn.Module, start: Start) -> None:
     for name, parameter in module.named_parameters(recurse=False):
         if parameter.requires_grad and not _start_length(module, name, start):
             parameter.add_(torch.as_tensor(start.scatter(*parameter.shape)), alpha=0.5)
+        _confine(module, name)
     if callable(own := getattr(module, "bind", None)):
         own(start)
     forms: list[tuple[str, Columns]] = []
@@ -119,6 +121,29 @@ def _start_length(module: nn.Module, raw: str, start: Start) -> bool:
         if constraint.check(guess):
             setattr(module, name, guess)
     return untouched
+
+
+def _confine(module: nn.Module, raw: str) -> None:
+    """Narrow a free parameter's constraint to its bounded prior, at whose edge a search would stall."""
+    parameter = module.get_parameter(raw)
+    for prior, closure, _ in getattr(module, "_priors", {}).values():
+        old, ends = getattr(module, f"{raw}_constraint", None), bounds(prior)
+        if old is None or ends is None or not parameter.requires_grad:
+            continue
+        with torch.enable_grad():
+            value = closure(module)
+            if not (moved(value, [parameter]) and torch.equal(value, old.transform(parameter))):
+                continue
+        low, high = ends[0].maximum(old.lower_bound), ends[1].minimum(old.upper_bound)
+        if (low >= high).any():
+            raise MortgpError(
+                f"In a {type(module).__name__}, the prior of {raw.removeprefix('raw_')} lies outside {old}."
+            )
+        if (low > old.lower_bound).any() or (high < old.upper_bound).any():
+            new = Interval(low, high)
+            new.lower_bound, new.upper_bound = low, high  # which it had rounded to float32
+            module.register_constraint(raw, new)  # type: ignore[operator]
+            parameter.copy_(new.inverse_transform(value).nan_to_num(0, 0, 0))  # from outside, to the middle
 
 
 def _start_index(kernel: kernels.IndexKernel, start: Start) -> bool:

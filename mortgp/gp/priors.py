@@ -1,14 +1,64 @@
-"""The priors that NUTS puts on our own parts if they are given none, each as a map from unconstrained numbers.
+"""Priors on our own parts: those that the user gives, and those that NUTS takes if there are none.
 
-A map returns its values and the log density of the numbers: the prior's, plus the log Jacobian, up to a constant.
+The latter are maps from unconstrained numbers. A map returns its values and the log density of the numbers: the
+prior's, plus the log Jacobian, up to a constant.
 """
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from gpytorch import Module
+from gpytorch.priors import Prior
 from scipy.linalg import qr
 from torch import Tensor
+from torch.distributions import Uniform
+
+from mortgp.errors import MortgpError
 
 SCALE = 0.5  # of loadings, standard deviations and noise variances
+
+
+def add_prior(module: Module, name: str, prior: Prior | None, value: Callable[[Any], Tensor]) -> None:
+    """Register the `prior=` of one of our parts, if it was given one."""
+    if not isinstance(prior, Prior | None):
+        raise MortgpError(f"The prior of a {type(module).__name__} is one of gpytorch.priors, not {prior!r}.")
+    if prior is not None:
+        module.register_prior(name, prior, value)
+
+
+def moved(value: Tensor, free: Sequence[Tensor]) -> list[Tensor]:
+    """Those of the parameters that a value depends on."""
+    if not value.requires_grad:
+        return []
+    slopes = torch.autograd.grad(value.sum(), free, allow_unused=True, retain_graph=True)
+    return [parameter for parameter, slope in zip(free, slopes, strict=True) if slope is not None]
+
+
+def bounds(prior: Prior | None) -> tuple[Tensor, Tensor] | None:
+    """The ends of a bounded prior, on the CPU."""
+    if not isinstance(prior, Uniform) or getattr(prior, "_transform", None) is not None:
+        return None
+    return prior.low.double().cpu(), prior.high.double().cpu()
+
+
+def positive(logarithm: Tensor, prior: Prior | None) -> Tensor:
+    """`exp(u)`; under a bounded prior `low + 1 / (exp(-u) + 1 / (high - low))`, so that a search stays inside it."""
+    if (ends := bounds(prior)) is None:
+        return logarithm.exp()
+    low, high = (end.to(logarithm).clamp_min(0) for end in ends)
+    return low + (high - low) * (logarithm - (high - low).log()).sigmoid()
+
+
+def logarithm_of(value: float, prior: Prior | None) -> Tensor:
+    """The inverse of `positive`."""
+    if (ends := bounds(prior)) is None:
+        return torch.tensor([np.log(value)])
+    low, high = (end.clamp_min(0) for end in ends)
+    if not ((low < value) & (value < high)).all():
+        raise MortgpError(f"The value {value} is not inside the bounds of its prior.")
+    return -(1 / (value - low) - 1 / (high - low)).log().reshape(-1)
 
 
 def half_normal(u: Tensor) -> tuple[Tensor, Tensor]:

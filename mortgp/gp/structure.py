@@ -13,9 +13,11 @@ from torch import Tensor
 from mortgp.errors import MortgpError
 from mortgp.gp.binding import selected
 from mortgp.gp.inputs import CELL, ROW, Columns, Inputs
+from mortgp.gp.kernels.ages import Stretched
 from mortgp.gp.kernels.cells import AgeYear
 from mortgp.gp.kernels.series import SeriesKernel, row_products
 from mortgp.gp.kernels.terms import LMCKernel, Term
+from mortgp.gp.kernels.years import Change
 from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, WholeMatrix
 
 SERIES: Columns = ("series",)
@@ -121,7 +123,23 @@ def _expanded(kernel: Kernel, columns: Columns) -> list[Product]:
             f"A {type(kernel).__name__} on whole rows would take a series' number for a distance. Put it in a Term, "
             "as age=, year= or cells=, or set its active_dims: 0 is the series, 1 the age and 2 the year."
         )
+    if axes == SERIES:
+        _require_no_distance(kernel)
     return [Product((Factor(kernel, columns, axes),))]
+
+
+def _require_no_distance(kernel: Kernel) -> None:
+    """Of a kernel over series, whose numbers are only labels."""
+    if isinstance(kernel, kernels.AdditiveKernel | kernels.ProductKernel | kernels.ScaleKernel):
+        for part in [kernel.base_kernel] if isinstance(kernel, kernels.ScaleKernel) else kernel.kernels:
+            _require_no_distance(part)
+    elif isinstance(kernel, Change | Stretched) or (
+        type(kernel).__module__.startswith("gpytorch.") and kernel.has_lengthscale
+    ):
+        raise MortgpError(
+            f"A {type(kernel).__name__} over series would take a series' number for a distance. Give it to a Term as "
+            "age= or year=; series= takes LowRank, Shared, Independent, an IndexKernel or the like."
+        )
 
 
 def _axes(kernel: Kernel, columns: Columns) -> Columns:

@@ -1,5 +1,6 @@
 """What our kernels share: evaluating one at once, the usual stationary ones, and kernels on transformed inputs."""
 
+import inspect
 from typing import Any, Literal, get_args
 
 import torch
@@ -49,6 +50,23 @@ def unbound(kernel: object) -> MortgpError:
     return MortgpError(
         f"This {type(kernel).__name__} has not seen data yet. Outside a fit, call mortgp.gp.bind(kernel, data) first."
     )
+
+
+class Strict(Kernel):
+    """One that refuses the keywords that GPyTorch's base class would take and ignore."""
+
+    def __init__(self, **options: Any) -> None:
+        if options:
+            kinds = [kind for kind in type(self).__mro__ if issubclass(kind, Kernel)]
+            known = {
+                name: None
+                for kind in kinds
+                for name, x in inspect.signature(kind).parameters.items()
+                if x.default is not x.empty and (self.has_lengthscale or not name.startswith("lengthscale_"))
+            }
+            if stray := [name for name in options if name not in known]:
+                raise unknown(f"argument of {type(self).__name__}:", stray[0], known)
+        super().__init__(**options)
 
 
 class Transformed(Kernel):

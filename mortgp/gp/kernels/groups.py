@@ -14,6 +14,7 @@ from mortgp.errors import MortgpError
 from mortgp.gp.binding import bind_part
 from mortgp.gp.kernels.normal import add_normals
 from mortgp.gp.kernels.series import SeriesKernel, varied_factors
+from mortgp.gp.priors import add_prior, logarithm_of, positive
 from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.start import Start
 
@@ -54,10 +55,9 @@ class Shared(Grouped):
         if sd is not None and not sd > 0:
             raise MortgpError(f"sd must be positive; got {sd!r}.")
         self.by, self.given = factors, sd is not None
+        add_prior(self, "sd_prior", prior, _sd)
         if sd is not None:
-            self.log_sd = nn.Parameter(torch.tensor([np.log(sd)]))
-        if prior is not None:
-            self.register_prior("sd_prior", prior, _sd)
+            self.log_sd = nn.Parameter(logarithm_of(sd, prior))
 
     def begin(self, start: Start) -> None:
         self.layers = Layers.of(start.grid, [self.by])
@@ -69,14 +69,14 @@ class Shared(Grouped):
         return ", ".join(self.by)
 
     def sd(self) -> Tensor:
-        return self.log_sd.exp() * self.log_sd.new_tensor(self.used[self.layers.layer])
+        return _sd(self) * self.log_sd.new_tensor(self.used[self.layers.layer])
 
     def rescale(self, factor: float) -> None:
         if not self.given:
             self.log_sd.add_(np.log(factor))
 
     def describe(self, grid: Grid) -> xr.Dataset:
-        return xr.Dataset({"sd": ("series", self.log_sd.exp().expand(len(grid.keys)).cpu().numpy().copy())})
+        return xr.Dataset({"sd": ("series", _sd(self).expand(len(grid.keys)).cpu().numpy().copy())})
 
 
 class Independent(Shared):
@@ -191,4 +191,4 @@ def level_design(grid: Grid) -> np.ndarray:
 
 
 def _sd(kernel: Shared) -> Tensor:
-    return kernel.log_sd.exp()
+    return positive(kernel.log_sd, getattr(kernel, "sd_prior", None))

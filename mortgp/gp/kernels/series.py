@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
@@ -15,14 +14,15 @@ from mortgp.data import Grid
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.forecast import require_whole
 from mortgp.gp.binding import bind_part
-from mortgp.gp.kernels.base import unbound
+from mortgp.gp.kernels.base import Strict, unbound
+from mortgp.gp.priors import add_prior
 from mortgp.gp.solvers.matrices import root
 from mortgp.gp.start import Start
 
 MAX_RANK = 100_000
 
 
-class SeriesKernel(Kernel):
+class SeriesKernel(Strict):
     """`B = W W' + diag(own)`, as a kernel on series numbers. A subclass writes `begin`, and `loadings` or `own`."""
 
     labels: list[str] | None = None  # of the series, once it is bound
@@ -93,8 +93,7 @@ class LowRank(SeriesKernel):
         super().__init__()
         require_whole("rank", rank, 1, MAX_RANK)
         self.rank, self.diagonal = rank, diagonal
-        if prior is not None:
-            self.register_prior("loadings_prior", prior, _loadings)
+        add_prior(self, "loadings_prior", prior, _loadings)
 
     def extra_repr(self) -> str:
         return f"rank={self.rank}, diagonal={self.diagonal}"

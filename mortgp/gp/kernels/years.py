@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mortgp.errors import MortgpError
 from mortgp.gp.inputs import middle
-from mortgp.gp.kernels.base import unbound
+from mortgp.gp.kernels.base import Strict, unbound
 from mortgp.gp.start import Start
 
 
-class AxisKernel(Kernel):
+class AxisKernel(Strict):
     """A kernel on one input, given by `between`."""
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
@@ -90,6 +90,8 @@ class Improvement(Change):
         super().bind(start)
         if start.columns == ("year",):
             self.last = start.grid.years[np.flatnonzero(start.data.observed.any(axis=(0, 1)))[-1]]
+        elif self.turn and self.last is None:
+            raise MortgpError("An Improvement with a turn needs calendar years. Give it to a Term as year=.")
 
     def variogram(self, years: Tensor) -> Tensor:
         return 2 * self.memory * (years + self.memory * torch.expm1(-years / self.memory))

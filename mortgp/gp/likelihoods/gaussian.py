@@ -11,6 +11,7 @@ from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError
 from mortgp.gp.likelihoods.base import Likelihood
+from mortgp.gp.priors import add_prior, positive
 from mortgp.gp.start import MIN_VARIANCE, Start
 
 
@@ -22,8 +23,7 @@ class BySeries(Likelihood):
     def __init__(self, common: bool = False, prior: Prior | None = None) -> None:
         super().__init__()
         self.common = common
-        if prior is not None:
-            self.register_prior(f"{self.label}_prior", prior, _value)
+        add_prior(self, f"{self.label}_prior", prior, _value)
 
     def guess(self, start: Start) -> np.ndarray:
         raise NotImplementedError
@@ -108,4 +108,4 @@ def poisson_variance(data: MortalityData) -> np.ndarray:
 
 
 def _value(likelihood: BySeries) -> Tensor:
-    return likelihood.log_variance.exp()
+    return positive(likelihood.log_variance, getattr(likelihood, f"{likelihood.label}_prior", None))

@@ -12,9 +12,9 @@ from torch import Tensor
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import curvature, linearised, tuning
-from mortgp.gp.checks import require_covariances
 from mortgp.gp.description import describe
 from mortgp.gp.process import Process
+from mortgp.gp.review import review
 from mortgp.gp.solvers import LayeredSolver, kept
 from mortgp.gp.stand_in import StandIn
 from mortgp.runtime import progress_bar
@@ -145,7 +145,7 @@ def estimate_of(
     notices: Sequence[str] = (),
 ) -> Estimate:
     """What a model's `fit_group` returns, for a process at its fitted values."""
-    require_covariances(process.products, process.inputs)
+    notices = [*notices, *review(process, converged)]
     fit, free, state = process.conditioned(), process.free_parameters(), process.state()
     value, notices = fit.log_likelihood().item(), [*process.notices, *notices]
     basis = process.age_basis.record(process.products, process.inputs) if process.age_basis else {}

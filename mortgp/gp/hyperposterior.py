@@ -12,8 +12,9 @@ from mortgp.errors import MortgpError, listing
 from mortgp.gp.kernels.groups import Shared
 from mortgp.gp.kernels.series import Correlation, LowRank
 from mortgp.gp.likelihoods import Gaussian
-from mortgp.gp.priors import FullRankPrior, LowRankPrior, half_normal
+from mortgp.gp.priors import FullRankPrior, LowRankPrior, half_normal, moved
 from mortgp.gp.process import Process
+from mortgp.gp.review import require_sound
 from mortgp.gp.solvers.base import LOG_TWO_PI, Solver
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.matrices import standard_normal, times
@@ -85,11 +86,10 @@ class Hyperposterior:
                         self._blocks.append(block)
             self.start = torch.cat([block.start for block in self._blocks] or [process.place])
             known = self._values(self.start)[0]
-        if bare := [name for name, x in process.named_parameters() if x.requires_grad and x not in known]:
-            raise MortgpError(
-                f"inference=nuts has no prior for {listing(x.replace('.raw_', '.') for x in bare)}. Register one, as "
-                "in RBFKernel(lengthscale_prior=...), or fix the value, or use inference=map."
-            )
+        if bare := {name: x for name, x in process.named_parameters() if x.requires_grad and x not in known}:
+            raise _no_prior(process, bare)
+        homes = {type(part).__module__.partition(".")[0] for part in process.kernel.modules()}
+        self._foreign = bool(homes - {"mortgp", "gpytorch", "torch"})  # then a draw may be no covariance
         self._mean = FlatMean(process.basis, process.observations().observed)
 
     def __call__(self, u: Tensor) -> Tensor:
@@ -110,6 +110,8 @@ class Hyperposterior:
     def move_to(self, u: Tensor, rng: np.random.Generator) -> Coefficients:
         """Put a point into the process, and draw the mean's coefficients given it."""
         _put(self._values(u)[0])
+        if self._foreign:
+            require_sound(self.process)
         fit = self.process.conditioned()
         return self._mean.draw(fit.solver, fit.y, rng)
 
@@ -138,11 +140,25 @@ def _covered(process: Process) -> dict[str, Tensor]:
     free, found = process.free(), dict[str, Tensor]()
     with torch.enable_grad():
         for name, _, value in process.priors():
-            slopes = torch.autograd.grad(value.sum(), free, allow_unused=True) if value.requires_grad else ()
-            moved = [parameter for parameter, slope in zip(free, slopes, strict=False) if slope is not None]
-            if len(moved) == 1 and moved[0].numel() == value.numel() and moved[0] not in set(found.values()):
-                found[name] = moved[0]
+            of = moved(value, free)
+            if len(of) == 1 and of[0].numel() == value.numel() and of[0] not in set(found.values()):
+                found[name] = of[0]
     return found
+
+
+@torch.enable_grad()
+def _no_prior(process: Process, bare: dict[str, Tensor]) -> MortgpError:
+    names = listing(name.replace(".raw_", ".") for name in bare)
+    if joint := [type(prior).__name__ for _, prior, x in process.priors() if moved(x, list(bare.values()))]:
+        return MortgpError(
+            f"inference=nuts needs a prior of each parameter by itself, and the {joint[0]} is of a function of several "
+            f"values, which gives no density of {names}. Over series, use Term(series=LowRank(rank, diagonal=True)) or "
+            "Term(series=Correlation()), which bring priors; or register one on each parameter; or use inference=map."
+        )
+    return MortgpError(
+        f"inference=nuts has no prior for {names}. Register one, as in RBFKernel(lengthscale_prior=...), or fix the "
+        "value, or use inference=map."
+    )
 
 
 def _as_it_stands(parameter: Tensor) -> _Block:

@@ -1,6 +1,5 @@
 """Where long computations run, and how they show their progress."""
 
-import math
 import multiprocessing
 import os
 import sys
@@ -9,10 +8,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from itertools import islice
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from mortgp.errors import MortgpError
@@ -95,23 +93,6 @@ def torch_device(name: str) -> "torch.device":
             "A CUDA GPU was asked for, and PyTorch finds none. Use trainer=cpu, or device='cpu'."
         )
     return torch.device("cuda" if available and name != "cpu" else "cpu")
-
-
-def memory_of(device: "torch.device") -> float:
-    """The bytes of a GPU; or those of the machine, or of the control group by which a container or a job is limited."""
-    import torch
-
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # a group without a limit has "max"
-                limits.append(int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
-    return min(limits)
 
 
 def uses_gpu(device: str) -> bool:

@@ -1,9 +1,8 @@
 """Searching for a process's hyperparameters from several starts, and the estimate that a process makes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -17,7 +16,7 @@ from mortgp.gp.process import Process
 from mortgp.gp.review import review
 from mortgp.gp.solvers import LayeredSolver, kept
 from mortgp.gp.stand_in import StandIn
-from mortgp.runtime import progress_bar, torch_threads
+from mortgp.runtime import progress_bar
 
 if TYPE_CHECKING:
     from mortgp.gp.training import LBFGS, Scoring
@@ -27,92 +26,80 @@ MAX_LOSS = 0.1  # of a term's variance, outside the age basis
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where the searches ended."""
+    """Where the searches ended. `steps` are the Newton steps on the exact likelihood, if the plan had any."""
 
-    process: Process
-    estimate: Estimate
-    information: Callable[[], Tensor] | None = None  # of a quick search
-    sketch: bool = False
+    plan: tuning.Plan
+    best: "LBFGS | Scoring"
+    steps: "Scoring | None"
+    starts: list[dict[str, Any]]
 
     def spread(self) -> Tensor:
         """Moves of the hyperparameters, whose sum with independent standard normal weights has their covariance."""
-        if self.information is None:
-            return linearised.principal_spread(self.process, priors=True)
-        rows = linearised.spread_of(self.information() + linearised.sharp_priors(self.process))
-        return linearised.sketched(rows) if self.sketch else rows
+        process = self.best.process
+        if self.plan.full:
+            return linearised.principal_spread(process, priors=True)
+        if self.steps and self.steps.information is not None:
+            information = self.steps.information.to(process.place.device)
+        else:
+            information = curvature.information(StandIn(process))
+        rows = linearised.spread_of(information + linearised.sharp_priors(process))
+        return linearised.sketched(rows) if self.plan.stand_in else rows
+
+    def estimate(self) -> Estimate:
+        process, diagnostics = self.best.process, dict[str, Any](starts=self.starts)
+        if process.layering:
+            how: dict[str, Any] = {"method": self.plan.method}
+            if self.plan.stand_in:
+                how |= StandIn(process).record()
+            if not self.plan.full:
+                how["exact_steps"] = self.steps.iterations if self.steps else 0
+            diagnostics |= {"tuning": how, "memory_gb": round(tuning.memory(process, self.plan) / 1e9, 2)}
+        return estimate_of(process, self.best.converged, diagnostics, _unconverged(self.best))
 
 
 def maximise(
-    build: Callable[[int], Process],
+    processes: Iterable[Process],
     starts: int,
+    plan: tuning.Plan,
     search: str,
-    how: tuning.Tuning,
     max_iterations: int,
     priors: bool,
     title: str,
     context: FitContext,
 ) -> Maximum:
-    """Search from `build(0)`, `build(1)` and so on, and give the best."""
+    """Search from each of that many processes, and give the best."""
     from mortgp.gp import training  # here, so that a forecast does not load Lightning
-
-    first = build(0)
-    plan = tuning.plan(first, how, max_iterations)
-    if not first.free():
-        return Maximum(first, estimate_of(first, True))
 
     def search_from(process: Process) -> "LBFGS | Scoring":
         if plan.stand_in:
             return training.Whitened(process, max_iterations, priors, StandIn(process))
         if plan.exact_steps:
             return training.Scoring(process, plan.exact_steps, priors)
-        return {"lbfgs": training.LBFGS, "whitened": training.Whitened}[search](
-            process, max_iterations, priors
-        )
+        return (training.LBFGS if search == "lbfgs" else training.Whitened)(process, max_iterations, priors)
 
     best, ends, pace = None, [], 100 if plan.full and search == "lbfgs" else 10
-    with progress_bar(title, starts, context.progress) as update, torch_threads(tuning.threads(first)):
+    with progress_bar(title, starts, context.progress) as update:
 
-        def run(number: int, found: Any) -> Any:
+        def run(number: int, found: "LBFGS | Scoring") -> None:
             def report() -> None:
                 status = f"start {number + 1} of {starts}, evaluation {found.evaluations}, objective {-found.best:.2f}"
                 update(number + found.evaluations / (found.evaluations + pace), status)
 
             found.report = report
             training.train(found, context)
-            return found
 
-        for number in range(starts):
-            found = run(number, search_from(build(number) if number else first))
+        for number, process in enumerate(processes):
+            run(number, found := search_from(process))
             ends.append(
                 {name: getattr(found, name) for name in ("log_likelihood", "converged", "evaluations")}
             )
             best = found if best is None or found.best < best.best else best
         if best is None or not math.isfinite(best.best):
             raise _not_finite(best)
-        last = best
+        steps = best if isinstance(best, training.Scoring) else None
         if plan.stand_in and plan.exact_steps and best.finished:
-            last = run(starts - 1, training.Scoring(best.process, plan.exact_steps, priors))
-
-    diagnostics: dict[str, Any] = {"starts": ends}
-    if best.process.layering:
-        diagnostics["tuning"] = {
-            "method": "full" if plan.full else "stand_in" if plan.stand_in else "exact_steps",
-            **(best.stand_in.record() if plan.stand_in else {}),
-            **(
-                {}
-                if plan.full
-                else {"exact_steps": last.iterations if isinstance(last, training.Scoring) else 0}
-            ),
-        }
-        diagnostics["memory_gb"] = round(tuning.memory(best.process, plan) / 1e9, 2)
-    estimate = estimate_of(best.process, best.converged, diagnostics, _unconverged(best))
-    if plan.full:
-        return Maximum(best.process, estimate)
-    if isinstance(last, training.Scoring) and last.information is not None:
-        return Maximum(
-            best.process, estimate, last.information.to(best.process.place.device).clone, plan.stand_in
-        )
-    return Maximum(best.process, estimate, partial(curvature.information, StandIn(best.process)), True)
+            run(starts - 1, steps := training.Scoring(best.process, plan.exact_steps, priors))
+    return Maximum(plan, best, steps, ends)
 
 
 def _not_finite(best: Any) -> MortgpError:

@@ -1,7 +1,8 @@
 """The one Gaussian-process model, of which every other is a recipe."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Literal, Self
 
 import numpy as np
@@ -14,18 +15,19 @@ from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import first_release, parts, sampling, scenarios, shocks
+from mortgp.gp import first_release, parts, sampling, scenarios, shocks, tuning
 from mortgp.gp.choice import SolverName
 from mortgp.gp.description import split
-from mortgp.gp.fitting import maximise
+from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
 from mortgp.gp.sections import sections
 from mortgp.gp.start import Start
-from mortgp.gp.tuning import Tuning, can_be_quick
-from mortgp.runtime import torch_device
+from mortgp.gp.tuning import Plan, Tuning
+from mortgp.runtime import torch_device, torch_threads
 
 SPREAD = "spread"  # in a stored state, beside the process's own
 MAX_COMPONENTS = 200  # of the mixture that a sampled fit's forecast is
@@ -103,24 +105,16 @@ class GP(sampling.Sampling, Model):
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         start, device = self._start(data, context.seed), torch_device(context.device)
         title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
-
-        def build(number: int) -> Process:
-            process = self._process(start.restart(number))
-            if self.inference == "nuts" and not number:
-                Hyperposterior(process)  # refuses a parameter without a prior, before the search
-            return process.to(device)
-
-        priors, starts = self.inference != "mle", 1 + self.restarts
-        found = maximise(
-            build, starts, self.search, self.tuning, self.max_iterations, priors, f"Fitting {title}", context
-        )
-        process, estimate = found.process, found.estimate
-        if self.inference == "nuts" and process.free():
-            estimate = sampling.sampled(process, estimate, self, f"Sampling {title}", context)
-        elif process.free() and (
-            self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
-        ):
-            estimate = replace(estimate, state={**estimate.state, SPREAD: found.spread().cpu().numpy()})
+        process = self._process(start.restart(0))
+        if self.inference == "nuts":
+            Hyperposterior(process)  # refuses a parameter without a prior, before the search
+        plan = tuning.plan(process.to(device), self.tuning, self.max_iterations)
+        restarts = (self._process(start.restart(x + 1)).to(device) for x in range(self.restarts))
+        with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            if process.free():
+                process, estimate = self._searched(chain([process], restarts), plan, title, context)
+            else:
+                estimate = estimate_of(process, True)
         if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
             usual = predict(process := self.process(data, estimate), process.inputs)
             expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
@@ -162,6 +156,20 @@ class GP(sampling.Sampling, Model):
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return sections(fitted, parts.kernel_of(self.kernel))
+
+    def _searched(
+        self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext
+    ) -> tuple[Process, Estimate]:
+        options = self.search, self.max_iterations, self.inference != "mle"
+        found = maximise(processes, 1 + self.restarts, plan, *options, f"Fitting {title}", context)
+        process = found.best.process
+        if self.inference == "nuts":
+            return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
+        laplace = self.inference == "laplace" or (
+            self.inference == "auto" and not process.likelihood.gaussian
+        )
+        spread, estimate = {SPREAD: found.spread().cpu().numpy()} if laplace else {}, found.estimate()
+        return process, replace(estimate, state={**estimate.state, **spread})
 
     def _start(self, data: MortalityData, seed: int) -> Start:
         with torch.device("cpu"):
@@ -219,7 +227,7 @@ class GP(sampling.Sampling, Model):
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
             )
-        if self.tuning == "stand_in" and not can_be_quick(process):
+        if self.tuning == "stand_in" and not tuning.can_be_quick(process):
             notices.append(
                 "tuning=stand_in has no effect: it needs the layered solver, normal noise, and a mean without "
                 "parameters but its coefficients."

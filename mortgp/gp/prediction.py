@@ -9,6 +9,7 @@ from mortgp.forecast import Prediction
 from mortgp.gp import linearised, scenarios
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.memory import reusing_memory
 from mortgp.gp.process import Process
 
 
@@ -38,21 +39,21 @@ def predict(
 
     Each row of `spread` is a move of the hyperparameters, whose effect is added times an independent standard normal.
     """
-    fit = process.conditioned()
-    posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
-    posterior.matheron = matheron
-    mean, variance = (x.numpy() for x in posterior.moments())
-    moves = (
-        np.empty((0, *mean.shape))
-        if spread is None
-        else linearised.forecast_moves(process, posterior, inputs, spread)
-    )
+    with reusing_memory(large := process.is_large()):
+        fit = process.conditioned()
+        posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
+        posterior.matheron = matheron
+        mean, variance = (x.numpy() for x in posterior.moments())
+        moves = np.empty((0, *mean.shape))
+        if spread is not None:
+            moves = linearised.forecast_moves(process, posterior, inputs, spread)
     noise = np.zeros(())
     if exposure is not None:
         noise = process.likelihood.observing(torch.from_numpy(exposure * np.exp(mean + known))).numpy()
 
     def sample(count: int, rng: np.random.Generator) -> np.ndarray:
-        draws = posterior.sample(count, rng)
+        with reusing_memory(large):
+            draws = posterior.sample(count, rng)
         if len(moves):
             weights = rng.standard_normal((count, len(moves)))
             for series in range(draws.shape[1]):

@@ -31,6 +31,8 @@ from mortgp.gp.start import Start
 from mortgp.gp.structure import products
 from mortgp.gp.tapering import Tapering
 
+LARGE_TABLE = 5000
+
 
 @dataclass(frozen=True)
 class _Training:
@@ -116,6 +118,10 @@ class Process(Module):
         )
         coefficients = self.basis.count(self.inputs.shape[0])
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
+
+    def is_large(self) -> bool:
+        """Whether it is layered, and has enough cells for the handling of memory to count."""
+        return bool(self.layering) and self.data.observed.size > LARGE_TABLE
 
     def terms(self, inputs: Inputs) -> list[Any]:
         """The covariance on a grid, as the solver takes it."""

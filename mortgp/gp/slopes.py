@@ -46,7 +46,7 @@ class LayeredSlopes:
     @torch.no_grad()
     def __init__(self, layering: Layering, free: list[Tensor], inputs: Inputs, x: Tensor) -> None:
         terms = layering(inputs)
-        self._families = families = Families(terms)  # type: ignore[arg-type]
+        self._families = families = Families(terms)
         moments = families.layers.by_field(families.features.transposed(x))
 
         def sizes(number: int) -> Tensor:
@@ -57,7 +57,7 @@ class LayeredSlopes:
 
         self._parts = []
         for number, term in enumerate(terms):
-            span = families.spans[term.cells.family]  # type: ignore[union-attr]
+            span = families.spans[term.cells.family]
             by_core = partial(pull, number, moments[:, span].T.contiguous())
             shaping, changes = slopes(by_core, free)
             ways = torch.cat([by_core()[None], changes * sizes(number)[:, None]]).movedim(0, -1)

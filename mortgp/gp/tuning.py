@@ -7,9 +7,9 @@ from typing import Literal
 import torch
 
 from mortgp.errors import MortgpError, log
+from mortgp.gp.memory import memory_of
 from mortgp.gp.process import Process
 from mortgp.gp.solvers import KroneckerSolver
-from mortgp.runtime import memory_of
 
 Tuning = Literal["auto", "stand_in", "full"]
 
@@ -33,6 +33,10 @@ class Plan:
     def full(self) -> bool:
         return not (self.stand_in or self.exact_steps)
 
+    @property
+    def method(self) -> str:
+        return "full" if self.full else "stand_in" if self.stand_in else "exact_steps"
+
 
 def can_be_quick(process: Process) -> bool:
     """Whether it is layered, with normal noise, and without a known mean that has parameters to fit."""
@@ -53,7 +57,7 @@ def plan(process: Process, tuning: Tuning, max_steps: int) -> Plan:
     elif tuning == "auto" and step * ENOUGH_STEPS <= BUDGET:
         found = Plan(exact_steps=max_steps)
     else:
-        found = Plan(True, int(BUDGET // step) if tuning == "auto" else 0)
+        found = Plan(True, min(int(BUDGET // step), max_steps) if tuning == "auto" else 0)
     _require_room(process, memory(process, found))
     if found.full and step > LONG_SEARCH:
         log.warning(

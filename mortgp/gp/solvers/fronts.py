@@ -150,5 +150,9 @@ def _stacked(
     shape = maps[0].shape[0] * count, maps[0].shape[1] * len(maps)
     values = np.concatenate([x.data for x in maps])
     return torch.sparse_coo_tensor(
-        np.array([rows, columns]), values, shape, device=device, check_invariants=False
+        torch.from_numpy(np.array([rows, columns])),
+        torch.from_numpy(values),
+        shape,
+        device=device,
+        check_invariants=False,
     ).coalesce()

@@ -54,11 +54,11 @@ class Regression:
         return y - self.features.apply(self.layers.by_series(fields).movedim(-1, 0)), fields
 
     @torch.no_grad()
-    def inner_products(self, y: Tensor) -> Tensor:
-        """`y K^-1 y'`, (R, R), with half the work of a solve."""
-        weighted = self.weight * y
+    def inner_products(self, x: Tensor) -> Tensor:
+        """`x K^-1 x'`, (R, R), with half the work of a solve."""
+        weighted = self.weight * x
         explained = self.elimination.whiten(self._moments(weighted)).flatten(0, 2)
-        return weighted.flatten(1) @ y.flatten(1).T - explained.T @ explained
+        return weighted.flatten(1) @ x.flatten(1).T - explained.T @ explained
 
     def log_likelihood(self, y: Tensor) -> Tensor:
         """Of y (L, copies, A, T); differentiable once in y, the sizes, the cores and the weights.

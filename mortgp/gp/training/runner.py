@@ -121,8 +121,12 @@ def _key(search: Search) -> str:
     """Of all that decides a search: its data, its starting values, its settings and the code."""
     process, observations = search.process, search.process.observations()
     parts = [fingerprint(part) for part in (process.kernel, process.mean, process.likelihood)]
-    basis = process.layering and process.layering.basis.shape
-    described = [*parts, repr([search.settings, basis]), code_digest(type(x) for x in search.modules())]
+    basis = process.age_basis and process.age_basis.size
+    described = [
+        *parts,
+        repr([type(search).__name__, search.settings, basis]),
+        code_digest(type(x) for x in search.modules()),
+    ]
     digest = hashlib.sha256(" ".join(described).encode())
     for values in (observations.log_rate, observations.deaths, observations.observed):
         digest.update(values.detach().cpu().numpy().tobytes())

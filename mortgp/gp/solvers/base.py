@@ -12,7 +12,7 @@ from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, times
 
 LOG_TWO_PI = math.log(2 * math.pi)
-VALUES_AT_ONCE = 5_000_000  # in the right-hand sides of one solve
+VALUES_AT_ONCE = 8_000_000  # in the right-hand sides of one solve
 
 
 class Solver(ABC):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mortgp.gp.solvers.fronts import VALUES_AT_ONCE, Node
 from mortgp.gp.solvers.layers import Layers
 
-PIECES = 40_000_000  # values in the right-hand sides and the draws that are worked on at once
+PIECES = 50_000_000  # values in the right-hand sides and the draws that are worked on at once
 
 
 @dataclass(frozen=True)

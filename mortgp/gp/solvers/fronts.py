@@ -134,25 +134,18 @@ def _front(nodes: list[Node], block: int, device: torch.device) -> Front:
     joins = []
     for batch in _batches(list(links), block):
         parents, maps = zip(*(links[child] for child in batch), strict=True)
-        vectors = _stacked([sparse.coo_array(g) for g in maps], parents, len(nodes), device)
-        blocks = _stacked([sparse.kron(g, g, format="coo") for g in maps], parents, len(nodes), device)
+        vectors = _stacked(list(maps), parents, len(nodes), device)
+        blocks = _stacked([np.kron(g, g) for g in maps], parents, len(nodes), device)
         joins.append(Join(_front(batch, block, device), vectors, blocks))
     fields = torch.tensor(np.array([node.fields for node in nodes]).T, device=device)
     return Front(fields, len(nodes[0].bundles), joins)
 
 
-def _stacked(
-    maps: list[sparse.coo_array], parents: tuple[int, ...], count: int, device: torch.device
-) -> Tensor:
+def _stacked(maps: list[np.ndarray], parents: tuple[int, ...], count: int, device: torch.device) -> Tensor:
     """The children's maps as one, between arrays in which the node is the second axis."""
-    rows = np.concatenate([x.row.astype(int) * count + at for x, at in zip(maps, parents, strict=True)])
-    columns = np.concatenate([x.col.astype(int) * len(maps) + at for at, x in enumerate(maps)])
-    shape = maps[0].shape[0] * count, maps[0].shape[1] * len(maps)
-    values = np.concatenate([x.data for x in maps])
-    return torch.sparse_coo_tensor(
-        torch.from_numpy(np.array([rows, columns])),
-        torch.from_numpy(values),
-        shape,
-        device=device,
-        check_invariants=False,
-    ).coalesce()
+    stacked = np.array(maps)
+    child, row, column = found = stacked.nonzero()
+    places = torch.from_numpy(np.array([row * count + np.array(parents)[child], column * len(maps) + child]))
+    shape = stacked.shape[1] * count, stacked.shape[2] * len(maps)
+    values = torch.from_numpy(stacked[found])
+    return torch.sparse_coo_tensor(places, values, shape, device=device, check_invariants=False).coalesce()

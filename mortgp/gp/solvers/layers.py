@@ -79,5 +79,5 @@ class Layers:
 def grouping(grid: Grid, factors: Sequence[str]) -> tuple[int, ...]:
     """Each series' group under these factors, numbered as they first appear."""
     columns, numbers = [grid.column(factor) for factor in factors], dict[tuple[str, ...], int]()
-    keys = [tuple(column[row] for column in columns) for row in range(len(grid.keys))]
+    keys = zip(*columns, strict=True) if columns else [()] * len(grid.keys)
     return tuple(numbers.setdefault(key, len(numbers)) for key in keys)

@@ -1,4 +1,4 @@
-"""The structural model beyond the benchmarks: all ages, fifty years ahead, the pandemic, its age basis and its speed.
+"""The structural model beyond the benchmarks: all ages, fifty years ahead, the pandemic and its age basis.
 
 MORTGP_DATA=data python experiments/structural_checks.py
 
@@ -7,7 +7,6 @@ The pandemic years are read from data/recent/hmd.
 
 import logging
 import os
-import resource
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +48,6 @@ def all_ages() -> None:
     peers = [mg.models.LeeCarter(), mg.models.LiLee(across=["country", "sex"]), mg.models.Structural()]
     result = mg.backtest(peers, data, origins=[2006], window=40)
     print(result.scores()[["model", "crps", "coverage_95", "coverage_80"]].to_string(index=False))
-    print(f"Fit of 8 x 100 x 40: {result.fits['fit_seconds'].iloc[-1]:.0f} s")
     far = (
         peers[-1]
         .fit(data.select(years=(1977, 2016)))
@@ -63,7 +61,6 @@ def all_ages() -> None:
         f"In 2066 men are below women at (country, age) {np.argwhere(far[1::2] < far[::2]).tolist()}; from age 30, "
         f"{(np.diff(far[:, 30:]) > 0).mean():.1%} of steps rise, the largest second difference is {ragged.max():.3f}"
     )
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
 
 
 if __name__ == "__main__":

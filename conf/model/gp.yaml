@@ -3,11 +3,12 @@ kernel: null # an ICM; or {_target_: mortgp.gp.kernels.Term, ...}, or a list of 
 mean: quadratic # offsets, offsets_trend, quadratic, zero, or {_target_: ...}
 likelihood: gaussian # gaussian, counts, poisson, negative_binomial, pooled, or {_target_: ...}
 inference: auto # mle, map, laplace, or nuts, which the last three keys control
-search: lbfgs # or whitened, for a large model with priors on everything
+tuning: auto # the layered solver's quick search; or stand_in alone, or full
+search: lbfgs # of the full search; or whitened, for a large model with priors on everything
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, layered, latent or dense
-age_basis: null # exact; or, for the layered and the latent solver, a number of functions of age, or auto
+age_basis: null # exact, but for layered terms on a long table; or, for the layered and the latent solver, a number of functions of age, or auto
 across: null # the factors that one fit spans; null is all
 shock_years: [] # left out of the fit
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}

@@ -3,5 +3,6 @@ shock_years: [] # such as [2020,2021,2022]
 share: null # each factor, and all but sex together; or a list such as [country,sex]
 age_basis: null # as many functions of age as the ages need
 inference: laplace # or map, which holds the hyperparameters fixed
+tuning: auto # a quick search; or stand_in alone, or full
 max_iterations: 200
 extra_kernel: null # further terms of your own, as model=gp takes its kernel

@@ -8,6 +8,7 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 import mortgp as mg
+from mortgp.data.ages import AgeGroups
 from mortgp.errors import MortgpError
 from mortgp.gp import curvature, kernels, linearised, tuning
 from mortgp.gp.inputs import Inputs
@@ -113,7 +114,9 @@ def test_terms_without_white_noise_and_with_a_mean_are_exact_but_for_a_nugget():
 
 
 def test_a_long_table_takes_the_quick_path_by_itself():
-    grid = type(DATA.grid)(DATA.grid.factors, DATA.grid.keys, mg.Ages.single(0, 99), range(1970, 2010))
+    grid = type(DATA.grid)(
+        DATA.grid.factors, DATA.grid.keys, AgeGroups.of(range(100), [1] * 100), range(1970, 2010)
+    )
     rate = np.exp(-9 + 0.08 * np.arange(100)[:, None] + np.random.default_rng(0).normal(0, 0.1, grid.shape))
     process = own_model(solver="auto").process(mg.MortalityData(grid, rate=rate))
     assert (process.solver.name, process.age_basis.size) == ("layered", 13)
@@ -185,3 +188,12 @@ def test_a_layered_forecasts_moves_are_its_derivatives():
             torch.nn.utils.vector_to_parameters(centre + step * row, process.free())
             ends.append(predict(process, inputs).mean)
         np.testing.assert_allclose(move, (ends[0] - ends[1]) / 2e-3, atol=1e-5)
+
+
+def test_a_quick_search_makes_no_tensor_on_the_default_device(monkeypatch):
+    monkeypatch.setattr(tuning, "TINY_STEP", 0)
+    monkeypatch.setattr(tuning, "ENOUGH_STEPS", 1e9)
+    with torch.device("meta"):
+        fitted = mg.models.Structural(max_iterations=1).fit(DATA, device="cpu")
+        assert np.isfinite(fitted.forecast(2, draws=2).draws).all()
+    assert fitted.diagnostics["tuning"]["exact_steps"] == 1

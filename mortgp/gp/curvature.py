@@ -68,4 +68,8 @@ def _usual_deaths(stand_in: StandIn) -> Tensor:
 def _log_noise(stand_in: StandIn, deaths: Tensor) -> Tensor:
     """Of each series and mode."""
     variance = torch.broadcast_tensors(stand_in.process.likelihood.variance(deaths), deaths)[0]
-    return stand_in.noise(variance).mean(dim=(2, 3)).log()
+    return (
+        stand_in.noise(variance * stand_in.trust.mean(dim=2, keepdim=True).clamp_min(1e-6) ** 2)
+        .mean(dim=(2, 3))
+        .log()
+    )

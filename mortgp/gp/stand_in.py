@@ -21,7 +21,10 @@ MAX_SMOOTH_MODES = 14
 ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
 MAX_VALUES = 5_000_000  # in the covariances of all fields and modes; a larger table gets fewer modes
 MIN_MODES = 6
-MIN_SEEN = 0.5  # of a mode's typical noise, in the observed ages; a year with less is left out of that mode
+MAX_NOISE = 4.0  # times what is typical of its series and its age; a cell with more counts only in part
+MIN_SEEN = (
+    0.5  # of a mode's typical noise, in the cells that count; a year with less is left out of that mode
+)
 NUGGET = 1e-5  # of a mode's typical noise, added to every field
 SWEEPS = 10
 
@@ -40,10 +43,11 @@ class StandIn:
         modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
         affordable = MAX_VALUES // (len(self.layering.layers.layer) * self.inputs.shape[2] ** 2)
         self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))]
-        self.seen = self.noise(self.observed / by_age[:, None]) >= MIN_SEEN
+        self.trust = _trust(weight, by_age[:, None])
+        self.seen = self.noise(self.trust / by_age[:, None]) >= MIN_SEEN
         if len(process.basis.functions):
             y = y - _least_squares(process.basis, y, weight)
-        self.y = self.project(torch.where(self.observed, y, _additive_fit(y, weight)))
+        self.y = self.project(_additive_fit(y, weight).lerp(y, self.trust))
         years = torch.arange(self.inputs.shape[2], device=y.device)[None, :, None]
         self._features = Features(years, y.new_ones(years.shape), years.numel())
         self._projected: dict[str, Tensor] = {}
@@ -76,7 +80,9 @@ class StandIn:
         sizes, cores = [self.sizes(x) for x in terms], [self.core(x) for x in terms]
         sizes.append(torch.full_like(sizes[0], NUGGET))
         cores.append(torch.ones_like(cores[0][..., 0]).diag_embed())
-        noise = self.noise(torch.where(self.observed, self.process.likelihood.variance(self.deaths), 0))
+        noise = self.noise(
+            torch.where(self.observed, self.process.likelihood.variance(self.deaths) * self.trust**2, 0)
+        )
         family = Family(torch.stack(sizes, dim=1), torch.stack(cores))
         weight = self.seen / torch.where(self.seen, noise, 1)
         return Regression(self.layering.layers, [family], self._features, weight)
@@ -95,6 +101,16 @@ def _typical(weight: Tensor) -> Tensor:
     """The geometric mean of the observed cells' weights, by age. An age without any gets next to none."""
     seen = weight > 0
     return (torch.where(seen, weight.log(), 0).sum(dim=(0, 2)) / seen.sum(dim=(0, 2))).exp().nan_to_num(1e-9)
+
+
+def _trust(weight: Tensor, by_age: Tensor) -> Tensor:
+    """How far a cell counts, from 0 to 1; for the rest, the additive fit stands in.
+
+    Else the ages at which a cause has next to no deaths would drown all of that series' modes.
+    """
+    typical = (weight > 0) * by_age
+    scale = weight.sum(dim=1, keepdim=True) / typical.sum(dim=1, keepdim=True)
+    return (MAX_NOISE * weight / (scale * by_age)).nan_to_num(0).clamp_max(1)
 
 
 def _modes(kernel: Tensor, weight: Tensor, smooth: int) -> Tensor:

@@ -14,7 +14,7 @@ from mortgp.gp.solvers import KroneckerSolver
 Tuning = Literal["auto", "stand_in", "full"]
 
 # In floating-point operations, so that the choice is the same on every machine. A core does about 3e10 a second.
-TINY_STEP = 1e9  # with a cheaper step, the full search takes a second or two
+TINY_STEP = 3e9  # with a cheaper step, the full search takes a few seconds
 BUDGET = 1.6e11  # for the exact steps of a quick search
 ENOUGH_STEPS = 5  # if the budget pays for that many, they need no stand-in to start from
 LONG_SEARCH = 4e11  # a step of a full search that takes about ten minutes

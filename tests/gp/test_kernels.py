@@ -267,7 +267,7 @@ def test_the_kernels_of_change_have_their_variances():
         (lambda: {"kernel": stock.MultitaskKernel(stock.RBFKernel(), 3)}, "num_tasks=3, and the data have 4"),
         (lambda: {"kernel": mg.gp.bind(k.ICMKernel(1), DATA.take([0, 1]))}, "bound to the series"),
         (lambda: {"kernel": k.LMCKernel([1, 1], age=["rbf"])}, "1 kernels and 2 ranks"),
-        (lambda: {"solver": "layered"}, "mean=zero"),
+        (lambda: {"solver": "layered"}, "terms by group"),
         (
             lambda: {"likelihood": gpytorch.likelihoods.StudentTLikelihood()},
             "StudentTLikelihood is not taken",

@@ -197,3 +197,30 @@ def test_a_quick_search_makes_no_tensor_on_the_default_device(monkeypatch):
         fitted = mg.models.Structural(max_iterations=1).fit(DATA, device="cpu")
         assert np.isfinite(fitted.forecast(2, draws=2).draws).all()
     assert fitted.diagnostics["tuning"]["exact_steps"] == 1
+
+
+@pytest.mark.parametrize("how", ["full", "stand_in"])
+def test_a_table_of_children_has_no_cohorts(how):
+    grid = type(DATA.grid)(
+        DATA.grid.factors, DATA.grid.keys, AgeGroups.of(range(4), [1] * 4), range(2006, 2018)
+    )
+    data = mg.MortalityData(
+        grid, deaths=DATA.deaths.to_numpy()[:, :4], exposure=DATA.exposure.to_numpy()[:, :4]
+    )
+    model = mg.models.Structural(tuning=how, max_iterations=2, inference="map", age_basis=4)
+    fitted = model.fit(data)
+    dense = model.recipe(data).with_options(solver="dense").process(data, fitted.estimates[0])
+    expected, forecast = predict(dense, Inputs.of(grid, years=[2018])), fitted.forecast(1, draws=2)
+    np.testing.assert_allclose(
+        [forecast.log_rate, forecast.log_rate_sd], [expected.mean, expected.sd], atol=1e-6
+    )
+    assert np.isfinite(forecast.draws).all()
+
+
+def test_ages_without_deaths_do_not_drown_a_series_in_the_stand_in():
+    rng, exposure = np.random.default_rng(0), np.full(DATA.grid.shape, 1e5)
+    rate = np.exp(np.linspace(-6, -4, DATA.grid.shape[1]))[:, None] * np.ones(DATA.grid.shape)
+    rate[0, :2] = 1e-8
+    data = mg.MortalityData(DATA.grid, deaths=rng.poisson(rate * exposure).astype(float), exposure=exposure)
+    dispersion = mg.models.Structural(tuning="stand_in").fit(data).parameters["dispersion"]
+    np.testing.assert_allclose(dispersion, 1, atol=0.4)  # of Poisson counts; its standard error is about 0.15

@@ -131,6 +131,8 @@ class Regression:
 
     def _add_prior(self, fields: Tensor, precision: Tensor) -> None:
         for number, (family, span) in enumerate(zip(self.families, self.spans, strict=True)):
+            if span.start == span.stop:  # as cohorts are, in a table of children
+                continue
             covariance = family.of(fields)
             root, failed = torch.linalg.cholesky_ex(covariance)
             diagonal = covariance.diagonal(dim1=-2, dim2=-1)

@@ -15,6 +15,8 @@ from mortgp.gp.training.runner import Search
 
 RADIUS = 2.0  # the furthest that a step moves any value
 MAX_TRIALS = 6
+USUAL_STEPS = 5
+MIN_PROMISE = 0.5
 MAX_SHIFT = 0.1  # of the fitted log rates in the last step, in their standard deviations, on average
 
 
@@ -22,7 +24,8 @@ class Scoring(Search):
     """The curvature is the average information, and a step is damped to stay within a radius (Levenberg, 1944).
 
     A draw of H hyperparameters from their posterior lies about H / 2 below its top. The search has converged with a
-    step that promised less than that, and that moved the fitted rates little.
+    step that promised less than that, and that moved the fitted rates little. One that has needed more than the usual
+    steps is on a surface whose promises are too low, and goes on until they are next to nothing.
     """
 
     kept = ("best", "log_likelihood", "converged", "iterations", "evaluations", "information", "radius")
@@ -53,7 +56,8 @@ class Scoring(Search):
         before, variance = self._residual(), self._regression().marginals[0][:, 0]
         centre, damping = parameters_to_vector(free := self.process.free()).detach(), 0.0
         self.iterations += 1
-        self.converged = bool((slope.square() / values).sum() < len(slope))
+        enough = len(slope) / 2 if self.iterations <= USUAL_STEPS else MIN_PROMISE
+        self.converged = bool((slope.square() / values).sum() / 2 < enough)
         for _ in range(MAX_TRIALS):
             while (step := vectors @ (slope / (values + damping))).abs().max() > self.radius:
                 damping = max(1.0, 2 * damping)
@@ -63,6 +67,7 @@ class Scoring(Search):
                     self.process.observations().observed
                 ]
                 self.converged &= bool(shift.nanmean() < MAX_SHIFT)
+                self.radius = min(RADIUS, 1.5 * self.radius)
                 return True
             self.radius = float(step.abs().max()) / 2
         vector_to_parameters(centre, free)

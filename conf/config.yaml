@@ -9,7 +9,7 @@ defaults:
 
 horizon: 10 # years past the last observed one
 seed: 0
-draws: null # 1000, made in pieces of 0.5 GB
+draws: null # 1000; on a large table fewer, but at least 250
 save_draws: true # false leaves out draws.nc
 out: null # a new folder under outputs/
 overwrite: false

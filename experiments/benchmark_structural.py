@@ -66,13 +66,15 @@ def simulated(places: int, lower: np.ndarray, years: int, exposure: float) -> mg
 
 
 def causes() -> mg.MortalityData:
+    """The hundred with the most deaths in the sex that has fewer, less any series without deaths."""
     data = mg.read_hcd(ROOT / "hcd" / "USA_d_interm_idr.csv", years=(1979, 2018)).regroup_ages(
         range(0, 90, 5)
     )
-    commonest = np.argsort(-np.nansum(data.deaths.to_numpy(), axis=(1, 2)), kind="stable")
-    return data.select(
-        cause=list(dict.fromkeys(np.array(data.grid.column("cause"))[commonest].tolist()))[:100]
+    deaths = pd.Series(np.nansum(data.deaths.to_numpy(), axis=(1, 2))).groupby(
+        list(data.grid.column("cause"))
     )
+    data = data.select(cause=list(deaths.min().nlargest(100).index))
+    return data.take(np.flatnonzero(np.nansum(data.deaths.to_numpy(), axis=(1, 2))).tolist())
 
 
 def fold(title: str, number: int, ahead: bool = False) -> mg.MortalityData:

@@ -12,7 +12,8 @@ import numpy as np
 
 from mortgp.errors import MortgpError, log
 
-USUAL_DRAWS = 1000
+USUAL_DRAWS, MIN_USUAL_DRAWS = 1000, 250
+USUAL_VALUES = 62_500_000
 # A sampler's draws depend on how many it is asked for, so a change of these two changes the draws of a seed.
 PIECE_VALUES = 62_500_000  # 0.5 GB
 MAX_VALUES_AT_ONCE = 500_000_000  # 4 GB
@@ -36,16 +37,21 @@ def first_draw(rng: np.random.Generator) -> int:
     return rng.first if isinstance(rng, _Stream) else 0
 
 
+def draw_count(draws: int | None, grid_shape: tuple[int, ...]) -> int:
+    """None is the usual number, which on a large grid is lower."""
+    return draws or min(USUAL_DRAWS, max(MIN_USUAL_DRAWS, USUAL_VALUES // math.prod(grid_shape)))
+
+
 def in_pieces(draws: int | None, grid_shape: tuple[int, ...]) -> bool:
     """Whether that many draws are made in pieces. None is the usual number."""
     limit = PIECE_VALUES if draws is None else MAX_VALUES_AT_ONCE
-    return (draws or USUAL_DRAWS) * math.prod(grid_shape) > limit
+    return draw_count(draws, grid_shape) * math.prod(grid_shape) > limit
 
 
 def require_room(draws: int | None, grid_shape: tuple[int, ...], folder: Path | None = None) -> None:
     """Refuse draws of which memory is unlikely to hold one series, or for which the disk has no room."""
     if in_pieces(draws, grid_shape):
-        _require_room((draws or USUAL_DRAWS, *grid_shape), folder)
+        _require_room((draw_count(draws, grid_shape), *grid_shape), folder)
 
 
 def _require_room(shape: tuple[int, ...], folder: Path | None) -> None:
@@ -95,7 +101,7 @@ class Draws:
         folder: Path | None,
     ) -> "Draws":
         """From one call of a model's sampler, or from a call a piece."""
-        shape = (draws or USUAL_DRAWS, *grid_shape)
+        shape = (draw_count(draws, grid_shape), *grid_shape)
         if not in_pieces(draws, grid_shape):
             return cls.of(sample(shape[0], rng))
         return cls(shape, _pieces(sample, shape, _Stream(rng.bit_generator)), True, folder)

@@ -17,7 +17,7 @@ from mortgp.errors import MortgpError, require_whole, unknown
 from mortgp.files import LargeArray, PathLike, opened_groups, record_of, save_groups, with_record
 from mortgp.forecast.bands import band_table, quantiles
 from mortgp.forecast.counts import Dispersion, draw_deaths, populations
-from mortgp.forecast.draws import EVERY, USUAL_DRAWS, Block, Draws
+from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.runtime import in_threads
@@ -50,7 +50,7 @@ class Forecast:
     ) -> None:
         self.data, self.horizon, self.seed, self.model = data, horizon, seed, model
         self.grid = data.grid.extended(horizon)
-        self.n_draws = len(draws) if isinstance(draws, Draws) else USUAL_DRAWS if draws is None else draws
+        self.n_draws = len(draws) if isinstance(draws, Draws) else draw_count(draws, self.grid.shape)
         self.scratch: Path | None = None  # for draws on disk, in place of the system's temporary folder
         self._prediction, self._draws = prediction, draws
         self._last_quantiles: tuple[object, np.ndarray] = None, np.empty(0)

@@ -19,6 +19,7 @@ BUDGET = 1.6e11  # for the exact steps of a quick search
 ENOUGH_STEPS = 5  # if the budget pays for that many, they need no stand-in to start from
 LONG_SEARCH = 4e11  # a step of a full search that takes about ten minutes
 NOTED_BYTES = 2e9
+SLACK = 1.15  # for the memory that lies unused between arrays
 SMALL_TABLE = 50_000  # cells
 
 
@@ -75,9 +76,9 @@ def threads(process: Process) -> int:
 def memory(process: Process, plan: Plan) -> int:
     """The bytes that a layered process takes at the peak of its fit and forecast, without the draws."""
     assert process.layering
-    exact = plan.full or bool(plan.exact_steps)
-    pulls = 4 * 8 * sum(x.numel() for x in process.free()) * math.prod(process.inputs.shape)
-    return process.layering.costs(process.inputs).memory(gradient=exact) + (pulls if exact else 0)
+    exact, free = plan.full or bool(plan.exact_steps), sum(x.numel() for x in process.free())
+    search = 8 * free * (8 * free + (4 * math.prod(process.inputs.shape) if exact else 0))
+    return round(SLACK * process.layering.costs(process.inputs).memory(gradient=exact)) + search
 
 
 def _require_room(process: Process, needed: int) -> None:
@@ -89,4 +90,4 @@ def _require_room(process: Process, needed: int) -> None:
             "fewer factors (share=[country])."
         )
     if needed > NOTED_BYTES:
-        log.info(f"{what}.")
+        log.warning(f"{what}.")

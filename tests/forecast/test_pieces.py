@@ -15,6 +15,7 @@ from mortgp.evaluation.scores import judge
 from mortgp.forecast import Prediction, draws
 from mortgp.forecast.bands import band_table
 from mortgp.forecast.counts import Dispersion
+from mortgp.forecast.draws import draw_count
 from mortgp.report.count_checks import predictive_checks
 from mortgp.runtime import in_threads, meanwhile
 from mortgp.testing.models import small_data
@@ -154,3 +155,8 @@ def test_threads_keep_the_order_and_hand_on_an_error():
         list(in_threads(lambda x: 12 // x, [1, 2, 0, 4]))
     with pytest.raises(ZeroDivisionError), meanwhile(lambda: 1 / 0, True):
         pass
+
+
+def test_the_usual_number_of_draws_falls_on_a_large_grid():
+    counts = [draw_count(None, (series, 100, 50)) for series in (10, 25, 52, 600)]
+    assert (counts, draw_count(5000, (600, 100, 50))) == ([1000, 500, 250, 250], 5000)

@@ -17,7 +17,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
-from mortgp.forecast.draws import require_room
+from mortgp.forecast.draws import USUAL_DRAWS, require_room
 from mortgp.forecast.sums import known_exposure
 from mortgp.labels import unguarded
 from mortgp.report import fit_tables, summary
@@ -103,6 +103,10 @@ def fit_and_forecast(
     )
     job.notices.add(*summary.fit_notices(fitted))
     forecast = fitted.forecast(settings.horizon, draws=settings.draws)
+    if settings.draws is None and forecast.n_draws < USUAL_DRAWS:
+        job.notices.add(
+            f"The table is large, so {forecast.n_draws} draws are made, not {USUAL_DRAWS:,}. Set draws= for more."
+        )
     forecast.scratch = job.folder.nearest_existing()
     return fitted, forecast
 

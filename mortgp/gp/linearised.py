@@ -19,7 +19,7 @@ from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
 from mortgp.gp.slopes import STEP, LayeredSlopes, used
-from mortgp.gp.solvers.base import VALUES_AT_ONCE
+from mortgp.gp.solvers.base import pieces
 from mortgp.gp.solvers.matrices import padded, times
 
 MAX_MOVES = 32
@@ -69,7 +69,7 @@ def information(process: Process, fit: Conditioned) -> Tensor:
     changes = _Pulls(process, fit.solver.solve(fit.y)[0], process.inputs, by_mean=2**0.5)
     each = torch.ones_like(parameters_to_vector(process.free())).diag()
     pulls = fit.y.new_empty(len(each), *fit.y.shape)
-    for moves, piece in zip(_pieces(each, process.inputs), _pieces(pulls, process.inputs), strict=True):
+    for moves, piece in zip(pieces(each, fit.y.shape), pieces(pulls, fit.y.shape), strict=True):
         piece.copy_(changes.along(moves)[1])
     found = fit.solver.inner_products(pulls)
     return (found + found.T) / 4
@@ -107,7 +107,7 @@ def forecast_moves(process: Process, posterior: Posterior, inputs: Inputs, sprea
     (rows, count), found = spread.shape, []
     changes = _Pulls(process, posterior.solver.solve(posterior.y)[0], inputs)
     moves = posterior.y.new_tensor(spread if rows < count else np.eye(count))  # whichever are fewer
-    for piece in _pieces(moves, inputs):
+    for piece in pieces(moves, inputs.shape):
         signal, pulls = changes.along(piece)
         found.append(signal.sub_(posterior.krige(pulls)).cpu().numpy())
     return np.concatenate(found) if rows < count else np.tensordot(spread, np.concatenate(found), 1)
@@ -118,16 +118,11 @@ def sharp_priors(process: Process) -> Tensor:
     """By how much the priors' curvature exceeds one."""
     ones = torch.ones_like(parameters_to_vector(process.free()))
     diagonal, mixed = _prior_curvature(process, torch.stack([ones, probe := ones.cumsum(0).sin()]))
-    if torch.allclose(
-        mixed, diagonal * probe, rtol=1e-9, atol=1e-12
-    ):  # independent priors, as thousands may be
+    # Two products show whether the priors are independent, as thousands of them may be.
+    if torch.allclose(mixed, diagonal * probe, rtol=1e-9, atol=1e-12):
         return (diagonal - 1).clamp_min(0).diag()
     values, vectors = torch.linalg.eigh(_prior_curvature(process, ones.diag()))
     return (vectors * (values - 1).clamp_min(0)) @ vectors.T
-
-
-def _pieces(rows: Tensor, inputs: Inputs) -> tuple[Tensor, ...]:
-    return rows.split(max(1, VALUES_AT_ONCE // math.prod(inputs.shape)))
 
 
 @torch.enable_grad()

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
@@ -13,6 +14,12 @@ from mortgp.gp.solvers.matrices import Sampler, TermMatrix, times
 
 LOG_TWO_PI = math.log(2 * math.pi)
 VALUES_AT_ONCE = 8_000_000  # in the right-hand sides of one solve
+
+
+def pieces(rows: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """As many rows at a time as one solve takes, if each makes a right-hand side of that shape."""
+    step = max(1, VALUES_AT_ONCE // math.prod(shape))
+    return [rows[at : at + step] for at in range(0, len(rows), step)]
 
 
 class Solver(ABC):
@@ -40,8 +47,9 @@ class Solver(ABC):
 
     def inner_products(self, x: Tensor) -> Tensor:
         """Of each x (R, L, A, T) with the `solve` of each, (R, R)."""
-        pieces = x.split(max(1, VALUES_AT_ONCE // x[0].numel()))
-        return torch.cat([self.solve(piece)[0].flatten(1) @ x.flatten(1).T for piece in pieces])
+        return torch.cat(
+            [self.solve(piece)[0].flatten(1) @ x.flatten(1).T for piece in pieces(x, x.shape[1:])]
+        )
 
     def times(self, terms: list[TermMatrix], x: Tensor) -> Tensor:
         """The sum of such terms as it takes, times x (..., L, A*, T*). It need not be differentiable."""

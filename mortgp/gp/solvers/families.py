@@ -34,7 +34,7 @@ class Families:
         found = []
         for family, span in zip(self._terms, self.spans.values(), strict=True):
             first, second = (x[(x >= span.start) & (x < span.stop)] - span.start for x in (rows, columns))
-            cores = torch.stack([block_of(term.cells.coefficients, first, second) for term in family])
+            cores = torch.stack([_block(term.cells.coefficients, first, second) for term in family])
             found.append(Family(torch.stack([term.sd.square() for term in family], dim=1), cores[:, None]))
         return found
 
@@ -64,7 +64,7 @@ class Families:
         return [[term.cells.coefficients.root() for term in family] for family in self._terms]
 
 
-def block_of(covariance: Separable, rows: Tensor, columns: Tensor) -> Tensor:
+def _block(covariance: Separable, rows: Tensor, columns: Tensor) -> Tensor:
     """Some rows and columns, each in rising order."""
     outer, inner = covariance.shape
     if len(rows) == len(columns) == outer * inner:

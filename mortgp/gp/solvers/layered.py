@@ -4,7 +4,6 @@ One factorisation, on the training cells, serves everything. The further coeffic
 ages bring depend on the data only through the known ones x: they are `N(H x, V)`, with `H = C*x C^-1`.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortgp.gp.solvers import kept
-from mortgp.gp.solvers.base import VALUES_AT_ONCE, Solver
+from mortgp.gp.solvers.base import Solver, pieces
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.elimination import Lift, Marginal
 from mortgp.gp.solvers.families import Families
@@ -42,11 +41,9 @@ class LayeredSolver(Solver):
         )
 
     def log_likelihood(self, y: Tensor) -> Tensor:
-        return self.regression.log_likelihood(self.centred(y)[:, None])
-
-    def centred(self, y: Tensor) -> Tensor:
-        """`y - H beta`, at the best beta."""
-        return y - self.basis.combine(self.solve(y)[1]) if len(self.basis.functions) else y
+        if len(self.basis.functions):
+            y = y - self.basis.combine(self.solve(y)[1])
+        return self.regression.log_likelihood(y[:, None])
 
     @torch.no_grad()
     def solve(self, y: Tensor) -> tuple[Tensor, Coefficients]:
@@ -79,7 +76,7 @@ class LayeredSolver(Solver):
         ends = [*range(past + step, years, step), years]
         for span in map(slice, [0, *ends], ends):
             self._fill(total[..., span], families, span)
-        for rows in self._pieces(self._mean_root):
+        for rows in pieces(self._mean_root, self._weight.shape):
             total += self._mean_effect(rows, terms, basis).square().sum(dim=0)
         return total.clamp_min(0)
 
@@ -93,10 +90,7 @@ class LayeredSolver(Solver):
             x = system.elimination.scatter(z.movedim(0, -1).contiguous())[:, 0]
             fields = families.sample(count, rng)
             pull = torch.zeros_like(fields)
-            for roots, span in zip(system.roots, system.spans, strict=True):
-                gap = x[:, span] - fields[:, known[span]]
-                gap = torch.linalg.solve_triangular(roots[:, 0], gap, upper=False)
-                pull[:, known[span]] = torch.linalg.solve_triangular(roots[:, 0].mT, gap, upper=True)
+            pull[:, known] = torch.cat(system.pulls((x - fields[:, known])[:, None]), dim=2)[:, 0]
             fields = families.times(pull).add_(fields)
             fields[:, known] = x
             draws = families.features.apply(families.layers.by_series(fields).movedim(-1, 0))
@@ -150,7 +144,9 @@ class LayeredSolver(Solver):
         """R, with `R'R = (H'K^-1 H)^-1`."""
         series = len(self._weight)
         eye = self._weight.new_ones(self.basis.count(series)).diag()
-        columns = (self.basis.combine(self.basis.unpacked(rows, series)) for rows in self._pieces(eye))
+        columns = (
+            self.basis.combine(self.basis.unpacked(rows, series)) for rows in pieces(eye, self._weight.shape)
+        )
         gram = torch.cat([eye[:0], *(self.basis.transposed(self._plain_solve(x)) for x in columns)])
         return torch.linalg.solve_triangular(torch.linalg.cholesky((gram + gram.T) / 2), eye, upper=False)
 
@@ -159,7 +155,3 @@ class LayeredSolver(Solver):
         beta = basis.unpacked(rows, len(self._weight))
         alpha = self._plain_solve(self.basis.combine(beta))
         return basis.combine(beta) - self.times(terms, padded(alpha, basis.functions.shape))
-
-    def _pieces(self, rows: Tensor) -> Iterator[Tensor]:
-        step = max(1, VALUES_AT_ONCE // self._weight.numel())
-        return (rows[at : at + step] for at in range(0, len(rows), step))

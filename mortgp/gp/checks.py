@@ -46,7 +46,7 @@ def require_covariance(kernel: Kernel, x: Tensor, inputs: str, select: bool = Fa
 def require_covariances(terms: list[Product], training: Inputs) -> None:
     """Try each factor on some cells of the grid, and of the years after it."""
     grid, series = training.grid, training.shape[0]
-    inputs = Inputs.of(grid, years=[grid.years[-1] + ahead for ahead in YEARS_AHEAD])
+    inputs = Inputs.of(grid, training.age.device, years=[grid.years[-1] + ahead for ahead in YEARS_AHEAD])
     for factor in (factor for term in terms for factor in term.factors if factor.axes != SCALE):
         kernel, x = factor.kernel, inputs.points(factor.columns, factor.axes)
         if isinstance(kernel, IndexKernel) and factor.axes != SERIES:
@@ -58,5 +58,5 @@ def require_covariances(terms: list[Product], training: Inputs) -> None:
                 f"The kernel has num_tasks={len(kernel.var)}, and the data have {series} series."
             )
         if not isinstance(kernel, SeriesKernel | IndexKernel):
-            chosen = torch.linspace(0, len(x) - 1, min(len(x), POINTS)).round().long()
+            chosen = torch.linspace(0, len(x) - 1, min(len(x), POINTS), device=x.device).round().long()
             require_covariance(kernel, x[chosen], f"({', '.join(factor.columns)})")

@@ -78,13 +78,16 @@ class Mean(nn.Module):
         return "year_slope" in self._reported(functions, inputs.grid)
 
     @torch.no_grad()
-    def require_pointwise(self, grid: Grid) -> None:
+    def require_pointwise(self, grid: Grid, device: torch.device | str = "cpu") -> None:
         """Refuse a mean whose values on the grid move when a forecast or a prediction adds years or ages."""
         ages, years = grid.ages.centres, grid.years
-        alone, among = self._values(Inputs.of(grid)), [self._values(Inputs.of(grid, years=[years.stop]))]
+        alone, among = (
+            self._values(Inputs.of(grid, device)),
+            [self._values(Inputs.of(grid, device, years=[years.stop]))],
+        )
         with suppress(MortgpError):  # a table by age has no values there, and still serves a forecast
             among.append(
-                self._values(Inputs.of(grid, ages=[ages[0] - 1, ages[-1] + 5], years=[years[0] - 1]))
+                self._values(Inputs.of(grid, device, ages=[ages[0] - 1, ages[-1] + 5], years=[years[0] - 1]))
             )
         for name, x in alone.items():
             if not x.isfinite().all():

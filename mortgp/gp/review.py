@@ -22,7 +22,7 @@ def review(process: Process, converged: bool) -> list[str]:
 
 def require_sound(process: Process) -> None:
     """Refuse parts that were sound only at their starting values."""
-    process.mean.require_pointwise(process.data.grid)
+    process.mean.require_pointwise(process.data.grid, process.place.device)
     try:
         require_covariances(process.products, process.inputs)
     except MortgpError as error:

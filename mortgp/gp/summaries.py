@@ -1,0 +1,33 @@
+"""The posterior of weighted sums of some of a process's terms, such as the size of a step or of one year's shock."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.process import Process
+from mortgp.gp.solvers.base import pieces
+
+
+def named_terms(process: Process, *names: str, inputs: Inputs | None = None) -> list[Any]:
+    """Those of `process.terms` that have these names: on the training grid, or on `inputs` that continue it."""
+    terms = process.terms(inputs or process.inputs)
+    return [term for product, term in zip(process.products, terms, strict=True) if product.name in names]
+
+
+@torch.no_grad()
+def summarised(fit: Conditioned, terms: list[Any], weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (R,) and the covariance (R, R) of `W f`, with f the sum of `terms`, and W (R, L, A*, T*) on their grid.
+
+    With C those terms' covariance, they are `W C P y` and `W C W' - W C P C W'`. P is the solver's `solve`, so the
+    other terms and the mean's coefficients are integrated out. Both are exact given the hyperparameters, and each row
+    costs a solve.
+    """
+    (_, ages, years), solver = fit.y.shape, fit.solver
+    reach = torch.cat([solver.times(terms, rows) for rows in pieces(weights, weights.shape[1:])])
+    seen = reach[..., :ages, :years] * solver.gaps.observed
+    mean = seen.flatten(1) @ solver.solve(fit.y)[0].flatten()
+    covariance = weights.flatten(1) @ reach.flatten(1).T - solver.inner_products(seen)
+    return mean, (covariance + covariance.T) / 2

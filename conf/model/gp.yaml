@@ -11,6 +11,7 @@ solver: auto # auto, kronecker, layered, latent or dense
 age_basis: null # exact, but for layered terms on a long table; or, for the layered and the latent solver, a number of functions of age, or auto
 across: null # the factors that one fit spans; null is all
 shock_years: [] # left out of the fit
+change_points: [] # such as [{year:1996,kind:step,country:NLD},{year:2013,kind:slope,cause:drugs}]
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
 chains: 4
 warmup: 150

@@ -1,5 +1,6 @@
 name: structural
 shock_years: [] # such as [2020,2021,2022]
+change_points: [] # such as [{year:1996,kind:step,country:NLD},{year:2013,kind:slope,cause:drugs}]
 share: null # each factor, and all but sex together; or a list such as [country,sex]
 age_basis: null # as many functions of age as the ages need
 inference: laplace # or map, which holds the hyperparameters fixed

@@ -274,7 +274,7 @@ class FittedModel:
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         groups = zip(self._groups.values(), self.estimates, strict=True)
         parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
-        return xr.concat(parts, "series").sel(series=self.data.grid.labels)
+        return xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
 
     def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
         """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.

@@ -15,7 +15,8 @@ from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import first_release, parts, sampling, scenarios, shocks, tuning
+from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
+from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.gp.description import split
 from mortgp.gp.fitting import estimate_of, maximise
@@ -57,6 +58,7 @@ class GP(sampling.Sampling, Model):
             as are needed. By default all are kept, but for layered terms with levels on a long table.
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
+        change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
     """
 
@@ -74,6 +76,7 @@ class GP(sampling.Sampling, Model):
     age_basis: PositiveInt | Literal["auto"] | None = None
     across: FactorNames | None = None
     shock_years: list[int] = Field(default_factory=list)
+    change_points: ChangePoints = Field(default_factory=list)
     trend_scale: dict[str, float] | None = None
 
     @model_validator(mode="after")
@@ -101,6 +104,7 @@ class GP(sampling.Sampling, Model):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         scenarios.require_known(data.grid, self.trend_scale or {})
+        change_points.require_known(data.grid, self.change_points)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         start, device = self._start(data, context.seed), torch_device(context.device)
@@ -119,6 +123,9 @@ class GP(sampling.Sampling, Model):
             usual = predict(process := self.process(data, estimate), process.inputs)
             expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
             estimate = replace(estimate, parameters=estimate.parameters.merge(expected, join="exact"))
+        if self.change_points:
+            sizes = change_sizes.sizes(self.change_points, *self._restored(data, estimate))
+            estimate = replace(estimate, parameters=estimate.parameters.merge(sizes, join="exact"))
         return replace(estimate, notices=(*self._notices(process), *estimate.notices))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
@@ -177,8 +184,9 @@ class GP(sampling.Sampling, Model):
 
     def _process(self, start: Start) -> Process:
         with torch.device("cpu"):
+            changes = change_points.terms(self.change_points, start.data)
             made = (
-                parts.kernel_of(self.kernel),
+                sum(changes, parts.kernel_of(self.kernel)),
                 parts.mean_of(self.mean),
                 parts.likelihood_of(self.likelihood),
             )
@@ -218,9 +226,10 @@ class GP(sampling.Sampling, Model):
         return component(0) if len(states) == 1 else mixture(component, len(states))
 
     def _notices(self, process: Process) -> list[str]:
-        notices, priors = [], any(True for _ in process.named_priors())
+        notices, priors = [], any(value.requires_grad for _, _, value in process.priors())
         if outside := [year for year in self.shock_years if year not in process.data.grid.years]:
             notices.append(f"Shock years outside the fitted years have no effect: {listing(outside)}.")
+        notices += change_points.notices(self.change_points, process.data)
         if priors and self.inference == "mle":
             notices.append("inference=mle ignores the priors. To count them, use inference=map.")
         if isinstance(self.age_basis, int) and not process.age_basis:

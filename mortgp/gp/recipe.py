@@ -11,6 +11,7 @@ import xarray as xr
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.gp import change_points
 from mortgp.gp.model import GP
 from mortgp.gp.process import Process
 
@@ -36,6 +37,7 @@ class Recipe(Model):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         if self._built_in:
+            change_points.require_known(data.grid, getattr(self, "change_points", ()))
             return
         model = self.fitted_recipe(data)
         if model.needs_counts():

@@ -3,6 +3,7 @@
 from mortgp.gp.kernels.ages import Stretched, Tilted
 from mortgp.gp.kernels.base import InDecades, stationary
 from mortgp.gp.kernels.cells import AgeYear, CohortEffect
+from mortgp.gp.kernels.changes import Chosen, SlopeChange, Step
 from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
@@ -13,6 +14,7 @@ __all__ = [
     "AgeYear",
     "AxisKernel",
     "ByFactor",
+    "Chosen",
     "CohortEffect",
     "Correlation",
     "Drift",
@@ -30,6 +32,8 @@ __all__ = [
     "SLFMKernel",
     "SeriesKernel",
     "Shared",
+    "SlopeChange",
+    "Step",
     "Stretched",
     "Term",
     "Tilted",

@@ -12,6 +12,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import GP, Recipe
 from mortgp.gp import kernels as k
+from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.parts import KernelOption
 from mortgp.gp.tuning import Tuning
 from mortgp.models.structural.shocks import likely_shocks, shock_notice
@@ -28,6 +29,7 @@ class Structural(Recipe):
 
     Args:
         shock_years: Years that say nothing of the trend. Their fitted rates are those of a usual year.
+        change_points: Steps and changes of slope in named years, as `GP` takes them.
         share: The factors, or lists of factors, whose levels have parts of their own; by default each factor, and
             all but sex together.
         age_basis: How many functions of age the changes over time are made of; by default as the ages need.
@@ -39,6 +41,7 @@ class Structural(Recipe):
     name = "structural"
 
     shock_years: list[int] = Field(default_factory=list)
+    change_points: ChangePoints = Field(default_factory=list)
     share: list[str | list[str]] | None = None
     age_basis: PositiveInt | None = None
     inference: Literal["laplace", "map"] = "laplace"
@@ -80,6 +83,7 @@ class Structural(Recipe):
             likelihood="pooled",
             search="whitened",
             restarts=0,
+            change_points=self.change_points,
             age_basis=self.age_basis or "auto",
             **{
                 name: getattr(self, name) for name in ("shock_years", "inference", "tuning", "max_iterations")

@@ -1,6 +1,7 @@
 """Every plot, as a function that returns a matplotlib figure. None uses pyplot or changes a global setting."""
 
 from mortgp.report.plots.bridges import bridge_chart
+from mortgp.report.plots.changes import change_chart
 from mortgp.report.plots.dependence import correlation_matrix, dendrogram, loading_chart
 from mortgp.report.plots.factors import factor_chart
 from mortgp.report.plots.fans import fan_chart, life_expectancy_chart
@@ -12,6 +13,7 @@ from mortgp.report.plots.terms import term_chart
 __all__ = [
     "bridge_chart",
     "calibration_chart",
+    "change_chart",
     "correlation_matrix",
     "dendrogram",
     "factor_chart",

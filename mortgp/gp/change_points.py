@@ -71,7 +71,7 @@ class ChangePoint(BaseModel):
 
     def years_seen(self, data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
         """By series, how many years have data before it, and how many of those that it moves."""
-        seen, years = data.observed.any(axis=1), np.array(data.grid.years)
+        seen, years = np.asarray(data.observed.any(axis=1)), np.array(data.grid.years)
         return seen[:, years < self.year].sum(axis=1), seen[:, years >= self.first_year].sum(axis=1)
 
     def fitted_in(self, data: MortalityData) -> np.ndarray:

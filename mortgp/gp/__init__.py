@@ -10,6 +10,7 @@ from mortgp.gp.inputs import rows
 from mortgp.gp.model import GP
 from mortgp.gp.process import Process
 from mortgp.gp.recipe import Recipe
+from mortgp.gp.shock_search import fit_shocks
 from mortgp.gp.start import Start
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Start",
     "bind",
     "estimate_of",
+    "fit_shocks",
     "kernels",
     "likelihoods",
     "means",

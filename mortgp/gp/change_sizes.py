@@ -1,20 +1,17 @@
 """How large the fitted change points are: by series and age, with their posterior uncertainty."""
 
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 
-from mortgp.data import MortalityData
 from mortgp.forecast import Section
 from mortgp.gp.change_points import ChangePoint
 from mortgp.gp.process import Process
-from mortgp.gp.summaries import named_terms, summarised
+from mortgp.gp.summaries import Z, death_shares, named_terms, summarised
 
-Z = NormalDist().inv_cdf(0.975)
 _COLUMNS = ["change", "change_lower", "change_upper"]
 
 
@@ -63,7 +60,7 @@ def change_section(parameters: xr.Dataset) -> Section:
 def _moments(changes: Sequence[ChangePoint], names: list[str], process: Process) -> np.ndarray:
     """The mean and the variance, on (name, series, all ages and then each). NaN where a series has no such change."""
     data, fit = process.data, process.conditioned()
-    (count, ages, _), shares = data.grid.shape, _shares(data)
+    (count, ages, _), shares = data.grid.shape, death_shares(data)
     found = np.full((2, len(names), count, 1 + ages), np.nan)
     # On the layered solver's age basis, a few functions span the terms, and each costs a solve.
     functions = process.layering.basis if process.layering else fit.y.new_ones(ages).diag()
@@ -76,11 +73,3 @@ def _moments(changes: Sequence[ChangePoint], names: list[str], process: Process)
             rows = np.vstack([shares[series], np.eye(ages)]) @ functions.cpu().numpy()
             found[:, names.index(change.name), series] = rows @ mean, (rows @ covariance * rows).sum(axis=1)
     return found
-
-
-def _shares(data: MortalityData) -> np.ndarray:
-    """Of each age in a series' deaths; without counts, in the sum of its rates."""
-    deaths = np.where(data.observed, (data.deaths if data.has_counts else data.rate).to_numpy(), 0).sum(
-        axis=2
-    )
-    return deaths / deaths.sum(axis=1, keepdims=True)

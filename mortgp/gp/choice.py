@@ -58,7 +58,9 @@ def choose_solver(
     }
     if name == "auto":
         applies["kronecker"] &= largest["kronecker"] <= min(latent_size(terms, inputs, None), MAX_VALUES)
-        applies["layered"] &= plain or largest["latent"] > (SMALL_LATENT if has_levels(terms) else MAX_VALUES)
+        applies["layered"] &= (
+            plain or not structured or largest["latent"] > (SMALL_LATENT if has_levels(terms) else MAX_VALUES)
+        )
         name = next(name for name in applies if applies[name])
     if largest[name] > MAX_VALUES:
         raise MortgpError(

@@ -9,6 +9,7 @@ from gpytorch.kernels import AdditiveKernel, IndexKernel, Kernel, LCMKernel
 from torch import nn
 
 from mortgp.data import Grid
+from mortgp.gp import sexes
 from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
@@ -46,7 +47,9 @@ def describe(process: Process, fit: Conditioned, coefficients: Coefficients | No
 
 
 @torch.no_grad()
-def split(process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | None) -> xr.DataArray:
+def split(
+    process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | None, sexes_cross: bool
+) -> xr.DataArray:
     """The posterior mean on (term, part, series, age, year), over the grid and further years. Namesakes add up."""
     grid, fit = inputs.grid.extended(inputs.shape[2] - len(inputs.grid.years)), process.conditioned()
     (alpha, coefficients), shift = fit.solver.solve(fit.y), known_part(process, fit, inputs, trend_scale)
@@ -57,6 +60,10 @@ def split(process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | N
             by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
+    if not sexes_cross:
+        total = sum(part for by_part in found.values() for part in by_part.values())
+        gap = found.setdefault("gap", {})
+        gap["own"] = gap.get("own", 0) + sexes.apart(inputs.grid, inputs.year[0].numpy(), np.asarray(total))
     names = list(dict.fromkeys(name for by_part in found.values() for name in by_part))
     values = np.array(
         [[by_part.get(name, np.zeros(grid.shape)) for name in names] for by_part in found.values()]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext
-from mortgp.gp import curvature, linearised, tuning
+from mortgp.gp import curvature, linearised, shock_sizes, tuning
 from mortgp.gp.description import describe
 from mortgp.gp.process import Process
 from mortgp.gp.review import review
@@ -145,8 +145,10 @@ def estimate_of(
         kept.keep(fit.solver.regression, next(iter(state.values()), process))
         if nuggets := int(fit.solver.regression.nuggets.sum()):
             basis["nugget_blocks"] = nuggets
+    shocks = shock_sizes.sizes(process, fit)
+    notices += shock_sizes.notices(shocks)
     return Estimate(
-        parameters=describe(process, fit),
+        parameters=describe(process, fit).merge(shocks, join="exact", compat="equals"),
         state=state,
         converged=converged,
         statistics={"log_likelihood": value, "bic": free * math.log(process.data.observed.sum()) - 2 * value},

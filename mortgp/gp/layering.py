@@ -1,5 +1,6 @@
 """A sum of terms in the form that the layered solver takes: fields by group, each with few coefficients."""
 
+from itertools import count
 from typing import cast
 
 import numpy as np
@@ -9,11 +10,13 @@ from torch import Tensor, nn
 from mortgp.data import Grid
 from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.inputs import CELL, ROW, Inputs
+from mortgp.gp.kernels.base import evaluate
 from mortgp.gp.kernels.cells import CohortEffect
 from mortgp.gp.kernels.groups import Grouped
+from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.kernels.years import WhiteNoise
 from mortgp.gp.solvers.costs import Costs
-from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced, VaryingMatrix
 from mortgp.gp.solvers.layered import stretch
 from mortgp.gp.solvers.layers import Layers, grouping
 from mortgp.gp.structure import AGE, SCALE, SERIES, YEAR, Product
@@ -26,9 +29,10 @@ def is_layered(terms: list[Product]) -> bool:
     """Whether the layered solver takes these terms.
 
     Each must have one `Grouped` kernel over series, and be of a family: over age alone, separable in age and year, or a
-    `CohortEffect`.
+    `CohortEffect`. One `Shocks` can stand beside a separable one.
     """
-    return all(map(_family, terms))
+    families = [_family(term) for term in terms if not term.shocks]
+    return all(families) and len(terms) - len(families) <= ("year" in families)
 
 
 def has_levels(terms: list[Product]) -> bool:
@@ -49,7 +53,7 @@ def is_regular(terms: list[Product], inputs: Inputs, basis: Tensor) -> bool:
     that noise must vary in every function of the age `basis`.
     """
     grid, layers = inputs.grid, _layers(terms, inputs.grid)
-    white: dict[str | None, set[int]] = {_family(term): set() for term in terms}
+    white: dict[str | None, set[int]] = {_family(term): set() for term in terms if not term.shocks}
     for term in filter(_is_white, terms):
         if (
             _family(term) == "year"
@@ -65,23 +69,40 @@ class Layering(nn.Module):
 
     def __init__(self, terms: list[Product], grid: Grid, ages: AgeBasis) -> None:
         super().__init__()
-        self.terms, self.layers, self.ages = terms, _layers(terms, grid), ages
-        self._fields = [
-            np.concatenate(
-                [np.flatnonzero(self.layers.layer == at) for at in _positions(x, self.layers, grid)]
-            )
-            for x in map(_groups, terms)
-        ]
+        self.layers, self.ages, self._grid, self._products = _layers(terms, grid), ages, grid, terms
+        self.terms = [term for term in terms if not term.shocks]  # those that are known by their numbers
+        self._fields = [self.fields(x) for x in map(_groups, self.terms)]
+
+    @property
+    def shocks(self) -> Shocks | None:
+        return next((term.shocks for term in self._products if term.shocks), None)
 
     @property
     def basis(self) -> Tensor:
         return self.ages.functions
 
-    def forward(self, inputs: Inputs) -> list[LayeredMatrix]:
+    def forward(self, inputs: Inputs) -> list[LayeredMatrix | VaryingMatrix]:
+        numbers = count()
         return [
-            LayeredMatrix.of(self.cells(number, inputs), self.layers, self.sd(number, inputs))
-            for number in range(len(self.terms))
+            self.varying(x.shocks, inputs) if x.shocks else self.matrix(next(numbers), inputs)
+            for x in self._products
         ]
+
+    def matrix(self, number: int, inputs: Inputs) -> LayeredMatrix:
+        return LayeredMatrix.of(self.cells(number, inputs), self.layers, self.sd(number, inputs))
+
+    def fields(self, kernel: Grouped | Shocks) -> np.ndarray:
+        """A kernel's own fields, among those of all terms."""
+        positions = _positions(kernel, self.layers, self._grid)
+        return np.concatenate([np.flatnonzero(self.layers.layer == at) for at in positions])
+
+    @torch.no_grad()
+    def varying(self, shocks: Shocks, inputs: Inputs) -> VaryingMatrix:
+        own = shocks.between_years(inputs.year[0])
+        years = own.new_zeros(len(self.layers.layer), *own.shape[1:])
+        years[self.fields(shocks).tolist()] = own
+        cells = self.ages.project(evaluate(shocks.age, inputs.age, inputs.age), torch.ones_like(own[0]))
+        return VaryingMatrix(cells, self.layers, years)
 
     def sd(self, number: int, inputs: Inputs) -> Tensor:
         """Of a term, in each field."""
@@ -136,9 +157,11 @@ def _is_white(term: Product) -> bool:
 
 
 def _layers(terms: list[Product], grid: Grid) -> Layers:
-    return Layers.of(grid, [factors for term in terms for factors in _groups(term).layers.factors])
+    return Layers.of(
+        grid, [factors for term in terms for factors in (term.shocks or _groups(term)).layers.factors]
+    )
 
 
-def _positions(kernel: Grouped, layers: Layers, grid: Grid) -> np.ndarray:
+def _positions(kernel: Grouped | Shocks, layers: Layers, grid: Grid) -> np.ndarray:
     """Of a kernel's layers, among those of all terms."""
     return np.array([layers.position(grouping(grid, factors)) for factors in kernel.layers.factors])

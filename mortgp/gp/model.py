@@ -26,6 +26,7 @@ from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
 from mortgp.gp.sections import sections
+from mortgp.gp.shock_search import fit_shocks
 from mortgp.gp.start import Start
 from mortgp.gp.tuning import Plan, Tuning
 from mortgp.runtime import torch_device, torch_threads
@@ -60,6 +61,7 @@ class GP(sampling.Sampling, Model):
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
+        sexes_cross: If false, the mean forecast keeps the sexes at each age in their last fitted order.
     """
 
     name = "gp"
@@ -78,6 +80,7 @@ class GP(sampling.Sampling, Model):
     shock_years: list[int] = Field(default_factory=list)
     change_points: ChangePoints = Field(default_factory=list)
     trend_scale: dict[str, float] | None = None
+    sexes_cross: bool = True
 
     @model_validator(mode="after")
     def _can_be_sampled(self) -> Self:
@@ -113,8 +116,12 @@ class GP(sampling.Sampling, Model):
         if self.inference == "nuts":
             Hyperposterior(process)  # refuses a parameter without a prior, before the search
         plan = tuning.plan(process.to(device), self.tuning, self.max_iterations)
-        restarts = (self._process(start.restart(x + 1)).to(device) for x in range(self.restarts))
+        restarts = (
+            _with_shocks(self._process(start.restart(x + 1)).to(device), process)
+            for x in range(self.restarts)
+        )
         with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            fit_shocks(process)
             if process.free():
                 process, estimate = self._searched(chain([process], restarts), plan, title, context)
             else:
@@ -155,7 +162,7 @@ class GP(sampling.Sampling, Model):
         )
         for state in states:
             process.load_state(state)
-            total = total + split(process, inputs, self.trend_scale)
+            total = total + split(process, inputs, self.trend_scale, self.sexes_cross)
         return total / len(states)
 
     def torch_module(self, data: MortalityData, estimate: Estimate) -> Process:
@@ -221,6 +228,7 @@ class GP(sampling.Sampling, Model):
                 states[number].get(SPREAD),
                 self.trend_scale,
                 first_release.is_first(estimate.state),
+                self.sexes_cross,
             )
 
         return component(0) if len(states) == 1 else mixture(component, len(states))
@@ -242,6 +250,13 @@ class GP(sampling.Sampling, Model):
                 "parameters but its coefficients."
             )
         return notices
+
+
+def _with_shocks(restart: Process, first: Process) -> Process:
+    """Those of the first start, so that all climb one objective."""
+    if restart.layering and first.layering and restart.layering.shocks and first.layering.shocks:
+        restart.layering.shocks.variance.copy_(first.layering.shocks.variance)
+    return restart
 
 
 def _ahead(data: MortalityData, horizon: int) -> Inputs:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from mortgp.forecast import Prediction
-from mortgp.gp import linearised, scenarios
+from mortgp.gp import linearised, scenarios, sexes
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.memory import reusing_memory
@@ -34,6 +34,7 @@ def predict(
     spread: np.ndarray | None = None,
     trend_scale: Mapping[str, float] | None = None,
     matheron: bool = False,
+    sexes_cross: bool = True,
 ) -> Prediction:
     """On the grid of `inputs`. The noise needs that grid's `exposure`.
 
@@ -44,6 +45,8 @@ def predict(
         posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
         posterior.matheron = matheron
         mean, variance = (x.numpy() for x in posterior.moments())
+        if not sexes_cross:
+            known += sexes.apart(inputs.grid, inputs.year[0].numpy(), mean + known)
         moves = np.empty((0, *mean.shape))
         if spread is not None:
             moves = linearised.forecast_moves(process, posterior, inputs, spread)

@@ -3,6 +3,7 @@
 from gpytorch.kernels import Kernel
 
 from mortgp.forecast import FittedModel, Section
+from mortgp.gp import shock_sizes
 from mortgp.gp.change_sizes import change_section
 from mortgp.gp.kernels import Term
 from mortgp.gp.shocks import shock_section
@@ -31,6 +32,7 @@ def sections(fitted: FittedModel, kernel: Kernel) -> list[Section]:
     parameters = fitted.parameters
     terms = [part for part in kernel.modules() if isinstance(part, Term)]
     found = [shock_section(parameters)] if "expected_deaths" in parameters else []
+    found += shock_sizes.shock_section(parameters)
     if "change_point" in parameters.dims:
         found.append(change_section(parameters))
     if len(terms) > 1 and all(term.name for term in terms):

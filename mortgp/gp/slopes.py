@@ -45,7 +45,7 @@ class LayeredSlopes:
 
     @torch.no_grad()
     def __init__(self, layering: Layering, free: list[Tensor], inputs: Inputs, x: Tensor) -> None:
-        terms = layering(inputs)
+        terms = [layering.matrix(number, inputs) for number in range(len(layering.terms))]
         self._families = families = Families(terms)
         moments = families.layers.by_field(families.features.transposed(x))
 

@@ -6,16 +6,20 @@ stand-in multiplies their likelihoods as if they were independent. That is a com
 2011): it is less precise than the whole one, but its gradient is zero on average at the true values.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from mortgp.gp.age_basis import reference_kernel
+from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.base import Arrowhead
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.expansions import Features, Reduced
-from mortgp.gp.solvers.regression import Family, Regression
+from mortgp.gp.solvers.regression import Family, Regression, Varying
 
 MAX_SMOOTH_MODES = 14
 ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
@@ -33,7 +37,7 @@ class StandIn:
     """It shares the process's parameters, and knows terms by their numbers. Arrays are (series, mode, 1, year)."""
 
     @torch.no_grad()
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, max_modes: int | None = None) -> None:
         assert process.layering
         self.process, self.layering, self.inputs = process, process.layering, process.inputs
         observations = process.observations()
@@ -42,7 +46,7 @@ class StandIn:
         by_age, smooth = _typical(weight), min(self.layering.basis.shape[1], MAX_SMOOTH_MODES)
         modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
         affordable = MAX_VALUES // (len(self.layering.layers.layer) * self.inputs.shape[2] ** 2)
-        self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))]
+        self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))][:max_modes]
         self.trust = _trust(weight, by_age[:, None])
         self.seen = self.noise(self.trust / by_age[:, None]) >= MIN_SEEN
         if len(process.basis.functions):
@@ -74,8 +78,18 @@ class StandIn:
             self._projected[cells.family] = torch.tensordot(self.modes, phi, dims=1)
         return self._projected[cells.family] @ cells.core @ self._projected[cells.family].mT
 
+    def varying(self, shocks: Shocks) -> Varying:
+        """Their covariance over the years in each field, and their variance in each mode."""
+        term, years = self.layering.varying(shocks, self.inputs), self._features.index.flatten()
+        by_mode = ((self.modes @ term.cells.age) * self.modes).sum(dim=1)
+        return Varying(term.years, years, years, by_mode[:, None, None])
+
     def factorised(self) -> Regression:
         """At the present hyperparameters."""
+        return self.factoriser()()
+
+    def factoriser(self) -> Callable[[], Regression]:
+        """The same, for as long as nothing changes but the variances of shocks."""
         terms = range(len(self.layering.terms))
         sizes, cores = [self.sizes(x) for x in terms], [self.core(x) for x in terms]
         sizes.append(torch.full_like(sizes[0], NUGGET))
@@ -85,7 +99,16 @@ class StandIn:
         )
         family = Family(torch.stack(sizes, dim=1), torch.stack(cores))
         weight = self.seen / torch.where(self.seen, noise, 1)
-        return Regression(self.layering.layers, [family], self._features, weight)
+
+        def factorised() -> Regression:
+            whole = (
+                replace(family, varying=(self.varying(shocks),))
+                if (shocks := self.layering.shocks)
+                else family
+            )
+            return Regression(self.layering.layers, [whole], self._features, weight)
+
+        return factorised
 
     def log_likelihood(self) -> Tensor:
         """The composite one, differentiable once."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import product
 from operator import mul
+from typing import cast
 
 import torch
 from gpytorch import kernels
@@ -16,6 +17,7 @@ from mortgp.gp.inputs import CELL, ROW, Columns, Inputs
 from mortgp.gp.kernels.ages import Stretched
 from mortgp.gp.kernels.cells import AgeYear
 from mortgp.gp.kernels.series import SeriesKernel, row_products
+from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.kernels.years import Change
 from mortgp.gp.solvers.matrices import Joint, Separable, TermMatrix, WholeMatrix
@@ -60,6 +62,12 @@ class Product:
 
     def on(self, *axes: Columns) -> list[Factor]:
         return [factor for factor in self.factors if factor.axes in axes]
+
+    @property
+    def shocks(self) -> Shocks | None:
+        """Its kernel, if the term is nothing but `Shocks`."""
+        kernel = self.factors[0].kernel
+        return cast(Shocks, kernel) if len(self.factors) == 1 and _is(kernel, Shocks) else None
 
     def along(self, inputs: Inputs, axis: Columns, scaled: bool = False) -> Tensor:
         """The product of the factors on age, or on year."""
@@ -125,7 +133,7 @@ def _expanded(kernel: Kernel, columns: Columns) -> list[Product]:
         )
     if axes == SERIES:
         _require_no_distance(kernel)
-    return [Product((Factor(kernel, columns, axes),))]
+    return [Product((Factor(kernel, columns, axes),), kernel.name if _is(kernel, Shocks) else None)]
 
 
 def _require_no_distance(kernel: Kernel) -> None:

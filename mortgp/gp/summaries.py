@@ -1,14 +1,28 @@
 """The posterior of weighted sums of some of a process's terms, such as the size of a step or of one year's shock."""
 
+from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mortgp.data import MortalityData
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.base import pieces
+
+Z = NormalDist().inv_cdf(0.975)
+
+
+def death_shares(data: MortalityData, groups: np.ndarray | None = None) -> np.ndarray:
+    """Of each age in the deaths of a series, or of `groups` (series, group); without counts, in the rates' sum."""
+    deaths = np.where(data.observed, (data.deaths if data.has_counts else data.rate).to_numpy(), 0).sum(
+        axis=2
+    )
+    deaths = deaths if groups is None else groups.T @ deaths
+    return deaths / deaths.sum(axis=1, keepdims=True)
 
 
 def named_terms(process: Process, *names: str, inputs: Inputs | None = None) -> list[Any]:

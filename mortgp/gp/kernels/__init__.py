@@ -7,6 +7,7 @@ from mortgp.gp.kernels.changes import Chosen, SlopeChange, Step
 from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
+from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, SLFMKernel, Term
 from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, WhiteNoise
 
@@ -32,6 +33,7 @@ __all__ = [
     "SLFMKernel",
     "SeriesKernel",
     "Shared",
+    "Shocks",
     "SlopeChange",
     "Step",
     "Stretched",

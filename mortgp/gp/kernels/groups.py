@@ -145,11 +145,12 @@ class Pooled(Grouped):
         own: float,
         spreads: Sequence[float] = (0.5, 0.5, 0.25, 0.3),
         *,
-        within: str | None = None,
-        without: str | None = None,
+        within: str | Sequence[str] | None = None,
+        without: str | Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self.hierarchy, self.within, self.without = hierarchy, within, without
+        self.hierarchy = hierarchy
+        self.within, self.without = ({x} if isinstance(x, str) else set(x or ()) for x in (within, without))
         self.sizes, self.spreads = (common, factor, own), tuple(spreads)
 
     def begin(self, start: Start) -> None:
@@ -180,7 +181,7 @@ class Pooled(Grouped):
         for factors, sd in [((), common), (grid.factors, own), *shared]:
             variance[self.layers.position(grouping(grid, factors))] += sd**2
         told_apart = [set(factors).intersection(varied_factors(grid)) for factors in self.layers.factors]
-        kept = [(self.within is None or self.within in x) and self.without not in x for x in told_apart]
+        kept = [bool(not self.within or self.within & x) and not self.without & x for x in told_apart]
         return np.sqrt(variance) * kept
 
 

@@ -1,6 +1,6 @@
 """Covariances over cells that have few coefficients, `K = Phi core Phi'`, and terms shared within groups of series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -155,4 +155,33 @@ class LayeredMatrix(TermMatrix):
         return {
             name: self.of(self.cells, self.layers, self.sd * self.sd.new_tensor(self.layers.layer == layer))  # type: ignore[arg-type]
             for layer, name in enumerate(self.layers.names)
+        }
+
+
+@dataclass(frozen=True)
+class VaryingMatrix:
+    """A layered term whose covariance over the years differs by field: it is `years`, (F, T, T).
+
+    The ages are those of `cells`. No gradient passes through it.
+    """
+
+    cells: Reduced
+    layers: Layers
+    years: Tensor
+
+    def matrix(self) -> Tensor:
+        members = self.years.new_tensor(self.layers.membership)
+        whole = torch.einsum("lf,kf,fts,ab->latkbs", members, members, self.years, self.cells.age)
+        return whole.flatten(3).flatten(0, 2)
+
+    def apply(self, x: Tensor) -> Tensor:
+        sums = self.layers.by_field((self.cells.age @ x).movedim(-3, 0))
+        return self.layers.by_series((sums.flatten(1, -2) @ self.years).view(sums.shape)).movedim(0, -3)
+
+    def parts(self) -> dict[str, "VaryingMatrix"]:
+        return {
+            name: replace(
+                self, years=self.years * self.years.new_tensor(self.layers.layer == at)[:, None, None]
+            )
+            for at, name in enumerate(self.layers.names)
         }

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortgp.gp.solvers.expansions import Features, LayeredMatrix
-from mortgp.gp.solvers.matrices import Separable, TermMatrix, standard_normal
-from mortgp.gp.solvers.regression import Family
+from mortgp.gp.solvers.expansions import Features, LayeredMatrix, Reduced, VaryingMatrix
+from mortgp.gp.solvers.matrices import Separable, TermMatrix, root, standard_normal
+from mortgp.gp.solvers.regression import Family, Varying
 
 
 class Families:
@@ -19,10 +19,11 @@ class Families:
 
     def __init__(self, terms: list[TermMatrix]) -> None:
         named: dict[str, list[Any]] = defaultdict(list)
+        self._varying = [term for term in terms if isinstance(term, VaryingMatrix)]
         for term in terms:
-            assert isinstance(term, LayeredMatrix)
-            named[term.cells.family].append(term)  # type: ignore[union-attr]
-            self.layers = term.layers
+            if isinstance(term, LayeredMatrix):
+                named[term.cells.family].append(term)  # type: ignore[union-attr]
+                self.layers = term.layers
         self._terms = list(named.values())
         features = [family[0].cells.features for family in self._terms]
         self.features, self._counts = Features.side_by_side(features), [part.size for part in features]
@@ -32,10 +33,12 @@ class Families:
     def blocks(self, rows: Tensor, columns: Tensor) -> list[Family]:
         """The covariance between two sets of coefficients, each in rising order."""
         found = []
-        for family, span in zip(self._terms, self.spans.values(), strict=True):
+        for family, (name, span) in zip(self._terms, self.spans.items(), strict=True):
             first, second = (x[(x >= span.start) & (x < span.stop)] - span.start for x in (rows, columns))
             cores = torch.stack([_block(term.cells.coefficients, first, second) for term in family])
-            found.append(Family(torch.stack([term.sd.square() for term in family], dim=1), cores[:, None]))
+            sizes = torch.stack([term.sd.square() for term in family], dim=1)
+            varying = tuple(_varying(x, first, second) for x in self._varying if name == x.cells.family)
+            found.append(Family(sizes, cores[:, None], varying))
         return found
 
     def times(self, x: Tensor) -> Tensor:
@@ -47,21 +50,45 @@ class Families:
                 total[span].addcmul_(
                     term.cells.coefficients.times_columns(columns[span]), term.sd.square()[:, None]
                 )
+        for varying in self._varying:
+            span = self.spans[Reduced.family]
+            total[span] += _times(varying.years, varying.cells.age_core, x[:, span]).transpose(0, 1)
         return total.transpose(0, 1)
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         """From the prior."""
         total = self.features.value.new_zeros(self.features.size, len(self.layers.layer), count)
         for family, roots, out in zip(self._terms, self._roots, total.split(self._counts), strict=True):
-            for term, root in zip(family, roots, strict=True):
+            for term, factor in zip(family, roots, strict=True):
                 fields = term.sd.nonzero()[:, 0]
                 z = standard_normal((count, len(fields), len(out)), rng, total).mul_(term.sd[fields, None])
-                out.index_add_(1, fields, root.times_columns(z.permute(2, 1, 0).contiguous()))
+                out.index_add_(1, fields, factor.times_columns(z.permute(2, 1, 0).contiguous()))
+        for years, age in self._varying_roots:
+            out = total[self.spans[Reduced.family]]
+            z = standard_normal((count, len(years), len(out)), rng, total)
+            out += _times(years, age, z.permute(1, 2, 0)).transpose(0, 1)
         return total.transpose(0, 1)
 
     @cached_property
     def _roots(self) -> list[list[Separable]]:
         return [[term.cells.coefficients.root() for term in family] for family in self._terms]
+
+    @cached_property
+    def _varying_roots(self) -> list[tuple[Tensor, Tensor]]:
+        return [(root(term.years), root(term.cells.age_core)) for term in self._varying]
+
+
+def _times(years: Tensor, age: Tensor, x: Tensor) -> Tensor:
+    """`years[f] (x) age`, times each field's x."""
+    by_year = years @ x.reshape(*years.shape[:2], -1)
+    return (age @ by_year.unflatten(2, (len(age), -1))).flatten(1, 2)
+
+
+def _varying(term: VaryingMatrix, rows: Tensor, columns: Tensor) -> Varying:
+    age = term.cells.age_core
+    return Varying(
+        term.years, rows // len(age), columns // len(age), age[rows % len(age)][:, columns % len(age)]
+    )
 
 
 def _block(covariance: Separable, rows: Tensor, columns: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def _spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def root(matrix: Tensor) -> Tensor:
     """R with R R' = matrix. The symmetric root exists for singular matrices, and has no arbitrary signs."""
     roots, vectors = _spectrum(matrix)
-    return (vectors * roots) @ vectors.mT
+    return (vectors * roots[..., None, :]) @ vectors.mT
 
 
 def _times_inverse_root(cross: Tensor, matrix: Tensor) -> Tensor:

@@ -21,14 +21,31 @@ MIN_VARIANCE = 1e-4  # stands for the largest variance in a block that is empty,
 
 
 @dataclass(frozen=True)
+class Varying:
+    """A fixed part of a block of C: for field f, `years[f][rows][:, columns]` times `core`, element by element."""
+
+    years: Tensor
+    rows: Tensor
+    columns: Tensor
+    core: Tensor
+
+
+@dataclass(frozen=True)
 class Family:
     """A block of C: for field f, the sum over terms j of `sizes[f, j] cores[j]`. The cores are (J, copies, s, s')."""
 
     sizes: Tensor
     cores: Tensor
+    varying: tuple[Varying, ...] = ()
 
     def of(self, fields: Tensor) -> Tensor:
-        return torch.tensordot(self.sizes[fields], self.cores, dims=1)
+        total = torch.tensordot(self.sizes[fields], self.cores, dims=1)
+        for part in self.varying:
+            total.addcmul_(part.years[fields][:, None, :, part.columns][:, :, part.rows], part.core)
+        return total
+
+    def values(self) -> list[Tensor]:
+        return [self.sizes, self.cores, *(x for part in self.varying for x in (part.years, part.core))]
 
 
 class Regression:

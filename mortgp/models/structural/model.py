@@ -4,31 +4,37 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import torch
 import xarray as xr
-from pydantic import Field, PositiveInt
+from gpytorch.kernels import Kernel
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext
-from mortgp.gp import GP, Recipe
+from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
+from mortgp.gp.first_release import is_first
+from mortgp.gp.layering import is_layered
 from mortgp.gp.parts import KernelOption
+from mortgp.gp.structure import products
 from mortgp.gp.tuning import Tuning
-from mortgp.models.structural.shocks import likely_shocks, shock_notice
+from mortgp.models.structural.terms import first_terms, terms
 
 MIN_YEARS = 3
-# Prior spreads of a log size: for the term, for a layer, for a level, and for a level in all terms alike.
-STILL, STEADY = (0.7, 0.7, 0.0, 0.0), (0.5, 0.5, 0.0, 0.3)
+NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
 
 
 class Structural(Recipe):
-    """`log rate = level + drift + walk + improvement + shock + cohort + noise`.
+    """`log rate = level + drift + gap + walk + improvement + swing + shock + large shock + cohort + noise`.
 
     Each term has a part that all series share, a part for each level of each factor, and a part of the series' own.
 
     Args:
         shock_years: Years that say nothing of the trend. Their fitted rates are those of a usual year.
+        half_life: The years in which a large shock halves. By default the fit chooses how each one passes.
+        sexes_cross: Lets the mean forecast of one sex overtake the other's.
         change_points: Steps and changes of slope in named years, as `GP` takes them.
         share: The factors, or lists of factors, whose levels have parts of their own; by default each factor, and
             all but sex together.
@@ -41,6 +47,8 @@ class Structural(Recipe):
     name = "structural"
 
     shock_years: list[int] = Field(default_factory=list)
+    half_life: NonNegativeFloat | None = None
+    sexes_cross: bool = False
     change_points: ChangePoints = Field(default_factory=list)
     share: list[str | list[str]] | None = None
     age_basis: PositiveInt | None = None
@@ -50,45 +58,16 @@ class Structural(Recipe):
     extra_kernel: KernelOption = None
 
     def recipe(self, data: MortalityData) -> GP:
-        """The sizes are those of the common part, a factor's and a series' own; then comes the lengthscale in age."""
-        h, grid = k.Hierarchy(self.share), data.grid
-        kernel = (
-            k.Term(k.Pooled(h, 4.0, 0.5, 0.15, STILL), k.Stretched(40), name="level")
-            + k.Term(k.Pooled(h, 0.01, 0.01, 0.01, STILL), k.WhiteNoise(), name="level_irregular")
-            + k.Term(
-                k.Pooled(h, 0.02, 0.005, 0.003, STEADY, without="sex"), k.Tilted(40), k.Drift(), name="drift"
-            )
-            + k.Term(k.Pooled(h, 0.008, 0.008, 0.006), k.Tilted(35), k.RandomWalk(), name="walk")
-            + k.Term(
-                k.Pooled(h, 0.004, 0.004, 0.003),
-                k.Tilted(40),
-                k.Improvement(12, turn=0.25),
-                name="improvement",
-            )
-            + k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock")
-        )
-        if "sex" in grid.factors and len(grid.levels("sex")) > 1:
-            # A lasting difference between the sexes' slopes would make them cross in the end.
-            by_sex = k.Pooled(h, 0.02, 0.005, 0.003, STEADY, within="sex")
-            kernel += k.Term(by_sex, k.Tilted(40), k.Improvement(25), name="drift_by_sex")
-        if len(grid.ages) > 1:
-            # Left free, this lengthscale grows until cohorts stand in for age times year, and cancel against the drift.
-            smooth = k.stationary("matern32", 8).requires_grad_(False)
-            kernel += k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=k.CohortEffect(smooth), name="cohort")
-            rough = k.CohortEffect(k.WhiteNoise())
-            kernel += k.Term(k.Pooled(h, 0.005, 0.005, 0.003), cells=rough, name="cohort_irregular")
-        return GP(
-            kernel=kernel + self.extra_kernel.build() if self.extra_kernel else kernel,
-            mean="zero",
-            likelihood="pooled",
-            search="whitened",
-            restarts=0,
-            change_points=self.change_points,
-            age_basis=self.age_basis or "auto",
-            **{
-                name: getattr(self, name) for name in ("shock_years", "inference", "tuning", "max_iterations")
-            },
-        )
+        kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share))]
+        if self._takes_shocks():
+            kernels.append(k.Shocks(self.share, self.half_life))
+        return self._gp(kernels, self.sexes_cross)
+
+    def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
+        if estimate is None or not is_first(estimate.state):
+            return super().fitted_recipe(data)
+        with torch.device("cpu"):
+            return self._gp([*first_terms(data.grid, k.Hierarchy(self.share))], sexes_cross=True)
 
     def uses_log_rates(self) -> bool:
         return False
@@ -103,13 +82,14 @@ class Structural(Recipe):
             )
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        model = self.fitted_recipe(data)
-        likely, estimate = likely_shocks(model.process(data)), model.fit_group(data, context)
+        estimate = self.fitted_recipe(data).fit_group(data, context)
+        named = shock_sizes.table(estimate.parameters) if self._takes_shocks() else None
+        years = [] if named is None else named["year"][(named["size"] > 0) & (named["kind"] != "lasting")]
         return replace(
             estimate,
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling
-            diagnostics={**estimate.diagnostics, "likely_shock_years": list(likely)},
-            notices=estimate.notices + shock_notice(likely, self.shock_years),
+            diagnostics={**estimate.diagnostics, "likely_shock_years": sorted({int(x) for x in years})},
+            notices=estimate.notices + (() if self._takes_shocks() else (NO_SHOCKS,)),
         )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
@@ -119,3 +99,20 @@ class Structural(Recipe):
             x.removesuffix("_irregular").removesuffix("_by_sex") for x in terms["term"].to_numpy().tolist()
         ]
         return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
+
+    def _takes_shocks(self) -> bool:
+        return not self.extra_kernel or is_layered(products(self.extra_kernel.build()))
+
+    def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
+        first, *others = [*kernels, self.extra_kernel.build()] if self.extra_kernel else kernels
+        passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations")
+        return GP(
+            kernel=sum(others, first),
+            mean="zero",
+            likelihood="pooled",
+            search="whitened",
+            restarts=0,
+            age_basis=self.age_basis or "auto",
+            sexes_cross=sexes_cross,
+            **{name: getattr(self, name) for name in passed},
+        )

@@ -7,6 +7,7 @@ from mortgp.report.plots.factors import factor_chart
 from mortgp.report.plots.fans import fan_chart, life_expectancy_chart
 from mortgp.report.plots.scores import calibration_chart, scores_by_horizon
 from mortgp.report.plots.shares import share_chart
+from mortgp.report.plots.shocks import shock_chart
 from mortgp.report.plots.surfaces import improvement_map, residual_map
 from mortgp.report.plots.terms import term_chart
 
@@ -24,5 +25,6 @@ __all__ = [
     "residual_map",
     "scores_by_horizon",
     "share_chart",
+    "shock_chart",
     "term_chart",
 ]

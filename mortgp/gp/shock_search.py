@@ -1,0 +1,85 @@
+"""Finding the years of large shocks: the variances of a `Shocks` kernel, set on the stand-in.
+
+Each variance v has an inverse-gamma prior, which gives the shock a Student-t law. With `pull = (z'K^-1 y)^2` and
+`precision = z'K^-1 z` for the shock's shape z, the posterior of log v is highest where
+`v = (freedom scale^2 + v^2 pull) / (freedom + v precision)`, and iterating that finds it (MacKay, 1992). From a large
+start, v stays large only for a shock of over three standard errors or so.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mortgp.errors import MortgpError
+from mortgp.gp.kernels.shocks import Shocks
+from mortgp.gp.process import Process
+from mortgp.gp.stand_in import StandIn
+
+MODES = 4
+# By kind of shock. The fading one starts highest, and so wins where the data cannot tell.
+SCALE, HEAD_START = (0.005, 0.002, 0.002), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))
+FREEDOM, START = 2.0, 0.05
+SWEEPS, UNREST_SWEEPS = (6, 8), 4
+UNREST = 0.004  # to start from
+CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
+
+
+@torch.no_grad()
+def fit_shocks(process: Process) -> None:
+    """Set the variances of its `Shocks`, if it has any. Do it before a search widens the other terms."""
+    if not any(isinstance(module, Shocks) for module in process.modules()):
+        return
+    if not process.layering or not (shocks := process.layering.shocks):
+        raise MortgpError(
+            "Shocks are found by the layered solver. Give one Shocks, as a term of its own, beside Terms whose kernels "
+            "over series are Shared, Independent or Pooled, of which one changes over the years."
+        )
+    evidence, possible = _evidence(StandIn(process, MODES), shocks), shocks.possible()
+    unrest = _unrest(evidence, shocks.seen[..., None].to(shocks.variance))
+    scale = unrest.new_tensor(SCALE).square()
+
+    def settled(variance: Tensor, sweeps: int) -> Tensor:
+        for _ in range(sweeps):
+            pull, precision = evidence(unrest + possible * variance)
+            variance = possible * (FREEDOM * scale + variance**2 * pull) / (FREEDOM + variance * precision)
+        return variance
+
+    start = (START**2 + 6 * unrest.sum(dim=2, keepdim=True)) * unrest.new_tensor(HEAD_START[0])
+    found = settled(start, SWEEPS[0])
+    # While every year may have a shock, the kinds look alike. So those that are left compete again.
+    found = settled(found.maximum((found - scale).sum(dim=2, keepdim=True) * unrest.new_tensor(HEAD_START[1])), SWEEPS[1])
+    shocks.variance.copy_((found - scale).clamp_min(0))
+
+
+def _unrest(evidence: Callable[[Tensor], tuple[Tensor, Tensor]], seen: Tensor) -> Tensor:
+    """How much more than its priors allow a field moves in every year: a shock must stand out from that.
+
+    It is fitted as a shock's variance is, but with each year's pull capped (Huber, 1964).
+    """
+    variance = seen.new_full((len(seen), 1, len(SCALE)), UNREST**2)
+    for _ in range(UNREST_SWEEPS):
+        pull, precision = evidence(seen * variance)
+        capped = (seen * pull.minimum(CLIP * precision)).sum(dim=1, keepdim=True)
+        variance = variance * (capped / (seen * precision).sum(dim=1, keepdim=True)).nan_to_num(0) ** POWER
+    return seen * variance
+
+
+POWER = 2
+
+
+def _evidence(stand_in: StandIn, shocks: Shocks) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From the variances to each shock's pull and precision, summed over the modes."""
+    factorised, fields = stand_in.factoriser(), stand_in.layering.fields(shocks).tolist()
+    years, by_mode = stand_in.inputs.year[0], stand_in.varying(shocks).core.flatten()
+    shapes = shocks.responses(years, len(years)).flatten(1)
+
+    def evidence(variance: Tensor) -> tuple[Tensor, Tensor]:
+        shocks.variance.copy_(variance)
+        system = factorised()
+        (pulls,), (precisions,) = system.pulls(system.residual(stand_in.y[None])[1]), system.marginals[1]
+        pull = by_mode @ (pulls[fields, :, :, 0] @ shapes).square()
+        precision = (torch.einsum("m,fmtu->ftu", by_mode, precisions[fields]) @ shapes * shapes).sum(dim=1)
+        return pull.view(variance.shape), precision.view(variance.shape)
+
+    return evidence

@@ -1,0 +1,123 @@
+"""The large shocks of a fit: in which years and series, how large, and how much of each is left."""
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Tensor
+
+from mortgp.data import Grid
+from mortgp.errors import listing
+from mortgp.forecast import Section
+from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels.shocks import KINDS, Shocks
+from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.process import Process
+from mortgp.gp.solvers.base import pieces
+from mortgp.gp.solvers.matrices import padded
+from mortgp.gp.summaries import Z, death_shares
+
+MIN_SIZE, MIN_SCORE = 0.04, 3.5  # of a shock that is named: in the log rate, and in its standard deviations
+YEARS_AHEAD = 10
+MAX_NAMED, MAX_ROWS = 3, 12  # in the notice, and in the printed table
+EFFECT = "large_shock_effect"
+_SIZES = ["large_shock", "large_shock_lower", "large_shock_upper", "large_shock_left"]
+
+
+@torch.no_grad()
+def sizes(process: Process, fit: Conditioned) -> xr.Dataset:
+    """In the log rate, on average over the ages at which deaths occur; exact given the variances."""
+    if not process.layering or not (shocks := process.layering.shocks):
+        return xr.Dataset()
+    grid, alpha = process.data.grid, fit.solver.solve(fit.y)[0]
+    ahead = grid.extended(YEARS_AHEAD).years
+    term = process.layering.varying(
+        shocks, inputs := Inputs.of(grid, alpha.device, years=ahead[-YEARS_AHEAD:])
+    )
+    effect = (
+        alpha.new_tensor(death_shares(process.data))[:, None] @ term.apply(padded(alpha, inputs.shape))
+    )[:, 0]
+    named = _named(shocks, process, fit, alpha, term.cells.age)
+    return named.assign(
+        {EFFECT: xr.DataArray(effect.cpu().numpy(), {"series": grid.labels, "year": list(ahead)})}
+    )
+
+
+def _named(shocks: Shocks, process: Process, fit: Conditioned, alpha: Tensor, ages: Tensor) -> xr.Dataset:
+    """The shocks that are large and sure. Each that is large costs half a solve."""
+    grid, layers, years = process.data.grid, shocks.layers, process.inputs.year[0]
+    shares = alpha.new_tensor(death_shares(process.data, layers.membership))
+    reach, shapes = shares @ ages, shocks.responses(years, len(years))
+    pulls = torch.einsum("fa,fat,tsk->fsk", reach, layers.by_field(alpha), shapes)
+    by_kind = shocks.variance * pulls
+    starts, fields = (by_kind.sum(dim=2).abs().T > MIN_SIZE).nonzero().T
+    by_kind, variance = by_kind[fields, starts], shocks.variance[fields, starts]
+    in_years = (shapes[:, starts] * variance).sum(dim=2).T
+    in_series = alpha.new_tensor(layers.membership.T)[fields]
+    explained = [alpha.new_zeros(0)]
+    for rows in pieces(torch.arange(len(fields), device=alpha.device), alpha.shape) if len(fields) else ():
+        cells = (
+            in_series[rows, :, None, None] * reach[fields[rows], None, :, None] * in_years[rows, None, None]
+        )
+        explained.append(fit.solver.inner_products(cells * fit.solver.gaps.observed).diagonal())
+    size = by_kind.sum(dim=1)
+    sd = (variance.sum(dim=1) * (reach * shares).sum(dim=1)[fields] - torch.cat(explained)).sqrt()
+    left = (by_kind * shocks.responses(years[-1:] + 1, len(years))[0, starts]).sum(dim=1)
+    sure = size.abs() > MIN_SCORE * sd
+    values = torch.stack([size, size - Z * sd, size + Z * sd, left])[:, sure].cpu().numpy()
+    found = zip(*(x[sure].tolist() for x in (starts, fields, by_kind.abs().argmax(dim=1))), strict=True)
+    labels = [f"{grid.years[at]}, {KINDS[kind]}, {_who(shocks, grid, field)}" for at, field, kind in found]
+    return xr.Dataset(
+        {name: ("shock", x) for name, x in zip(_SIZES, values, strict=True)},
+        {"shock": np.array(labels, dtype=str)},
+    )
+
+
+def _who(shocks: Shocks, grid: Grid, field: int) -> str:
+    (series, *others), layer = np.flatnonzero(shocks.layers.membership[:, field]), shocks.layers.layer[field]
+    if not others:
+        return grid.labels[series]
+    return "/".join(grid.column(factor)[series] for factor in shocks.layers.factors[layer]) or "all series"
+
+
+def table(parameters: xr.Dataset) -> pd.DataFrame:
+    """A row for each named shock, with its year, kind and series, and its sizes as changes of the rate."""
+    found = np.expm1(
+        parameters[_SIZES].to_dataframe().dropna().set_axis(["size", "lower", "upper", "left"], axis=1)
+    )
+    parts = [label.split(", ", 2) for label in found.index.get_level_values("shock")]
+    labels = pd.DataFrame(parts, columns=["year", "kind", "series"]).astype({"year": int})
+    return labels.join(found.reset_index(drop=True))
+
+
+def notices(parameters: xr.Dataset) -> list[str]:
+    if EFFECT not in parameters or (found := table(parameters)).empty:
+        return []
+    first = found.assign(weight=found["left"].abs() + found["size"].abs() / 100).sort_values(
+        "weight", ascending=False
+    )
+    told = (
+        f"{x.year} in {x.series} ({x.size:+.0%}, of which {x.left:+.0%} is left)" for x in first.itertuples()
+    )
+    return [
+        f"Taken for shocks, not for trend: {listing(told, MAX_NAMED)}. What is left is in the first forecast year. "
+        "half_life sets how fast it fades, and shock_years leaves years out."
+    ]
+
+
+def shock_section(parameters: xr.Dataset) -> list[Section]:
+    """The table and the chart of what `sizes` gave, if it named any shock."""
+    if EFFECT not in parameters or (found := table(parameters)).empty:
+        return []
+    rows = [
+        (x.year, x.series, x.kind, f"{x.size:+.1%}", f"{x.lower:+.1%} to {x.upper:+.1%}", f"{x.left:+.1%}")
+        for x in found.itertuples()
+    ]
+    year = int(parameters["year"][-YEARS_AHEAD])
+    shown = pd.DataFrame(rows, columns=["year", "series", "kind", "size", "95% interval", f"left in {year}"])
+    text = (
+        "The fit took these for shocks, and kept them out of the trend. A size is the change of the death rate, on "
+        "average over the ages at which deaths occur. It adds to what is left of earlier shocks, and to those of "
+        "wider groups."
+    )
+    return [Section("Large shocks", text, "shock_chart", shown, printed=len(shown) <= MAX_ROWS)]

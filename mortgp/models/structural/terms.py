@@ -1,0 +1,65 @@
+"""The terms of the structural model.
+
+A `Pooled` kernel's sizes are those of the common part, a factor's and a series' own. Then comes the lengthscale in age.
+"""
+
+from gpytorch.kernels import Kernel
+
+from mortgp.data import Grid
+from mortgp.gp import kernels as k
+
+# Prior spreads of a log size: for the term, for a layer, for a level, and for a level in all terms alike.
+STILL, STEADY, WIDE = (0.7, 0.7, 0.0, 0.0), (0.5, 0.5, 0.0, 0.3), (0.7, 0.7, 0.5, 0.3)
+DRIFT = (0.02, 0.005, 0.003)
+
+
+def terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
+    """All but the large shocks. Only causes have slopes of their own; populations have gaps, which stay bounded."""
+    populations = [x for x in grid.factors if x != "cause" and len(grid.levels(x)) > 1]
+    drift = k.Term(k.Pooled(h, *DRIFT, STEADY, without=populations), k.Tilted(40), k.Drift(), name="drift")
+    found = [*_levels(h), drift]
+    if populations:
+        gaps = k.Pooled(h, 0.0, 0.12, 0.06, STEADY, within=populations)
+        found.append(k.Term(gaps, k.Tilted(40), _smooth(40), name="gap"))
+    swing = k.Term(k.Pooled(h, 0.012, 0.012, 0.006, WIDE), k.Tilted(30), _smooth(4), name="swing")
+    return [*found, *_changes(h, turn=0.25), swing, *_cohorts(grid, h)]
+
+
+def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
+    """Those of a fit that was stored in format 1."""
+    drift = k.Term(k.Pooled(h, *DRIFT, STEADY, without="sex"), k.Tilted(40), k.Drift(), name="drift")
+    found = [*_levels(h), drift, *_changes(h, turn=0.25)]
+    if "sex" in grid.factors and len(grid.levels("sex")) > 1:
+        by_sex = k.Pooled(h, *DRIFT, STEADY, within="sex")
+        found.append(k.Term(by_sex, k.Tilted(40), k.Improvement(25), name="drift_by_sex"))
+    return [*found, *_cohorts(grid, h)]
+
+
+def _levels(h: k.Hierarchy) -> list[k.Term]:
+    return [
+        k.Term(k.Pooled(h, 4.0, 0.5, 0.15, STILL), k.Stretched(40), name="level"),
+        k.Term(k.Pooled(h, 0.01, 0.01, 0.01, STILL), k.WhiteNoise(), name="level_irregular"),
+    ]
+
+
+def _changes(h: k.Hierarchy, turn: float) -> list[k.Term]:
+    return [
+        k.Term(k.Pooled(h, 0.008, 0.008, 0.006), k.Tilted(35), k.RandomWalk(), name="walk"),
+        k.Term(k.Pooled(h, 0.004, 0.004, 0.003), k.Tilted(40), k.Improvement(12, turn), name="improvement"),
+        k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock"),
+    ]
+
+
+def _cohorts(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
+    if len(grid.ages) == 1:
+        return []
+    # Left free, this lengthscale grows until cohorts stand in for age times year, and cancel against the drift.
+    smooth, rough = k.CohortEffect(_smooth(8)), k.CohortEffect(k.WhiteNoise())
+    return [
+        k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=smooth, name="cohort"),
+        k.Term(k.Pooled(h, 0.005, 0.005, 0.003), cells=rough, name="cohort_irregular"),
+    ]
+
+
+def _smooth(years: float) -> Kernel:
+    return k.stationary("matern32", years).requires_grad_(False)

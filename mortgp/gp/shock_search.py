@@ -17,11 +17,14 @@ from mortgp.gp.process import Process
 from mortgp.gp.stand_in import StandIn
 
 MODES = 4
-# By kind of shock. The fading one starts highest, and so wins where the data cannot tell.
-SCALE, HEAD_START = (0.005, 0.002, 0.002), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))
-FREEDOM, START = 2.0, 0.05
-SWEEPS, UNREST_SWEEPS = (6, 8), 4
-UNREST = 0.004  # to start from
+FREEDOM, SCALE = (
+    2.0,
+    (0.005, 0.002, 0.002),
+)  # by kind of shock; what lies within the scale is left to the other terms
+START, START_BY_UNREST = 0.05, 6.0
+# By round and kind. The fading one starts highest, and so wins where the data cannot tell.
+SWEEPS, HEAD_START = (6, 8), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))
+UNREST, UNREST_SWEEPS = 0.004, 4
 CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
 
 
@@ -39,33 +42,30 @@ def fit_shocks(process: Process) -> None:
     unrest = _unrest(evidence, shocks.seen[..., None].to(shocks.variance))
     scale = unrest.new_tensor(SCALE).square()
 
-    def settled(variance: Tensor, sweeps: int) -> Tensor:
-        for _ in range(sweeps):
+    def settled(size: Tensor, number: int, least: Tensor) -> Tensor:
+        variance = least.maximum(size * size.new_tensor(HEAD_START[number]))
+        for _ in range(SWEEPS[number]):
             pull, precision = evidence(unrest + possible * variance)
             variance = possible * (FREEDOM * scale + variance**2 * pull) / (FREEDOM + variance * precision)
         return variance
 
-    start = (START**2 + 6 * unrest.sum(dim=2, keepdim=True)) * unrest.new_tensor(HEAD_START[0])
-    found = settled(start, SWEEPS[0])
-    # While every year may have a shock, the kinds look alike. So those that are left compete again.
-    found = settled(found.maximum((found - scale).sum(dim=2, keepdim=True) * unrest.new_tensor(HEAD_START[1])), SWEEPS[1])
+    found = settled(START**2 + START_BY_UNREST * unrest.sum(dim=2, keepdim=True), 0, scale)
+    # While every year may have a shock, the kinds look alike. So they compete again for the shocks that are left.
+    found = settled((found - scale).sum(dim=2, keepdim=True), 1, found)
     shocks.variance.copy_((found - scale).clamp_min(0))
 
 
 def _unrest(evidence: Callable[[Tensor], tuple[Tensor, Tensor]], seen: Tensor) -> Tensor:
     """How much more than its priors allow a field moves in every year: a shock must stand out from that.
 
-    It is fitted as a shock's variance is, but with each year's pull capped (Huber, 1964).
+    It is fitted as a shock's variance is, but with each year's pull capped (Huber, 1964), and in double steps.
     """
     variance = seen.new_full((len(seen), 1, len(SCALE)), UNREST**2)
     for _ in range(UNREST_SWEEPS):
         pull, precision = evidence(seen * variance)
         capped = (seen * pull.minimum(CLIP * precision)).sum(dim=1, keepdim=True)
-        variance = variance * (capped / (seen * precision).sum(dim=1, keepdim=True)).nan_to_num(0) ** POWER
+        variance = variance * (capped / (seen * precision).sum(dim=1, keepdim=True)).nan_to_num(0) ** 2
     return seen * variance
-
-
-POWER = 2
 
 
 def _evidence(stand_in: StandIn, shocks: Shocks) -> Callable[[Tensor], tuple[Tensor, Tensor]]:

@@ -93,16 +93,21 @@ def table(parameters: xr.Dataset) -> pd.DataFrame:
 def notices(parameters: xr.Dataset) -> list[str]:
     if EFFECT not in parameters or (found := table(parameters)).empty:
         return []
-    first = found.assign(weight=found["left"].abs() + found["size"].abs() / 100).sort_values(
-        "weight", ascending=False
-    )
-    told = (
-        f"{x.year} in {x.series} ({x.size:+.0%}, of which {x.left:+.0%} is left)" for x in first.itertuples()
-    )
-    return [
-        f"Taken for shocks, not for trend: {listing(told, MAX_NAMED)}. What is left is in the first forecast year. "
-        "half_life sets how fast it fades, and shock_years leaves years out."
+    # Those that reach into the forecast come first.
+    order = np.lexsort([-found["size"].abs(), -(found["left"].abs() * (found["kind"] != "lasting")).round(2)])
+    told = [
+        f"{x.year} in {x.series} ({x.size:+.0%}, "
+        + ("lasting)" if x.kind == "lasting" else f"{x.left:+.0%} left)" if round(x.left, 2) else "gone)")
+        for x in found.iloc[order].itertuples()
     ]
+    return [
+        f"Taken for shocks, with what is left in {_next_year(parameters)}: {listing(told, MAX_NAMED)}. half_life sets "
+        "how fast they fade, and shock_years leaves years out."
+    ]
+
+
+def _next_year(parameters: xr.Dataset) -> int:
+    return int(parameters["year"][-YEARS_AHEAD])
 
 
 def shock_section(parameters: xr.Dataset) -> list[Section]:
@@ -113,8 +118,9 @@ def shock_section(parameters: xr.Dataset) -> list[Section]:
         (x.year, x.series, x.kind, f"{x.size:+.1%}", f"{x.lower:+.1%} to {x.upper:+.1%}", f"{x.left:+.1%}")
         for x in found.itertuples()
     ]
-    year = int(parameters["year"][-YEARS_AHEAD])
-    shown = pd.DataFrame(rows, columns=["year", "series", "kind", "size", "95% interval", f"left in {year}"])
+    shown = pd.DataFrame(
+        rows, columns=["year", "series", "kind", "size", "95% interval", f"left in {_next_year(parameters)}"]
+    )
     text = (
         "The fit took these for shocks, and kept them out of the trend. A size is the change of the death rate, on "
         "average over the ages at which deaths occur. It adds to what is left of earlier shocks, and to those of "

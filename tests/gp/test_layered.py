@@ -4,7 +4,7 @@ import torch
 
 from mortgp.gp.means import Mean, Polynomial
 from mortgp.gp.solvers import fronts, layered
-from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced
+from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced, VaryingMatrix
 from mortgp.gp.solvers.layers import Layers
 from tests.gp.oracle import assert_equals_dense, leaf, mask, rbf
 from tests.gp.simulated import grid_of
@@ -30,6 +30,7 @@ def test_equals_dense(sharing, gaps, monkeypatch):
     layers = Layers.of(grid, SHARING[sharing])
     sd, scales = leaf(rng.uniform(0.05, 0.2, (3, len(layers.layer)))), leaf([0.3, 0.1, 0.08])
     basis = torch.linalg.qr(torch.tensor(rng.normal(size=(4, 2))))[0]
+    roots = torch.tensor(rng.normal(0, 0.1, (len(layers.layer), 5, 2)))
 
     def terms(inputs):
         span = torch.block_diag(basis, torch.eye(len(inputs.age) - 4))
@@ -41,7 +42,9 @@ def test_equals_dense(sharing, gaps, monkeypatch):
             Reduced(span @ core @ span.T, time * time.T, span, core),
             Expanded("cohort", cohorts, rbf(born, scales[2])),
         ]
-        return [LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True)]
+        fixed, years = span.T @ rbf(inputs.age, 0.2) @ span, roots[:, : inputs.shape[2]]
+        varying = VaryingMatrix(Reduced(span @ fixed @ span.T, time * time.T, span, fixed), layers, years @ years.mT)
+        return [varying, *(LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True))]
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
     mean = Polynomial(["intercept"], ["age_slope"]) if sharing in ("nested", "apart") else Mean()

@@ -131,7 +131,8 @@ class Pooled(Grouped):
         common: The centre for the field that all share; `factor` and `own` likewise.
         spreads: The prior standard deviations of the effects of the term, of a layer, of a level on this term, and of a
             level on all terms of the hierarchy alike.
-        within: Keep only the layers that tell this factor's levels apart; `without`, only those that do not.
+        within: Keep only the layers that tell apart the levels of this factor, or of any of these; `without`, only
+            those that do not.
     """
 
     centre: Tensor

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortgp.data import Grid
 from mortgp.errors import MortgpError
-from mortgp.gp.kernels.ages import Stretched
+from mortgp.gp.kernels.ages import Tilted
 from mortgp.gp.kernels.base import evaluate, unbound
 from mortgp.gp.kernels.groups import Hierarchy
 from mortgp.gp.solvers.layers import Layers
@@ -19,24 +19,26 @@ from mortgp.gp.start import Start
 KINDS = ("fading", "one year", "lasting")
 USUALLY_KEPT = 0.75  # of a fading shock, from one year to the next
 # The observed years that must follow a shock before it can be taken to be of each kind.
-YEARS_OF_PROOF = (0, 1, 5)
-COMING = (0.5, 0.0, 0.5)  # each kind's share in the variance of a future shock
+YEARS_OF_PROOF = (0, 1, 7)
+# Of future shocks. A normal law cannot stand for the heaviest tails, so a past shock counts as at most so large.
+MAX_COMING = 0.2
+MAY_LAST = 0.5  # the share of a fading one's variance that is taken to last instead
 RECENT_YEARS = 3
-CALMING = 0.6  # the share of a recent shock's variance that the next year's shock has too
-RECURRING, ECHO = 1.0, 1.0
+CALMING = 0.7  # the share of a recent shock's variance that the next year's shock has too
+TILT = (-0.5, 1.0, -0.75)  # as `Tilted` has it: 1.2 times as large at birth as at 65, 1.5 at 30, 0.75 at 100
 
 
 class Shocks(Kernel):
     """A kernel on rows: every year brings each field a shock that is smooth in age, and nearly always next to nothing.
 
     A shock has a part that fades, one that is gone in the next year and one that lasts, with the sizes `variance`, on
-    (field, year, kind). They are zero until `fit_shocks` sets them, as `GP` does. A future shock has the mean variance
-    of its field's past ones, and more for some years after a large one.
+    (field, year, kind). They are zero until `fit_shocks` sets them, as `GP` does. A future shock has about the mean
+    variance of its field's past ones, and more for some years after a large one.
 
     Args:
         share: Who has fields, besides all series together and each on its own, as in `Hierarchy`.
         half_life: In years. With it, every shock fades at just that pace.
-        lengthscale: Of the `Stretched` kernel over age. It is not fitted.
+        lengthscale: Of the kernel over age, which is not fitted. Young adults' shocks are taken to be the largest.
     """
 
     variance: Tensor
@@ -54,7 +56,8 @@ class Shocks(Kernel):
         if half_life is not None and not half_life >= 0:
             raise MortgpError(f"half_life must be zero or more years; got {half_life!r}.")
         self.share, self.half_life, self.name = share, half_life, name
-        self.age = Stretched(lengthscale).requires_grad_(False)
+        self.age = Tilted(lengthscale).requires_grad_(False)
+        self.age.tilt.copy_(self.age.tilt.new_tensor(TILT))
         self.first: int | None = None
 
     @property
@@ -112,10 +115,12 @@ class Shocks(Kernel):
         """Of the first `count` years. A field's future begins after its last observed year."""
         steps, past = torch.arange(count, device=self.seen.device), self.seen.shape[1]
         ahead = steps - (self.seen * steps[:past]).amax(dim=1, keepdim=True)
-        total = self.variance.sum(dim=2)
-        usual = RECURRING * total.sum(dim=1, keepdim=True) / self.seen.sum(dim=1, keepdim=True).clamp_min(1)
-        recent = (total * (ahead[:, :past] > -RECENT_YEARS)).amax(dim=1, keepdim=True)
-        coming = usual + (recent - usual).clamp_min(0) * ECHO * CALMING ** ahead.clamp_min(0).to(usual)
-        shares = total.new_tensor(COMING if self.half_life is None else (1, 0, 0))
+        total = self.variance.sum(dim=2, keepdim=True)
+        capped = self.variance / (1 + total / MAX_COMING**2)
+        usual = capped.sum(dim=1, keepdim=True) / self.seen.sum(dim=1)[:, None, None].clamp_min(1)
+        recent = (capped * (ahead[:, :past, None] > -RECENT_YEARS)).amax(dim=1, keepdim=True)
+        coming = usual + (recent - usual).clamp_min(0) * CALMING ** ahead[..., None].clamp_min(0).to(usual)
+        if self.half_life is None:
+            coming = coming + coming[..., :1] * coming.new_tensor([-MAY_LAST, 0, MAY_LAST])
         fitted = torch.nn.functional.pad(self.variance, (0, 0, 0, count - past))
-        return torch.where(ahead[..., None] > 0, coming[..., None] * shares, fitted)
+        return torch.where(ahead[..., None] > 0, coming, fitted)

@@ -30,8 +30,8 @@ def term_chart(
     rows = usual if series is None else positions("series", series, grid.labels)
     (group,) = [len(grid.ages) // 2] if age is None else positions("age", [age], grid.ages.lower)
     terms = fitted.terms(horizon).isel(age=group).drop_sel(term=["level", "mean"], errors="ignore")
-    # A shock does not last, so it is shown as it stands.
-    terms = 100 * (terms - terms.isel(year=0) * (terms["term"] != "shock"))
+    # What does not last is shown as it stands.
+    terms = 100 * (terms - terms.isel(year=0) * ~terms["term"].isin(["shock", "large_shock", "swing"]))
     shared = [
         f"shared by {part}" if part != "own" else "the series' own" for part in terms["part"].to_numpy()
     ]

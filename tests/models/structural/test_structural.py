@@ -42,7 +42,17 @@ def test_the_default_age_basis_is_recorded_and_near_the_exact_fit():
 
 def test_the_terms_add_up_to_the_forecast(fitted):
     terms = fitted.terms(5)
-    assert list(terms["term"]) == ["level", "drift", "walk", "improvement", "shock", "cohort"]
+    assert list(terms["term"]) == [
+        "level",
+        "drift",
+        "walk",
+        "improvement",
+        "shock",
+        "swing",
+        "gap",
+        "cohort",
+        "large_shock",
+    ]
     np.testing.assert_allclose(terms.sum(["term", "part"]), fitted.forecast(5).log_rate, rtol=0, atol=1e-6)
     by_country = terms.sel(part="country")
     np.testing.assert_allclose(by_country.sel(series="north/heart"), by_country.sel(series="north/other"))
@@ -84,13 +94,12 @@ def test_sparse_counts_are_fitted_without_bias():
     assert abs((mg.models.Structural().fit(data).forecast(0).log_rate - trend(grid)).mean()) < 0.06
 
 
-def test_a_shock_is_pointed_out_and_once_named_changes_nothing():
+def test_a_shock_once_named_changes_nothing():
     def pandemic(size):
         return with_deaths(
             small_data(), lambda deaths: np.multiply(deaths[..., -2:], size, out=deaths[..., -2:])
         )
 
-    assert "shock_years=[2016,2017]" in mg.models.Structural(age_basis=3).fit(pandemic(1.25)).notices[-1]
     model = mg.models.Structural(age_basis=3, shock_years=[2016, 2017])
     mild, severe = model.fit(pandemic(1.25)), model.fit(pandemic(3))
     assert not mild.notices
@@ -118,4 +127,7 @@ def test_naming_the_pandemic_keeps_the_forecast_of_2019(real_data):
     after = mg.models.Structural(shock_years=[2020, 2021, 2022]).fit(data).forecast(8).log_rate.sel(year=2030)
     lower, upper = before.quantile([0.1, 0.9]).sel(year=2030)
     assert ((lower < after) & (after < upper)).all()
-    assert 2020 in mg.models.Structural(max_iterations=1).fit(data).diagnostics["likely_shock_years"]
+    unnamed = mg.models.Structural().fit(data)
+    assert unnamed.diagnostics["likely_shock_years"] == [2020]
+    after = unnamed.forecast(8).log_rate.sel(year=2030)
+    assert ((lower < after) & (after < upper)).all()

@@ -51,6 +51,18 @@ def one_age(age: Any) -> int | None:
     return age
 
 
+def last_age(ages: AgeGroups) -> int | None:
+    """The exact age at which a table on these groups ends; None if the last is open."""
+    return None if ages.width[-1] is None else int(ages.upper[-1])
+
+
+def expectancy_name(age: int, to_age: int | None) -> str:
+    """What a caption calls it."""
+    if to_age is not None:
+        return f"Truncated life expectancy between ages {age} and {to_age}"
+    return f"Life expectancy at {f'age {age}' if age else 'birth'}"
+
+
 class Series:
     """Rates on (draw, year, age), a series at a time. Data count as one draw."""
 

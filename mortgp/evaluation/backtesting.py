@@ -10,10 +10,11 @@ import pandas as pd
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log
-from mortgp.evaluation.folds import Fold, rolling_folds
+from mortgp.evaluation.expectancy import Request
+from mortgp.evaluation.folds import Fold
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
-from mortgp.evaluation.scores import SCORES
+from mortgp.evaluation.scores import EXPECTANCY, SCORES
 from mortgp.evaluation.trials import Outcome, Study, Trial, report_idle
 from mortgp.files import PathLike
 from mortgp.forecast import Model
@@ -31,6 +32,8 @@ def backtest(
     horizon: int = 10,
     window: int | None = None,
     sums: Sequence[str | Sequence[str]] = (),
+    life_expectancy: Request = None,
+    scored_years: Sequence[int] | None = None,
     pseudo_deaths: float = 0.0,
     fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
@@ -44,7 +47,9 @@ def backtest(
     """Fit each model up to each origin, and score its forecast of the next `horizon` years.
 
     A fit sees the last `window` years up to its origin, or all of them. The default origins are the latest five.
-    `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. With `pseudo_deaths`, forecasts
+    `sums` are scored too, from joint draws: `["cause", ["cause", "sex"]]` is two. So is `life_expectancy`: True for
+    all the data's ages, or ages and a life table's rules, such as `{"age": 60, "to_age": 85}`.
+    `scored_years`, a first and a last, leaves the other years unscored. With `pseudo_deaths`, log rates
     are scored against `log((deaths + pseudo_deaths) / exposure)`; `fit_pseudo_deaths` does that to fits of log rates.
     Finished folds are kept in the folder `store`, and read from it when the call is repeated.
     `workers=None` starts processes once the work left is worth it; a submitit executor gets a task a fold.
@@ -53,9 +58,20 @@ def backtest(
     labelled = labels_of(models)
     entries = [sums] if isinstance(sums, str) else sums
     overs = [(over,) if isinstance(over, str) else tuple(over) for over in entries]
-    study = Study(data, overs, pseudo_deaths, fit_pseudo_deaths, seed, draws, device, trainer)
-    folds = rolling_folds(data, origins, horizon, window)
-    if overs:  # without sums, a normal forecast is scored with no draws
+    study = Study(
+        data,
+        overs,
+        pseudo_deaths,
+        fit_pseudo_deaths,
+        seed,
+        draws,
+        device,
+        trainer,
+        life_expectancy=life_expectancy,
+        scored_years=scored_years,
+    )
+    folds = study.folds(origins, horizon, window)
+    if overs or study.expectancy:  # without them, a normal forecast is scored with no draws
         years = max(fold.origin + fold.horizon + 1 - fold.first for fold in folds)
         require_room(draws, (*data.grid.shape[:2], years))
     return run_backtest(labelled, study, folds, store=store, workers=workers, progress=progress)
@@ -71,7 +87,8 @@ def run_backtest(
     progress: bool = False,
 ) -> Backtest:
     """`backtest`, on a study and folds that are already made."""
-    if taken := _COLUMNS.intersection(study.data.grid.factors):
+    columns = {*_COLUMNS, *(("to_age", EXPECTANCY.column, *EXPECTANCY.scores) if study.expectancy else ())}
+    if taken := columns.intersection(study.data.grid.factors):
         raise MortgpError(f"A backtest has its own column '{min(taken)}'. Rename that factor of the data.")
     labels = [label for label in labelled for _ in folds]
     trials = [Trial(study, model, fold) for model in labelled.values() for fold in folds]
@@ -84,6 +101,10 @@ def run_backtest(
     whole, *summed = (
         Backtest(_cells(runs, part), fits, grid.factors) for part, grid in enumerate(study.grids)
     )
+    if study.expectancy:
+        lives = summed.pop()
+        lives.cells.insert(list(lives.cells).index("age") + 1, "to_age", study.expectancy.to_age)
+        whole = replace(whole, lives=replace(lives, measure=study.expectancy.measure))
     _report(whole)
     report_idle(outcome for _, _, outcome in runs)
     study.report_pseudo_deaths(labelled.values())

@@ -27,6 +27,10 @@ class Fold:
         """All that a model is given."""
         return _years(data, self.first, self.origin)
 
+    @property
+    def years_ahead(self) -> range:
+        return range(self.origin + 1, self.origin + 1 + self.horizon)
+
     def ahead(self, data: MortalityData) -> slice:
         """The positions of the scored years."""
         start = self.origin + 1 - data.grid.years.start
@@ -34,11 +38,24 @@ class Fold:
 
 
 def rolling_folds(
-    data: MortalityData, origins: Sequence[int] | None, horizon: int, window: int | None
+    data: MortalityData,
+    origins: Sequence[int] | None,
+    horizon: int,
+    window: int | None,
+    scored: range | None = None,
 ) -> list[Fold]:
-    """A fold for each origin, in order. One that the data end in is scored as far as they go, with a notice."""
+    """A fold for each origin, in order. One that the data end in is scored as far as they go, with a notice.
+
+    No fold goes beyond the `scored` years, and each must reach them.
+    """
     require_whole("horizon", horizon, 1, MAX_HORIZON)
-    years = data.grid.years
+    years, wanted = data.grid.years, scored[-1] if scored else np.inf
+    if scored:
+        if not (years[0] < scored[-1] and scored[0] <= years[-1]):
+            raise MortgpError(
+                f"scored_years are {scored[0]}-{scored[-1]}, and the data cover {years[0]}-{years[-1]}."
+            )
+        years = years[: scored.stop - years.start]
     if len(years) <= MIN_TRAINING:
         raise MortgpError(f"A fold needs {MIN_TRAINING + 1} years at least, and there are {len(years)}.")
     if window is not None:
@@ -61,12 +78,14 @@ def rolling_folds(
         Fold(origin - window + 1 if window else years[0], origin, min(horizon, years[-1] - origin))
         for origin in sorted(map(int, chosen))
     ]
+    counted = data.observed & np.isin(data.grid.years, scored or years)
     for fold in folds:
-        if not data.observed[..., fold.ahead(data)].any():
+        if not counted[..., fold.ahead(data)].any():
             raise MortgpError(
-                f"Nothing is observed in the years after origin {fold.origin}. Choose other origins."
+                f"Nothing is observed in the {'scored_years within the horizon' if scored else 'years'} "
+                f"after origin {fold.origin}. Choose other origins."
             )
-    if short := [fold.origin for fold in folds if fold.horizon < horizon]:
+    if short := [fold.origin for fold in folds if fold.horizon < min(horizon, wanted - fold.origin)]:
         log.warning(
             f"The scored years end in {years[-1]}, under {horizon} years after origin {listing(short)}."
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortgp.errors import MortgpError, listing, unknown
-from mortgp.evaluation.scores import SCORES, ranking_score
+from mortgp.evaluation.scores import LOG_RATES, Measure
 from mortgp.evaluation.significance import paired_test, two_sample_tests
 
 KEYS = ("origin", "horizon", "year", "series", "age")
@@ -24,7 +24,9 @@ class Backtest:
     cells: pd.DataFrame
     fits: pd.DataFrame
     factors: tuple[str, ...]
+    measure: Measure = LOG_RATES
     _sums: Mapping[frozenset[str], "Backtest"] = field(default_factory=dict)
+    lives: "Backtest | None" = None  # what `life_expectancy` gives
 
     def __repr__(self) -> str:
         return f"<Backtest: {listing(self.models)}; origins {listing(self.origins) or 'none in common'}>"
@@ -48,10 +50,9 @@ class Backtest:
         """
         keys = ["model", *self._keys(by)]
         cells = self.cells if "origin" in keys else self._common
-        losses = cells[keys].assign(**{name: score.loss(cells) for name, score in SCORES.items()})
-        groups = losses.groupby(keys, observed=True)
+        groups = cells[keys].join(self._losses).groupby(keys, observed=True)
         means, counts = groups.mean(), groups.size()
-        table = {name: score.summary(means[name], counts) for name, score in SCORES.items()}
+        table = {name: score.summary(means[name], counts) for name, score in self.measure.scores.items()}
         return _with_plain_labels(pd.DataFrame({"cells": counts, **table}).reset_index())
 
     def against(self, baseline: str, *, score: str = "crps", by: str | Sequence[str] = ()) -> pd.DataFrame:
@@ -60,11 +61,10 @@ class Backtest:
         `p_value` is from a paired test that allows for dependence between cells and between origins.
         `t_test_p` and `wilcoxon_p` compare absolute errors as if all cells were independent.
         """
-        rule, keys = ranking_score(score), self._keys(by)
+        rule, keys = self.measure.ranking(score), self._keys(by)
         if baseline not in self.models:
             raise unknown("baseline", baseline, self.models)
-        common = self._common
-        cells = common.assign(loss=rule.loss(common), error=SCORES["mae"].loss(common))
+        cells = self._common.assign(loss=self._losses[score], error=self._losses["mae"])
         base = cells[cells["model"] == baseline].reset_index(drop=True)
         groups = [rows.index for _, rows in base.groupby(keys, observed=True)] if keys else [base.index]
         rows = []
@@ -91,6 +91,17 @@ class Backtest:
                 f"The sum over {listing(factors)} was not scored. Give backtest sums=[{factors}]."
             )
         return self._sums[frozenset(factors)]
+
+    def life_expectancy(self) -> "Backtest":
+        """The backtest, in years, that `backtest(..., life_expectancy=)` asked for. A cell is a population's year."""
+        if self.lives is None:
+            raise MortgpError("Life expectancy was not scored. Give backtest life_expectancy=True.")
+        return self.lives
+
+    @cached_property
+    def _losses(self) -> pd.DataFrame:
+        losses = {name: score.loss(self.cells) for name, score in self.measure.scores.items()}
+        return pd.DataFrame(losses, self.cells.index)
 
     @property
     def _finished(self) -> pd.DataFrame:

@@ -12,10 +12,11 @@ import pandas as pd
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log, require_whole
 from mortgp.evaluation.backtesting import backtest
-from mortgp.evaluation.folds import MIN_TRAINING, Fold, rolling_folds
+from mortgp.evaluation.expectancy import Request, ScoredExpectancy
+from mortgp.evaluation.folds import MIN_TRAINING, Fold
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
-from mortgp.evaluation.scores import ranking_score
+from mortgp.evaluation.scores import criterion
 from mortgp.evaluation.trials import BatchTrial, Outcome, Study, Trial, report_idle
 from mortgp.files import PathLike
 from mortgp.forecast import Model
@@ -50,6 +51,8 @@ def select(
     origins: Sequence[int] | None = None,
     horizon: int = 10,
     window: int | None = None,
+    life_expectancy: Request = None,
+    scored_years: Sequence[int] | None = None,
     pseudo_deaths: float = 0.0,
     fit_pseudo_deaths: float = 0.0,
     seed: int = 0,
@@ -63,9 +66,16 @@ def select(
     """Try every combination of the options in `grid`; the least mean `score` over the folds wins.
 
     The last `test_years` are cut off before the search. The winner is then fitted up to them and scored on them.
-    A tie goes to the earlier candidate. The other arguments are those of `backtest`.
+    A tie goes to the earlier candidate. A score such as `life_expectancy_crps` is that of `life_expectancy`.
+    The other arguments are those of `backtest`; `scored_years` bind the search, and not the test years.
     """
-    rule, values = ranking_score(score), _checked(model, grid)
+    (by_expectancy, rule), values = criterion(score), _checked(model, grid)
+    if by_expectancy:
+        life_expectancy = life_expectancy or True
+    elif life_expectancy and not test_years:
+        log.warning(
+            "life_expectancy has no effect without test_years or a score such as life_expectancy_crps."
+        )
     shared: dict[str, Any] = {
         "pseudo_deaths": pseudo_deaths,
         "fit_pseudo_deaths": fit_pseudo_deaths,
@@ -77,26 +87,37 @@ def select(
     model.check_data(data)
     years = data.grid.years
     require_whole("test_years", test_years, 0, max(0, len(years) - MIN_TRAINING - 1))
-    study = Study(data.take(years=slice(len(years) - test_years)), (), **shared)
+    ScoredExpectancy.of(life_expectancy, data)  # refuses a bad request before the search, not after it
+    study = Study(
+        data.take(years=slice(len(years) - test_years)),
+        (),
+        **shared,
+        life_expectancy=life_expectancy if by_expectancy else None,
+        scored_years=scored_years,
+    )
     try:
-        folds = rolling_folds(study.data, origins, horizon, window)
+        folds = study.folds(origins, horizon, window)
     except MortgpError as error:
         held_out = f" The test years, from {years.stop - test_years}, are closed to the search."
         raise MortgpError(f"{error}{held_out if test_years else ''}") from None
 
-    batched = [name for name in model.batched_options() if name in values] if rule.point else []
+    batched = (
+        [name for name in model.batched_options() if name in values]
+        if rule.point and not by_expectancy
+        else []
+    )
     trials, places = _trials(study, model, values, batched, folds, score)
     scores = np.full((math.prod(map(len, values.values())), len(folds)), np.nan)
-    failures, noticed, unconverged = {}, {}, 0
+    failures, noticed, unconverged, part = {}, {}, 0, int(by_expectancy)
     for number, outcome in run_trials(trials, store=store, workers=workers, progress=progress):
         if outcome.error is not None:
             failures[number] = outcome
             continue
         noticed[number] = Outcome(notices=outcome.notices)
-        cells = outcome.parts[0]
+        cells = outcome.parts[part]
         unconverged += int(np.sum(np.logical_not(cells.get("converged", outcome.converged))))
         scores[places[number]] = (
-            cells["score"] if batched else rule.of(cells | study.observed(trials[number].fold))
+            cells["score"] if batched else rule.of(cells | study.observed(trials[number].fold, part))
         )
     if unconverged:
         log.warning(
@@ -127,6 +148,7 @@ def select(
             origins=[years[-test_years - 1]],
             horizon=test_years,
             window=window,
+            life_expectancy=life_expectancy,
             **shared,
             store=store,
             progress=progress,

@@ -13,8 +13,10 @@ import numpy as np
 
 from mortgp.data import Grid, MortalityData
 from mortgp.data.pseudo_deaths import with_pseudo_deaths
-from mortgp.errors import FoldTraceback, MortgpError, log, require_whole, unknown
-from mortgp.evaluation.folds import Fold
+from mortgp.data.selection import inclusive_range
+from mortgp.errors import FoldTraceback, MortgpError, listing, log, require_whole, unknown
+from mortgp.evaluation.expectancy import Request, ScoredExpectancy
+from mortgp.evaluation.folds import Fold, rolling_folds
 from mortgp.evaluation.scores import SCORES, judge
 from mortgp.forecast import FitContext, Model
 from mortgp.forecast.identity import code_digest, fingerprint
@@ -29,7 +31,7 @@ Arrays = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a trial gave: named arrays for the series and then for each sum, or else why it failed."""
+    """What a trial gave: named arrays for the series, each sum and any life expectancy; or else why it failed."""
 
     parts: list[Arrays] = field(default_factory=list)
     converged: bool = False
@@ -58,6 +60,9 @@ class Study:
         device: str,
         trainer: Mapping[str, Any] | None = None,
         checkpoint_dir: Path | None = None,
+        *,
+        life_expectancy: Request = None,
+        scored_years: Sequence[int] | None = None,
     ) -> None:
         if not isinstance(data, MortalityData):
             raise MortgpError(f"data must be MortalityData, not {type(data).__name__}.")
@@ -80,8 +85,17 @@ class Study:
             }
             for part in scored
         ]
+        self._exposures = [part.carried_exposure() for part in scored]
+        self.scored_years = None
+        if scored_years is not None:
+            first, last = inclusive_range("scored_years", scored_years)
+            self.scored_years = range(first, last + 1)
+        self.expectancy = ScoredExpectancy.of(life_expectancy, data)
+        if self.expectancy:
+            self.grids.append(self.expectancy.grid(data))
         grid = data.grid
         labels = [grid.factors, grid.keys, grid.ages.labels, grid.years[0], data.provenance.all_causes]
+        labels += [str(self.scored_years), self.expectancy and self.expectancy.options()]
         digest = hashlib.sha256(
             json.dumps(
                 [labels, self.sums, float(pseudo_deaths), float(fit_pseudo_deaths), self.seed, self.draws]
@@ -117,8 +131,40 @@ class Study:
             log.warning(f"fit_pseudo_deaths={deaths:g} has no effect on models of counts.")
 
     def observed(self, fold: Fold, part: int = 0) -> Arrays:
-        """The held-out values of the series (part 0) or of a sum, on (series, age, horizon)."""
-        return {name: values[..., fold.ahead(self.data)] for name, values in self._observed[part].items()}
+        """The held-out values of the series (part 0), a sum or life expectancy, on (series, age, horizon).
+
+        `observed` is NaN in a cell that is not scored.
+        """
+        ahead = fold.ahead(self.data)
+        if self.expectancy and part > len(self.sums):
+            found = {"observed": self.expectancy.observed(self.data, fold.years_ahead)}
+        else:
+            found = {name: values[..., ahead] for name, values in self._observed[part].items()}
+            found["origin_exposure"] = self._exposures[part][..., [ahead.start - 1] * fold.horizon]
+        counted = np.isin(fold.years_ahead, self.scored_years or fold.years_ahead)
+        return found | {"observed": np.where(counted, found["observed"], np.nan)}
+
+    def folds(self, origins: Sequence[int] | None, horizon: int, window: int | None) -> list[Fold]:
+        """`rolling_folds`, once each is known to have something to score."""
+        folds = rolling_folds(self.data, origins, horizon, window, self.scored_years)
+        if self.expectancy:
+            self._check_expectancies(folds)
+        return folds
+
+    def _check_expectancies(self, folds: Sequence[Fold]) -> None:
+        grid, lacking = self.grids[-1], {}
+        for fold in folds:
+            missing = np.isnan(self.observed(fold, len(self.grids) - 1)["observed"][:, 0])
+            if missing.all():
+                raise MortgpError(
+                    f"No life expectancy is observed after origin {fold.origin}: every year lacks a rate. "
+                    "Merge the oldest ages, or give life_expectancy an earlier to_age."
+                )
+            for row, ahead in np.argwhere(missing):
+                if (year := fold.years_ahead[ahead]) in (self.scored_years or fold.years_ahead):
+                    lacking[f"{grid.labels[row]} in {year}"] = None
+        if lacking:
+            log.warning(f"Life expectancy is not scored where a rate is missing: {listing(lacking, 4)}.")
 
 
 @dataclass(frozen=True)
@@ -145,6 +191,8 @@ class Trial:
             judge(forecast.sum(over) if over else forecast, study.observed(fold, part)["observed"])
             for part, over in enumerate([(), *study.sums])
         ]
+        if study.expectancy:
+            parts.append(study.expectancy.judge(forecast, study.observed(fold, len(parts))["observed"]))
         return Outcome(parts, bool(fitted.converged), fitted.fit_seconds)
 
     def _training(self) -> tuple[Model, MortalityData]:

@@ -98,6 +98,14 @@ class Forecast:
             values += self.drawn.view()
         return self.grid.label(values, ["draw"])
 
+    def as_observed(self) -> "Forecast":
+        """The forecast whose draws are `predictive_draws`: what is computed from it can be held to observations."""
+        noisy = Draws.of(self.predictive_draws().to_numpy())
+        prediction = Prediction(lambda n, rng: noisy.view(), np.zeros(()))
+        return Forecast(
+            self.data, prediction, horizon=self.horizon, draws=noisy, seed=self.seed, model=self.model
+        )
+
     def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""
         if not self.drawn.on_disk:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mortgp import demography
 from mortgp.data import Grid
+from mortgp.demography.populations import expectancy_name, last_age
 from mortgp.errors import MortgpError
 from mortgp.forecast import Forecast
 
@@ -26,15 +27,13 @@ class Expectancy:
         """By default at the first age. It is truncated at the end of a closed last group."""
         ages = forecast.grid.ages
         age = ages.lower[0] if age is None else age
-        to_age = None if ages.width[-1] is None else int(ages.upper[-1])
+        to_age = last_age(ages)
         table = demography.life_expectancy(forecast, age, to_age=to_age)
         return cls(forecast, age, to_age, table.assign(to_age=pd.array([to_age] * len(table), dtype="Int64")))
 
     @property
     def name(self) -> str:
-        if self.to_age is not None:
-            return f"Truncated life expectancy between ages {self.age} and {self.to_age}"
-        return f"Life expectancy at {f'age {self.age}' if self.age else 'birth'}"
+        return expectancy_name(self.age, self.to_age)
 
     @property
     def grid(self) -> Grid:

@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -112,17 +113,25 @@ def backtest_page(
     baseline: str | None = None,
 ) -> str:
     """The report of a backtest, as HTML, around its captioned tables."""
+
+    def findings(part: Backtest) -> dict[str, Any]:
+        return {
+            "name": part.measure.name,
+            "verdict": score_tables.verdict(part, score, baseline),
+            "by_horizon": embedded(plots.scores_by_horizon(part, score_tables.ranked_by(part, score))),
+            "calibration": embedded(plots.calibration_chart(part)) if part.origins else None,
+        }
+
     return _template("backtest.html").render(
         simulated=data.provenance.simulated,
         failed=result.fits["error"].notna().any(),
         data_line=summary.describe_data(data),
         folds_line=score_tables.describe_folds(result),
         models=list(result.fits["model"].unique()),
-        verdict=score_tables.verdict(result, score, baseline),
+        rates=findings(result),
+        lives=result.lives and findings(result.lives),
         notices=notices,
         tables=tables,
-        calibration=embedded(plots.calibration_chart(result)) if result.origins else None,
-        by_horizon=embedded(plots.scores_by_horizon(result, score)),
         max_rows=MAX_ROWS,
         version=__version__,
     )

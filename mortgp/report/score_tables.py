@@ -9,7 +9,7 @@ from mortgp.evaluation import Backtest, Selection
 
 SHOWN_CANDIDATES = 10
 _ORDERS = ("age_order", "year_order")
-_SHOWN = ("crps", "log_score", "rmse", "mae", "coverage_95", "coverage_80")
+_SHOWN = ("crps", "log_score", "rmse", "mae", "bias", "interval_score_95", "coverage_95", "coverage_80")
 
 
 def describe_folds(result: Backtest) -> str:
@@ -22,10 +22,16 @@ def describe_folds(result: Backtest) -> str:
     )
 
 
+def ranked_by(result: Backtest, score: str) -> str:
+    """`score`, or the CRPS if what the backtest measures has no such score."""
+    return score if score in result.measure.scores else "crps"
+
+
 def verdict(result: Backtest, score: str, baseline: str | None) -> str:
     """Which model scored best, how sure its lead over the baseline is, and how often its intervals held."""
     if not result.origins:
         return "No origin was finished by every model, so they cannot be ranked."
+    score = ranked_by(result, score)
     best = result.scores().sort_values(score, kind="stable").iloc[0]
     name, count = best["model"], len(result.models)
     text = (
@@ -44,10 +50,12 @@ def verdict(result: Backtest, score: str, baseline: str | None) -> str:
 def headlines(
     result: Backtest, score: str, baseline: str | None, sums: Sequence[Sequence[str]]
 ) -> list[tuple[str, pd.DataFrame]]:
-    """Captioned leaderboards: of the series, then of each sum."""
+    """Captioned leaderboards: of the series, of each sum, and of any life expectancy."""
     tested = f"; ratio and p-value of {score} against {baseline}" if baseline else ""
     boards = {f"Scores of log rates, smaller is better{tested}": result}
     boards |= {f"Summed over {' and '.join(over)}": result.sum(over) for over in sums}
+    if lives := result.lives:
+        boards[f"{lives.measure.name}: scores in years"] = lives
     return [(caption, _leaderboard(part, score, baseline)) for caption, part in boards.items()]
 
 
@@ -93,10 +101,12 @@ def rank_tables(found: Selection) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _leaderboard(result: Backtest, score: str, baseline: str | None) -> pd.DataFrame:
+    score = ranked_by(result, score)
     scores = result.scores().sort_values(score, kind="stable").set_index("model")
     columns = {
         name: _written(scores[name], ".1%" if name.startswith("coverage") else "#.4g")
         for name in dict.fromkeys((score, *_SHOWN))
+        if name in scores
     }
     if baseline:
         tests = result.against(baseline, score=score).set_index("model").reindex(scores.index)

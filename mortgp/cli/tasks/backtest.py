@@ -14,7 +14,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, unknown
 from mortgp.evaluation import Backtest, backtest
 from mortgp.evaluation.backtesting import labels_of
-from mortgp.evaluation.scores import ranking_score
+from mortgp.evaluation.scores import LOG_RATES
 from mortgp.files import write_whole
 from mortgp.forecast import Model
 from mortgp.forecast.draws import require_room
@@ -28,6 +28,8 @@ class FoldTask(Task):
     origins: list[StrictInt] | None = None
     window: StrictInt | None = None
     score: str = "crps"
+    life_expectancy: Any = None
+    scored_years: Any = None
     pseudo_deaths: float = Field(0.0, ge=0, strict=True)
     fit_pseudo_deaths: float = Field(0.0, ge=0, strict=True)
     workers: int | Literal["auto"] = "auto"
@@ -39,7 +41,6 @@ class FoldTask(Task):
 
     def begin(self, job: Job) -> tuple[MortalityData, dict[str, Any]]:
         """The data, and the arguments that `backtest` and `select` share."""
-        ranking_score(self.score)
         data, settings = job.read_data(), job.settings
         print(f"Data: {summary.describe_data(data)}", flush=True)
         series, ages, years = data.grid.shape
@@ -54,6 +55,8 @@ class FoldTask(Task):
             "origins": self.origins,
             "horizon": settings.horizon,
             "window": self.window,
+            "life_expectancy": self.life_expectancy,
+            "scored_years": self.scored_years,
             "pseudo_deaths": self.pseudo_deaths,
             "fit_pseudo_deaths": self.fit_pseudo_deaths,
             "seed": settings.seed,
@@ -73,6 +76,7 @@ class FoldTask(Task):
         result: Backtest,
         baseline: str | None,
         sums: Sums,
+        score: str,
         further: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> list[tuple[str, pd.DataFrame]]:
         """Write the scores and the report, which ends with the `further` tables. Give the others, to print."""
@@ -80,13 +84,13 @@ class FoldTask(Task):
 
         if self.pseudo_deaths:
             job.notices.add(
-                f"Forecasts are scored against log((deaths + {self.pseudo_deaths:g}) / exposure)."
+                f"Log rates are scored against log((deaths + {self.pseudo_deaths:g}) / exposure)."
             )
         by = ["origin", "horizon", "series"]
         scores = result.scores(by)
         write_csv(folder / "scores.csv", scores)
         write_csv(folder / "scores_by_age.csv", result.scores(["series", "age"]))
-        write_csv(folder / "leaderboard.csv", result.scores().sort_values(self.score, kind="stable"))
+        _write_ranking(folder, "", result, score, baseline)
         write_csv(folder / "folds.csv", result.fits)
         if sums:
             frames = [
@@ -94,13 +98,15 @@ class FoldTask(Task):
                 for over in sums
             ]
             write_csv(folder / "scores_of_sums.csv", pd.concat(frames))
-        if baseline:
-            each, whole = (result.against(baseline, score=self.score, by=keys) for keys in ("horizon", ()))
-            write_csv(folder / "comparison.csv", pd.concat([whole.assign(horizon="all"), each])[each.columns])
-        tables = score_tables.headlines(result, self.score, baseline, sums)
+        if lives := result.lives:
+            write_csv(folder / "scores_of_life_expectancy.csv", _each_year(lives))
+            _write_ranking(
+                folder, "_of_life_expectancy", lives, score_tables.ranked_by(lives, score), baseline
+            )
+        tables = score_tables.headlines(result, score, baseline, sums)
         write_whole(
             folder / "report.html",
-            backtest_page(result, data, [*tables, *further], self.score, job.notices.seen, baseline),
+            backtest_page(result, data, [*tables, *further], score, job.notices.seen, baseline),
         )
         return tables
 
@@ -113,17 +119,22 @@ class BacktestTask(FoldTask):
     sums: Sums = Field(default_factory=list)
 
     def run(self, job: Job) -> None:
+        LOG_RATES.ranking(self.score)
         data, arguments = self.begin(job)
         labelled, baseline = self._contenders(job)
         result = backtest(labelled, data, sums=self.sums, **arguments)
+        if self.scored_years:
+            job.notices.add(f"Only the years {'-'.join(map(str, self.scored_years))} are scored.")
         if baseline and baseline not in result.models:
             job.notices.add(
                 f"The baseline {baseline} finished no fold, so {result.models[0]} takes its place."
             )
             baseline = result.models[0]
         with job.writing(data) as folder:
-            tables = self.publish(job, folder, data, result, baseline, self.sums)
+            tables = self.publish(job, folder, data, result, baseline, self.sums, self.score)
         print(f"Folds: {score_tables.describe_folds(result)}")
+        if data.provenance.all_causes and self.life_expectancy is None:
+            print("Add task.life_expectancy=true to score the years lived too.")
         print_results(job, tables)
 
     def _contenders(self, job: Job) -> tuple[dict[str, Model], str | None]:
@@ -157,6 +168,22 @@ class CompareTask(BacktestTask):
         if self.baseline is not None and self.baseline not in labelled:
             raise unknown("baseline", self.baseline, labelled)
         return labelled, self.baseline or next(iter(labelled))
+
+
+def _write_ranking(folder: Path, suffix: str, result: Backtest, score: str, baseline: str | None) -> None:
+    write_csv(folder / f"leaderboard{suffix}.csv", result.scores().sort_values(score, kind="stable"))
+    if baseline:
+        each, whole = (result.against(baseline, score=score, by=keys) for keys in ("horizon", ()))
+        write_csv(
+            folder / f"comparison{suffix}.csv", pd.concat([whole.assign(horizon="all"), each])[each.columns]
+        )
+
+
+def _each_year(lives: Backtest) -> pd.DataFrame:
+    """Each forecast of life expectancy beside the observed one, with its scores."""
+    keys = ["model", "origin", "horizon", "series"]
+    cells = lives.cells.astype(dict.fromkeys(("model", "series"), str)).drop(columns=["crps", "log_score"])
+    return cells.merge(lives.scores(keys).drop(columns=["cells", *lives.factors]), on=keys)
 
 
 def print_results(job: Job, tables: list[tuple[str, pd.DataFrame]]) -> None:

@@ -10,6 +10,7 @@ from mortgp.cli.tasks.backtest import FoldTask, print_results
 from mortgp.cli.tasks.forecast import ForecastTask, require_drawable
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation import select
+from mortgp.evaluation.scores import EXPECTANCY, criterion
 from mortgp.report import score_tables
 
 FORMAT_VERSION = 1  # of selection.json
@@ -29,6 +30,7 @@ class SelectTask(FoldTask):
             raise MortgpError(
                 f"model.{both[0]}= would be ignored, since task.grid searches it. Drop one of them."
             )
+        criterion(self.score)  # refuses an unknown score before the data are read
         data, arguments = self.begin(job)
         latest = data.take(years=slice(-self.window, None)) if self.window else data
         if not self.test_years:
@@ -57,7 +59,8 @@ class SelectTask(FoldTask):
                 write_csv(folder / "best_by_rank.csv", by_rank)
             write_json(folder / "selection.json", record)
             if found.test is not None:
-                scored = self.publish(job, folder, data, found.test, None, [], tables)
+                score = self.score.removeprefix(f"{EXPECTANCY.column}_")
+                scored = self.publish(job, folder, data, found.test, None, [], score, tables)
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:
                 model, training = found.model._with_pseudo_deaths(latest, self.fit_pseudo_deaths)

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from mortgp.errors import unknown
 from mortgp.evaluation import Backtest
-from mortgp.evaluation.scores import LEVELS, SCORES
+from mortgp.evaluation.scores import LEVELS, LOG_RATES
 from mortgp.report.plots.canvas import (
     palette,
     plain,
@@ -22,6 +22,7 @@ _MARKERS = "os^Dv<>"  # so that no model is told by its colour alone
 _UNITS = {
     "coverage_95": "observations inside the 95% interval",
     "coverage_80": "observations inside the 80% interval",
+    "poisson_mse": "squared error of the log rate",
     "log_score": "negative log density",
     **dict.fromkeys(("ape", "smape"), "% of the log rate"),
     **dict.fromkeys(("rmse_rate", "mae_rate"), "deaths per person-year"),
@@ -31,8 +32,8 @@ _UNITS = {
 def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
     """`score`, the RMSE and the 95% coverage by years ahead, a line a model."""
     table, count = result.scores("horizon"), len(result.models)
-    if score not in SCORES:
-        raise unknown("score", score, SCORES)
+    if score not in result.measure.scores:
+        raise unknown("score", score, result.measure.scores)
     names = list(dict.fromkeys((score, "rmse", "coverage_95")))
     figure = Figure(figsize=(11.5, 3.4 + 0.22 * math.ceil(count / 3)), layout="constrained")
     colours = palette(count)
@@ -47,7 +48,7 @@ def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
             axes.axhline(0.95, color="0.5", linewidth=0.8, linestyle=":")
             axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         axes.set_title(name, fontsize=10, loc="left")
-        axes.set_ylabel(_UNITS.get(name, "error of the log rate"), fontsize=9)
+        axes.set_ylabel(_UNITS.get(name, result.measure.unit), fontsize=9)
         axes.set_xlabel("years ahead", fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         plain(axes)
@@ -67,11 +68,11 @@ def calibration_chart(result: Backtest) -> Figure:
     markers = []
     for place, (label, colour, marker) in enumerate(zip(result.models, palette(count), cycle(_MARKERS))):
         cells = common[common["model"] == label]
-        distance = abs(cells["observed"] - cells["log_rate"]) / cells["predictive_sd"]
+        distance = abs(cells["observed"] - cells[result.measure.column]) / cells["predictive_sd"]
         curve.plot(
             claimed, [(distance <= z).mean() for z in ndtri(0.5 + claimed / 2)], color=colour, linewidth=1.2
         )
-        held = [SCORES[f"coverage_{level}"].loss(cells).mean() for level in LEVELS]
+        held = [result.measure.scores[f"coverage_{level}"].loss(cells).mean() for level in LEVELS]
         markers += curve.plot(np.divide(LEVELS, 100), held, marker, color=colour, markersize=5)
         missed = [
             (cells["observed"] < cells["lower_95"]).mean(),
@@ -83,7 +84,8 @@ def calibration_chart(result: Backtest) -> Figure:
     curve.set_xlabel("probability claimed for the interval", fontsize=9)
     curve.xaxis.set_major_formatter(PercentFormatter(1))
     tails.axhline(0.025, color="0.4", linewidth=0.8, linestyle=":")
-    tails.set_xticks([0, 1], ["below: mortality was overstated", "above: mortality was understated"])
+    what = "mortality" if result.measure.column == LOG_RATES.column else "life expectancy"
+    tails.set_xticks([0, 1], [f"below: {what} was overstated", f"above: {what} was understated"])
     for axes, title, unit in (
         (curve, "Coverage: under the diagonal, intervals are too narrow", "observations inside"),
         (tails, "Misses of the 95% interval: 2.5% are due on each side", "observations outside"),

@@ -31,6 +31,7 @@ BUILT_IN = {
     "structural": "mortgp.models.structural.model:Structural",
     "gp": "mortgp.gp.model:GP",
     "stack": "mortgp.models.stack:Stack",
+    "reconciled": "mortgp.models.reconciled:Reconciled",
     "adapt": "mortgp.models.tensor.adapt:ADAPT",
     "cpd": "mortgp.models.tensor.cpd:CPD",
 }

@@ -1,5 +1,6 @@
 name: life
 from_run: null # a run folder whose forecast is used; null fits model to data first
+total_run: null # an all-cause run, with which the causes of from_run are reconciled
 age: null # an age or a list; null is the first
 to_age: null # count only the years lived before this age
 years: null # a year, or [first,last]

@@ -23,6 +23,10 @@ from mortgp.runtime import in_threads
 Source = Forecast | MortalityData
 Ages = int | Sequence[int] | None
 Years = int | Sequence[int] | None  # one year, or the first and the last
+UNRECONCILED = (
+    "Life tables from summed causes can drift far from an all-cause forecast; model=reconciled, or "
+    "Forecast.reconcile, makes them agree."
+)
 
 
 class Rules(Options):
@@ -142,6 +146,8 @@ class Populations(Series):
             log.warning("Within each age group, the hazard is taken as the same at every single age.")
         if cohort:
             self._follow_cohorts(years is None)
+        if isinstance(source, Forecast) and source.unreconciled and source.horizon:
+            log.warning(UNRECONCILED)
 
     def _follow_cohorts(self, by_default: bool) -> None:
         every, fitted = self.source.grid.years, self.data.grid.years[-1]

@@ -152,7 +152,7 @@ class Study:
         return folds
 
     def _check_expectancies(self, folds: Sequence[Fold]) -> None:
-        grid, lacking = self.grids[-1], {}
+        grid, lacking = self.grids[-1], []
         for fold in folds:
             missing = np.isnan(self.observed(fold, len(self.grids) - 1)["observed"][:, 0])
             if missing.all():
@@ -162,9 +162,11 @@ class Study:
                 )
             for row, ahead in np.argwhere(missing):
                 if (year := fold.years_ahead[ahead]) in (self.scored_years or fold.years_ahead):
-                    lacking[f"{grid.labels[row]} in {year}"] = None
+                    lacking.append(f"{grid.labels[row]} in {year}")
         if lacking:
-            log.warning(f"Life expectancy is not scored where a rate is missing: {listing(lacking, 4)}.")
+            log.warning(
+                f"Life expectancy is not scored where a rate is missing: {listing(sorted(set(lacking)), 4)}."
+            )
 
 
 @dataclass(frozen=True)

@@ -106,9 +106,11 @@ class Draws:
             return cls.of(sample(shape[0], rng))
         return cls(shape, _pieces(sample, shape, _Stream(rng.bit_generator)), True, folder)
 
-    def derived(self, blocks: Iterable[Block], grid_shape: tuple[int, ...] | None = None) -> "Draws":
-        """As many draws of something else, by default on the same grid."""
-        shape = (len(self), *(grid_shape or self.shape[1:]))
+    def derived(
+        self, blocks: Iterable[Block], grid_shape: tuple[int, ...] | None = None, count: int = 0
+    ) -> "Draws":
+        """Draws of something else, by default as many and on the same grid."""
+        shape = (count or len(self), *(grid_shape or self.shape[1:]))
         return Draws(shape, blocks, self.on_disk and math.prod(shape) > PIECE_VALUES, self._folder)
 
     def __len__(self) -> int:
@@ -131,9 +133,13 @@ class Draws:
 
     def by_draws(self, rows: Rows = EVERY) -> Iterator[tuple[int, np.ndarray]]:
         """A few draws of some series at a time, each block after the number of its first draw."""
-        step = max(1, _BLOCK_VALUES // (np.arange(self.shape[1])[rows].size * math.prod(self.shape[2:])))
+        step = self.block_size(rows)
         for first in range(0, len(self), step):
             yield first, self.view()[first : first + step, rows]
+
+    def block_size(self, rows: Rows) -> int:
+        """How many draws of these series make a block."""
+        return max(1, _BLOCK_VALUES // (np.arange(self.shape[1])[rows].size * math.prod(self.shape[2:])))
 
     def _spill(self, blocks: Iterable[Block]) -> None:
         """Each series lies together in the file, since most readers need all its draws and no other's."""

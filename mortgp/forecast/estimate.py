@@ -56,3 +56,5 @@ class Prediction:
     sd: np.ndarray | None = None
     gaussian: bool = False  # then quantiles come from the moments, free of sampling error
     dispersion: Dispersion | None = None  # of death counts around the rates; None is Poisson
+    # Whether the rates add up over causes to a total that was modelled. None says nothing, which for causes is no.
+    coherent: bool | None = None

@@ -19,6 +19,7 @@ from mortgp.forecast.bands import band_table, quantiles
 from mortgp.forecast.counts import Dispersion, draw_deaths, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
+from mortgp.forecast.reconciling import check_total, reconciled
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.runtime import in_threads
 
@@ -73,6 +74,14 @@ class Forecast:
         return self._prediction.dispersion is not None
 
     @property
+    def unreconciled(self) -> bool:
+        """Whether its total is a mere sum of causes, which no model of all causes holds together."""
+        if (coherent := self._prediction.coherent) is not None:
+            return not coherent
+        several = "cause" in self.grid.factors and len(self.grid.levels("cause")) > 1
+        return several and not self.has_dispersion  # a law of counts splits a modelled total
+
+    @property
     def drawn(self) -> Draws:
         """The true log rates. Whatever reads them through this, and not `draws`, needs memory for a series only."""
         if not isinstance(self._draws, Draws):
@@ -101,7 +110,7 @@ class Forecast:
     def as_observed(self) -> "Forecast":
         """The forecast whose draws are `predictive_draws`: what is computed from it can be held to observations."""
         noisy = Draws.of(self.predictive_draws().to_numpy())
-        prediction = Prediction(lambda n, rng: noisy.view(), np.zeros(()))
+        prediction = Prediction(lambda n, rng: noisy.view(), np.zeros(()), coherent=not self.unreconciled)
         return Forecast(
             self.data, prediction, horizon=self.horizon, draws=noisy, seed=self.seed, model=self.model
         )
@@ -202,7 +211,7 @@ class Forecast:
             raise MortgpError("A sum over cause takes no exposure: the causes share theirs.")
         _, members = self.grid.without(factors)
         sums, noise = add_up(self.drawn, self.noise_sd.to_numpy(), weights, members)
-        prediction = Prediction(lambda n, rng: sums.view(), noise)
+        prediction = Prediction(lambda n, rng: sums.view(), noise, coherent=not self.unreconciled)
         if (law := self._prediction.dispersion) is not None and factors == ["cause"]:
             # The noise of the split cancels in the total, so the causes' noises are not independent.
             law = Dispersion(*(x[: self.n_draws, [rows[0] for rows in members]] for x in (law.phi, law.psi)))
@@ -214,6 +223,37 @@ class Forecast:
                 "To keep the model's own dispersion, sum over cause first, and add up the parts' death_draws."
             )
         return Forecast(data, prediction, horizon=self.horizon, draws=sums, seed=self.seed, model=self.model)
+
+    def reconcile(self, total: "Forecast") -> "Forecast":
+        """These causes, moved so that in every draw they add up to the same draw of an all-cause forecast.
+
+        The less certain a cause is, the more of the gap it takes. Both forecasts need the same populations, ages,
+        years and number of draws.
+        """
+        if not isinstance(total, Forecast):
+            raise MortgpError(f"reconcile takes the Forecast of all causes, not {type(total).__name__}.")
+        notices = check_total(self.data, total.data)
+        for name, own, other in (
+            ("horizon", self.horizon, total.horizon),
+            ("draws", self.n_draws, total.n_draws),
+        ):
+            if own != other:
+                raise MortgpError(
+                    f"The causes have {name}={own} and the total {name}={other}. Make them the same."
+                )
+        members, order = populations(self.grid), np.arange(self.n_draws)
+        first = np.log([np.exp(self.drawn.view()[0, rows]).sum(axis=0) for rows in members])
+        if not np.allclose(first, total.drawn.view()[0], rtol=0, atol=1e-5):
+            # Forecasts of one seed share their random numbers, which would tie the total to the first cause.
+            order = np.roll(order, 1)
+        noise = self.noise_sd.to_numpy()
+        draws = reconciled(self.drawn, total.drawn, noise, members, order)
+        if (law := self._prediction.dispersion) is not None:
+            law = Dispersion(*(x[order % len(x)] for x in (law.phi, law.psi)))
+        coherent = not total.unreconciled
+        prediction = Prediction(lambda n, rng: draws.view(), noise, dispersion=law, coherent=coherent)
+        data, model = self.data.noting(*notices), f"{self.model} reconciled with {total.model}"
+        return Forecast(data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=model)
 
     def share_draws(self) -> xr.DataArray:
         """Each cause's share of its population's true rate, on (draw, series, age, year)."""
@@ -283,7 +323,7 @@ class Forecast:
             raise unknown("precision", precision, _PRECISIONS)
         arrays = xr.Dataset({name: getattr(self, name) for name in ("log_rate", "log_rate_sd", "noise_sd")})
         record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
-        record["in_pieces"] = self.drawn.on_disk
+        record |= {"in_pieces": self.drawn.on_disk, "coherent": self._prediction.coherent}
         groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
         if (law := self._prediction.dispersion) is not None:
             groups["dispersion"] = xr.Dataset(
@@ -314,7 +354,8 @@ class Forecast:
             found = groups.get("dispersion")
             law = None if found is None else Dispersion(found["phi"].to_numpy(), found["psi"].to_numpy())
             data = from_stored(groups["data"].load())
-        prediction = Prediction(lambda n, rng: draws.view(), noise, mean, sd, record.pop("gaussian"), law)
+        gaussian, coherent = record.pop("gaussian"), record.pop("coherent", None)
+        prediction = Prediction(lambda n, rng: draws.view(), noise, mean, sd, gaussian, law, coherent)
         return cls(data, prediction, draws=draws, **record)
 
 

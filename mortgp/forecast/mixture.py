@@ -56,4 +56,5 @@ def side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tupl
                 for name in ("phi", "psi")
             )
         )
-    return Prediction(sample, joined("noise_sd"), mean, sd, all(part.gaussian for part in parts), dispersion)
+    gaussian, coherent = all(part.gaussian for part in parts), parts[0].coherent
+    return Prediction(sample, joined("noise_sd"), mean, sd, gaussian, dispersion, coherent)

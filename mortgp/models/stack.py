@@ -1,14 +1,13 @@
 """Model stack: other models, averaged with weights that are learned inside the training years."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, NonNegativeFloat, PlainSerializer, PlainValidator, PositiveInt
+from pydantic import Field, PositiveInt
 from scipy.optimize import minimize
 from scipy.stats import norm
 
@@ -18,7 +17,7 @@ from mortgp.evaluation.backtesting import labels_of, run_backtest
 from mortgp.evaluation.folds import rolling_folds
 from mortgp.evaluation.trials import Study
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
-from mortgp.models.registry import described, description
+from mortgp.models.composing import Composite, Member
 
 USUAL = ("structural", {"name": "lee_carter", "jump_off": "observed"}, "random_walk")
 ORIGIN_STEP = 2  # years between folds
@@ -26,10 +25,7 @@ MIN_TRAINING = 5
 MOMENT_DRAWS = 1000
 
 
-Member = Annotated[Any, PlainValidator(described), PlainSerializer(description)]
-
-
-class Stack(Model):
+class Stack(Composite):
     """At each horizon, the weighted mean of the members' means, with the weighted mean of their spreads.
 
     For normal members that averages their quantiles. Weights are positive, add up to one, and run linearly from
@@ -47,30 +43,15 @@ class Stack(Model):
     models: list[Member] = Field(default_factory=lambda: list(USUAL), min_length=2, validate_default=True)
     folds: PositiveInt = 2
     fold_horizon: PositiveInt = 10
-    fit_pseudo_deaths: NonNegativeFloat = 0.0
 
-    def needs_counts(self) -> bool:
-        return self.fit_pseudo_deaths > 0 or any(model.needs_counts() for model in self.models)
-
-    def uses_log_rates(self) -> bool:
-        return False  # each member speaks for itself
-
-    def idle_options(self) -> Mapping[str, str]:
-        return {} if self._takes_pseudo_deaths() else {"fit_pseudo_deaths": "on models of counts"}
+    def members(self) -> Sequence[Model]:
+        return self.models
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         for member in self.models:
             model, training = member._with_pseudo_deaths(data, self.fit_pseudo_deaths)
             model.check_data(training)
-
-    def _takes_pseudo_deaths(self) -> bool:
-        return any(model._takes_pseudo_deaths() for model in self.models)
-
-    def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple[Model, MortalityData]:
-        if not (deaths and self._takes_pseudo_deaths()):
-            return self, data
-        return self.with_options(fit_pseudo_deaths=self.fit_pseudo_deaths + deaths), data
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         members, years = labels_of(self.models), data.grid.years
@@ -126,7 +107,7 @@ class Stack(Model):
             if not stored:
                 continue
             model, training = member._with_pseudo_deaths(data, self.fit_pseudo_deaths)
-            fitted = FittedModel(model, training, tuple(islice(parts, len(model._groups(data)))), 0, 0.0)
+            fitted = self._restored(model, training, parts)
             if weight.any():
                 prediction = fitted._prediction(horizon)
                 forecast = Forecast(

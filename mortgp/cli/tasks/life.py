@@ -31,6 +31,7 @@ class LifeTask(Task, Rules):
 
     name: ClassVar[str] = "life"
     from_run: str | None = Field(None, min_length=1)
+    total_run: str | None = Field(None, min_length=1)
     age: StrictInt | Annotated[list[StrictInt], Field(min_length=1)] | None = None
     to_age: StrictInt | None = None
     years: StrictInt | _Pair | None = None
@@ -46,6 +47,10 @@ class LifeTask(Task, Rules):
         return {"timing": "without task.interest"} if self.interest is None else {}
 
     def run(self, job: Job) -> None:
+        if self.total_run is not None and self.from_run is None:
+            raise MortgpError(
+                "task.total_run reconciles the causes of task.from_run. To fit both now, use model=reconciled."
+            )
         if self.interest is not None:
             spot_rates(self.interest)
         tables = self._after_fitting(job) if self.from_run is None else self._on_saved(job, self.from_run)
@@ -61,16 +66,12 @@ class LifeTask(Task, Rules):
             )
         if unread := [key for key in job.typed if key.split(".")[0] == "trainer"]:
             job.notices.add(f"{listing(unread)}: no effect with task.from_run, which is not fitted again.")
-        path = Path(run).expanduser()
-        file = path if path.is_file() else path / "draws.nc"
-        if file.resolve().parent == job.folder.path.resolve():
-            raise MortgpError(
-                f"Writing into {file.parent} would replace its run. Use out={file.parent / 'life'}."
-            )
-        if not file.exists() and (path / "model.nc").exists():
-            raise MortgpError(f"{path} has no draws.nc. Repeat that run without save_draws=false.")
-        forecast = Forecast.load_with(file, job.folder.nearest_existing())
+        forecast, file = _saved(job, run)
         print(f"Data: {summary.describe_data(forecast.data)}\nForecast: {forecast.model}, from {file}")
+        if self.total_run is not None:
+            total, file = _saved(job, self.total_run)
+            forecast = forecast.reconcile(total)
+            print(f"Reconciled with: {total.model}, from {file}")
         job.notices.add(*forecast.data.provenance.notices)
         with job.folder.writing() as folder:
             config = yaml.safe_dump({"task": job.settings.task}, sort_keys=False, allow_unicode=True)
@@ -90,7 +91,7 @@ class LifeTask(Task, Rules):
 
     def _require_cover(self, data: MortalityData, horizon: int) -> None:
         """Refuse before the fit what the causes, ages or years will not cover. Only the labels are read."""
-        nothing = Prediction(lambda n, rng: np.empty(0), np.empty(0))
+        nothing = Prediction(lambda n, rng: np.empty(0), np.empty(0), coherent=True)
         labels = Forecast(data, nothing, horizon=horizon, draws=0, seed=0, model="")
         cohort = self.interest is not None if self.cohort is None else self.cohort
         Populations(labels, self.age, self.to_age, self.years, self._rules, cohort=cohort)
@@ -156,3 +157,16 @@ class LifeTask(Task, Rules):
         what = f"annuity of 1 a year in {self.timing}" if name == "annuity" else "life expectancy"
         ages = f"at age {age}" if self.to_age is None else f"from age {age} to {self.to_age}"
         return f"\n{'Cohort' if cohort else 'Period'} {what} {ages}, {year}:\n{summary.as_text(shown, SHOWN_SERIES)}"
+
+
+def _saved(job: Job, run: str) -> tuple[Forecast, Path]:
+    """The forecast of a run folder or of a file, and that file."""
+    path = Path(run).expanduser()
+    file = path if path.is_file() else path / "draws.nc"
+    if file.resolve().parent == job.folder.path.resolve():
+        raise MortgpError(
+            f"Writing into {file.parent} would replace its run. Use out={file.parent / 'life'}."
+        )
+    if not file.exists() and (path / "model.nc").exists():
+        raise MortgpError(f"{path} has no draws.nc. Repeat that run without save_draws=false.")
+    return Forecast.load_with(file, job.folder.nearest_existing()), file

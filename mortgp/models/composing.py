@@ -1,0 +1,46 @@
+"""What the models that are made of other models share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Annotated, Any
+
+from pydantic import NonNegativeFloat, PlainSerializer, PlainValidator
+
+from mortgp.data import MortalityData
+from mortgp.forecast import Estimate, FittedModel, Model
+from mortgp.models.registry import described, description
+
+Member = Annotated[Any, PlainValidator(described), PlainSerializer(description)]
+
+
+class Composite(Model):
+    """It fits its `members`, and keeps their estimates as the `parts` of its own. Each takes pseudo-deaths or not."""
+
+    fit_pseudo_deaths: NonNegativeFloat = 0.0
+
+    @abstractmethod
+    def members(self) -> Sequence[Model]:
+        """The models that it is made of."""
+
+    def needs_counts(self) -> bool:
+        return self.fit_pseudo_deaths > 0 or any(model.needs_counts() for model in self.members())
+
+    def uses_log_rates(self) -> bool:
+        return False  # each member speaks for itself
+
+    def idle_options(self) -> Mapping[str, str]:
+        return {} if self._takes_pseudo_deaths() else {"fit_pseudo_deaths": "on models of counts"}
+
+    def _takes_pseudo_deaths(self) -> bool:
+        return any(model._takes_pseudo_deaths() for model in self.members())
+
+    def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple[Model, MortalityData]:
+        if not (deaths and self._takes_pseudo_deaths()):
+            return self, data
+        return self.with_options(fit_pseudo_deaths=self.fit_pseudo_deaths + deaths), data
+
+    @staticmethod
+    def _restored(model: Model, training: MortalityData, parts: Iterator[Estimate]) -> FittedModel:
+        """A member's fit, from the next of the stored parts."""
+        return FittedModel(model, training, tuple(islice(parts, len(model._groups(training)))), 0, 0.0)

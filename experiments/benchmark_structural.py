@@ -23,17 +23,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scoringrules
-from leaderboard import benchmarks
-from scipy.stats import poisson
+from leaderboard import benchmarks, preset
 
 import mortgp as mg
 
 ROOT = Path(os.environ.get("MORTGP_DATA", "data")).absolute()
-COUNTRIES = """
-AUS AUT BEL BGR CHE CZE DEUTE DEUTW DNK ESP EST FRATNP GBRTENW GBR_NIR GBR_SCO GRC HUN ISR LTU LUX LVA NLD
-POL SVN SWE USA"""
-WORLD = COUNTRIES.split()
-HORIZON, ZERO_RATE = 10, 9e-6
+WORLD = preset("whole table")["data"]["countries_if_present"]
+HORIZON = 10
 
 
 def world(series: int, years: tuple[int, int] = (1959, 2005)) -> mg.MortalityData:
@@ -140,21 +136,10 @@ def measured(table: str, release: Path | None = None, **options: Any) -> dict[st
 
 
 def whole_table(_: Path | None) -> None:
-    """The score of Park's study: the squared error of the expected target, for Poisson deaths at 2005's exposure."""
     for series in (13, 26, 52):
-        log_rate = measured(f"{series} series")["log_rate"][..., -HORIZON:]
-
-    def target(rate: np.ndarray) -> np.ndarray:
-        return np.log(np.where(rate > 0, np.minimum(rate, 1), ZERO_RATE))
-
-    observed = target(world(52, (2006, 2015)).rate.to_numpy())
-    exposure = np.broadcast_to(world(52).exposure.to_numpy()[..., -1:], log_rate.shape)
-    mean = exposure * np.exp(log_rate)
-    expected, few, deaths = log_rate - 0.5 / mean, mean < 100, np.arange(200)[:, None]
-    expected[few] = (poisson.pmf(deaths, mean[few]) * target(deaths / exposure[few])).sum(axis=0)
-    print(
-        f"  score {np.mean((expected - observed) ** 2):.4f}; of the log rate {np.mean((log_rate - observed) ** 2):.4f}"
-    )
+        measured(f"{series} series")
+    data, folds = benchmarks(["whole table"])["whole table"]
+    print(f"  score {mg.backtest(mg.models.Structural(), data, **folds).scores()['poisson_mse'][0]:.4f}")
 
 
 def command(_: Path | None) -> None:

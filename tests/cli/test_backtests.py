@@ -110,3 +110,35 @@ def test_the_benchmarks_give_the_known_lee_carter_scores(
     scores = pd.read_csv("run/scores.csv")
     assert scores["crps"].mean() == pytest.approx(crps, abs=5e-5)
     assert list((100 * scores[["coverage_95", "coverage_80"]].mean()).round()) == coverage
+
+
+# From the same independent script.
+@pytest.mark.parametrize(("name", "crps"), [("pandemic", 0.0456), ("thirty_years", 0.1115)])
+def test_hard_times_give_the_known_lee_carter_scores(real_data, command, monkeypatch, name, crps):
+    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")
+    run = command(f"experiment=benchmark_{name}", f"data.root={real_data}/world", "draws=2", "out=run")
+    assert run.status == 0, run.err
+    assert pd.read_csv("run/leaderboard.csv")["crps"][0] == pytest.approx(crps, abs=5e-5)
+
+
+def test_the_crisis_is_scored_on_log_rates_and_on_the_years_lived(real_data, command):
+    settings = ("task=compare", "task.models=[lee_carter,random_walk]", "task.life_expectancy={age:60}")
+    run = command(
+        "experiment=benchmark_crisis", f"data.root={real_data}/world", *settings, "draws=50", "out=run"
+    )
+    assert run.status == 0, run.err
+    rates, board, years, tests = (
+        pd.read_csv(f"run/{name}.csv", index_col="model")
+        for name in (
+            "leaderboard",
+            *(f"{x}_of_life_expectancy" for x in ("leaderboard", "scores", "comparison")),
+        )
+    )
+    assert rates["crps"]["lee_carter"] == pytest.approx(0.2433, abs=5e-5)
+    own = years.loc["random_walk"]
+    assert len(own) == 2 * 6 * 10 and set(own["to_age"]) == {85}
+    assert (own["life_expectancy"] - own["observed"]).mean() == pytest.approx(board["bias"]["random_walk"])
+    assert tests["ratio"].iloc[0] == pytest.approx(own["crps"].mean() / board["crps"]["lee_carter"])
+    for text in (run.out, Path("run/report.html").read_text()):
+        assert "between ages 60 and 85" in text and f"{own['interval_score_95'].mean():#.4g}" in text
+    assert {path.name for path in Path("run").iterdir()} <= {*RUN_FILES, "folds"}

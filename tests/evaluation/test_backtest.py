@@ -37,6 +37,9 @@ def test_every_score_agrees_with_its_definition():
         ).mean(),
         "log_score": -stats.norm.logpdf(y, m, sd).mean(),
     }
+    exposure, count = data.exposure.to_numpy()[..., [-4] * 3].ravel(), np.arange(1, 4000)[:, None]
+    park = (stats.poisson.pmf(count, exposure * np.exp(m)) * np.log(count / exposure)).sum(axis=0)
+    assert row.pop("poisson_mse") == pytest.approx(np.mean((park - y) ** 2), rel=1e-3)
     for level in (95, 80):
         lower, upper = stats.norm.interval(level / 100, m, sd)
         outside = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
@@ -45,6 +48,31 @@ def test_every_score_agrees_with_its_definition():
     assert 0 < expected["coverage_80"] < 1
     assert row.drop("model").to_dict() == pytest.approx(expected, rel=1e-8)
     assert "drawn" not in CALLS
+
+
+def test_the_poisson_mse_expects_zeros_and_caps_rates_at_the_origins_exposure():
+    exposure = np.array([[3.0, 4, 9], [50, 60, 20], [900, 1000, 5000]])
+    deaths = np.array([[2, 3, 12], [1, 1, 0], [70, 80, 380]])
+    frame = pd.DataFrame({"age": np.repeat([0, 1, 2], 3), "year": [2000, 2001, 2002] * 3})
+    data = mg.MortalityData.from_frame(frame.assign(deaths=deaths.ravel(), exposure=exposure.ravel()))
+    found = mg.backtest(Drift(), data, origins=[2001], horizon=1).scores("age")["poisson_mse"]
+    count = np.arange(500)[:, None]
+    target = np.log(np.clip(count / exposure[:, 1], 9e-6, 1))
+    expected = (stats.poisson.pmf(count, deaths[:, 1]) * target).sum(axis=0)
+    np.testing.assert_allclose(found, (expected - np.log([1, 9e-6, 0.076])) ** 2, rtol=1e-9)
+
+
+def test_only_the_scored_years_count(caplog):
+    cells = mg.backtest(Drift(), DATA, origins=[2012, 2014], horizon=4, scored_years=[2015, 2016]).cells
+    every = mg.backtest(Drift(), DATA.select(years=(2000, 2016)), origins=[2012], horizon=4).cells
+    assert set(zip(cells["origin"], cells["horizon"], strict=True)) == {
+        (2012, 3),
+        (2012, 4),
+        (2014, 1),
+        (2014, 2),
+    }
+    np.testing.assert_array_equal(cells.query("origin == 2012")["crps"], every.query("year > 2014")["crps"])
+    assert not caplog.text
 
 
 def test_scores_from_draws_approach_the_exact_ones():
@@ -166,6 +194,11 @@ def test_workers_give_the_same_numbers(monkeypatch):
         ({"origins": [2010, 2010]}, "twice"),
         ({"origins": []}, "empty"),
         ({"window": 18}, "window"),
+        ({"scored_years": [2020, 2021]}, "the data cover 2000-2017"),
+        (
+            {"scored_years": [2015, 2016], "origins": [2005], "horizon": 3},
+            "Nothing is observed in the scored_",
+        ),
         ({"horizon": 0}, "horizon"),
         ({"sums": ["sex"]}, "Unknown factor 'sex'"),
         ({"pseudo_deaths": -1}, "0 or more"),

@@ -26,6 +26,7 @@ CASES = {
     "gp": {"kernel": kernels.ICMKernel(1, year=kernels.RandomWalk(), diagonal=True), "restarts": 0},
     "structural": {"age_basis": 3},
     "stack": {"models": ["lee_carter", {"name": "sogp", "restarts": 0}, "random_walk"], "folds": 1},
+    "reconciled": {"by_cause": "lee_carter", "total": "poisson_lc"},
     "slfm": {"rank": 2, "restarts": 0},
     "lmc": {"rank": 1, "restarts": 0, "noise": "counts"},
     "multilevel_icm": {"rank": "bic", "restarts": 0},

@@ -74,6 +74,7 @@ SECOND = {
     "deep_icm": DEEP,
     "structural": {"share": ["sex"], "age_basis": 2},
     "lee_carter": {},
+    "reconciled": {"by_cause": "lee_carter", "total": "random_walk"},
 }
 VERSIONS = {1: FIRST, 2: SECOND}
 

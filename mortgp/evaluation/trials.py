@@ -147,6 +147,12 @@ class Study:
     def folds(self, origins: Sequence[int] | None, horizon: int, window: int | None) -> list[Fold]:
         """`rolling_folds`, once each is known to have something to score."""
         folds = rolling_folds(self.data, origins, horizon, window, self.scored_years)
+        scored = np.any(
+            [~np.isnan(self.observed(fold)["observed"]).all(axis=(1, 2)) for fold in folds], axis=0
+        )
+        if not scored.all():
+            unseen = listing(np.array(self.data.grid.labels)[~scored], 6)
+            log.warning(f"Fitted but not scored, having no observation in the scored years: {unseen}.")
         if self.expectancy:
             self._check_expectancies(folds)
         return folds

@@ -73,6 +73,9 @@ def test_only_the_scored_years_count(caplog):
     }
     np.testing.assert_array_equal(cells.query("origin == 2012")["crps"], every.query("year > 2014")["crps"])
     assert not caplog.text
+    ended = with_deaths(DATA, lambda deaths: deaths[0, :, -3:].fill(np.nan))
+    mg.backtest(Drift(), ended, origins=[2012], horizon=4, scored_years=[2015, 2016])
+    assert "Fitted but not scored, having no observation in the scored years: north/heart." in caplog.text
 
 
 def test_scores_from_draws_approach_the_exact_ones():

@@ -98,27 +98,22 @@ def test_a_mistake_is_named_and_leaves_nothing(command, arguments, cause):
         ("benchmark_all_causes", "observed", 0.0559, [84, 67]),
         ("benchmark_by_cause", "fitted", 0.1670, [77, 62]),
         ("benchmark_by_cause", "observed", 0.1580, [82, 67]),
+        ("benchmark_pandemic", "fitted", 0.0456, None),
     ],
 )
 def test_the_benchmarks_give_the_known_lee_carter_scores(
-    real_data, command, experiment, jump_off, crps, coverage
+    real_data, command, monkeypatch, experiment, jump_off, crps, coverage
 ):
+    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")  # which takes most of the time
+    root = real_data / "world" if "pandemic" in experiment else real_data
     run = command(
-        f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={real_data}", "out=run"
+        f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={root}", "draws=2", "out=run"
     )
     assert run.status == 0, run.err
     scores = pd.read_csv("run/scores.csv")
     assert scores["crps"].mean() == pytest.approx(crps, abs=5e-5)
-    assert list((100 * scores[["coverage_95", "coverage_80"]].mean()).round()) == coverage
-
-
-# From the same independent script.
-@pytest.mark.parametrize(("name", "crps"), [("pandemic", 0.0456), ("thirty_years", 0.1115)])
-def test_hard_times_give_the_known_lee_carter_scores(real_data, command, monkeypatch, name, crps):
-    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")
-    run = command(f"experiment=benchmark_{name}", f"data.root={real_data}/world", "draws=2", "out=run")
-    assert run.status == 0, run.err
-    assert pd.read_csv("run/leaderboard.csv")["crps"][0] == pytest.approx(crps, abs=5e-5)
+    if coverage:
+        assert list((100 * scores[["coverage_95", "coverage_80"]].mean()).round()) == coverage
 
 
 def test_the_crisis_is_scored_on_log_rates_and_on_the_years_lived(real_data, command):

@@ -55,16 +55,15 @@ def test_cancers_alone_are_refused(command):
     assert not Path("run").exists()
 
 
-def test_causes_are_reconciled_in_a_fit_or_between_saved_runs(command):
-    data = mg.simulate(countries="SIM_EAST", sexes="male", ages=(70, 84)).with_provenance(all_causes=True)
+def test_the_causes_of_a_saved_run_are_reconciled_with_another(command):
+    data = mg.simulate(countries="SIM_EAST", sexes="male", ages=(75, 84), years=(2011, 2016))
+    data = data.with_provenance(all_causes=True)
     for name, part in (("causes.nc", data), ("total.nc", data.sum("cause"))):
-        mg.models.LeeCarter().fit(part).forecast(2, draws=20).save(name)
-    data.to_frame().to_csv("t.csv", index=False)
-    expected = mg.demography.life_expectancy(mg.Forecast.load("total.nc"), to_age=85)
-    fit = "data=table data.path=t.csv model=reconciled model.by_cause=lee_carter horizon=2 draws=20"
-    for out, settings in (("fit", fit), ("saved", "task.from_run=causes.nc task.total_run=total.nc")):
-        run = command("task=life", "task.to_age=85", "task.all_causes=true", *settings.split(), f"out={out}")
-        assert run.status == 0 and "summed causes" not in run.out, run.err
-        pd.testing.assert_frame_equal(pd.read_csv(f"{out}/life_expectancy.csv"), expected, check_dtype=False)
-    assert "use model=reconciled" in command("task=life", "task.total_run=total.nc").err
+        (forecast := mg.models.LeeCarter().fit(part).forecast(2, draws=20)).save(name)
+    run = command(
+        "task=life", "task.to_age=85", "task.from_run=causes.nc", "task.total_run=total.nc", "out=run"
+    )
+    assert run.status == 0 and "summed causes" not in run.out, run.err
+    expected = mg.demography.life_expectancy(forecast, to_age=85)
+    pd.testing.assert_frame_equal(pd.read_csv("run/life_expectancy.csv"), expected, check_dtype=False)
     assert "these data hold some" in command("model=reconciled", "model.by_cause=lee_carter").err

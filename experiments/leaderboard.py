@@ -1,6 +1,6 @@
 """Models on the six accuracy benchmarks, as the presets in conf/experiment define them.
 
-MORTGP_DATA=data python experiments/leaderboard.py [--benchmarks NAME,...] [--slow] [MODEL ...]
+MORTGP_DATA=data python experiments/leaderboard.py [--benchmarks NAME,...] [MODEL ...]
 
 A MODEL is a name and any options, such as 'icm dynamics=moving'; the default is every model. The benchmarks of hard
 times and the whole table read $MORTGP_DATA/world/hmd if there is one, and else $MORTGP_DATA/hmd like the others.
@@ -30,8 +30,8 @@ BASELINE = "lee_carter"
 QUICKER = {name: {"restarts": 0} for name in ("slfm", "lmc", "full_rank")} | {
     name: {"inference": "laplace"} for name in ("dmp_ap", "dmp_lc")
 }
+VARIANTS = ("reconciled by_cause=lee_carter", "reconciled by_cause=li_lee")  # further rows of the default run
 OF_CAUSES = ("nested_li_lee", "dmp_ap", "dmp_lc", "reconciled")  # models that need them
-SLOW: set[tuple[str, str]] = set()  # left out unless --slow is given
 
 
 def preset(title: str) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def as_markdown(table: pd.DataFrame, corner: str = "") -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def main(entries: Sequence[str], titles: Sequence[str], slow: bool) -> None:
+def main(entries: Sequence[str], titles: Sequence[str]) -> None:
     logging.getLogger("mortgp").setLevel(logging.ERROR)
     models, flagship = {entry: model_of(entry) for entry in (BASELINE, *entries)}, {}
     rates, lives = (pd.DataFrame("", [f"`{x}`" for x in models], list(titles)) for _ in range(2))
@@ -91,9 +91,6 @@ def main(entries: Sequence[str], titles: Sequence[str], slow: bool) -> None:
         for entry, model in models.items():
             place, started = (f"`{entry}`", title), time.process_time()
             if model.name in OF_CAUSES and "cause" not in data.grid.factors:
-                continue
-            if (model.name, title) in SLOW and not slow:
-                rates.loc[place] = lives.loc[place] = "slow"
                 continue
             try:
                 results[entry] = result = mg.backtest(
@@ -126,13 +123,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("models", nargs="*", default=mg.models.names())
+    parser.add_argument("models", nargs="*", default=[*mg.models.names(), *VARIANTS])
     parser.add_argument(
         "--benchmarks", default=",".join(TITLES).replace(" ", "_"), help="default: %(default)s"
     )
-    parser.add_argument("--slow", action="store_true", help="also run the fits that take very long")
     arguments = parser.parse_args()
     chosen = arguments.benchmarks.replace("_", " ").split(",")
     if stray := set(chosen) - set(TITLES):
         parser.error(f"there is no benchmark {min(stray)}")
-    main(arguments.models, chosen, arguments.slow)
+    main(arguments.models, chosen)

@@ -23,6 +23,10 @@ from mortgp.runtime import in_threads
 Source = Forecast | MortalityData
 Ages = int | Sequence[int] | None
 Years = int | Sequence[int] | None  # one year, or the first and the last
+UNRECONCILED = (
+    "Life tables from summed causes can drift far from an all-cause forecast; model=reconciled, or "
+    "Forecast.reconcile, makes them agree."
+)
 
 
 class Rules(Options):
@@ -49,6 +53,18 @@ def one_age(age: Any) -> int | None:
     if np.iterable(age):
         raise MortgpError(f"This table starts at one age; got age={age!r}.")
     return age
+
+
+def last_age(ages: AgeGroups) -> int | None:
+    """The exact age at which a table on these groups ends; None if the last is open."""
+    return None if ages.width[-1] is None else int(ages.upper[-1])
+
+
+def expectancy_name(age: int, to_age: int | None) -> str:
+    """What a caption calls it."""
+    if to_age is not None:
+        return f"Truncated life expectancy between ages {age} and {to_age}"
+    return f"Life expectancy at {f'age {age}' if age else 'birth'}"
 
 
 class Series:
@@ -130,6 +146,8 @@ class Populations(Series):
             log.warning("Within each age group, the hazard is taken as the same at every single age.")
         if cohort:
             self._follow_cohorts(years is None)
+        if isinstance(source, Forecast) and source.unreconciled and source.horizon:
+            log.warning(UNRECONCILED)
 
     def _follow_cohorts(self, by_default: bool) -> None:
         every, fitted = self.source.grid.years, self.data.grid.years[-1]

@@ -98,15 +98,42 @@ def test_a_mistake_is_named_and_leaves_nothing(command, arguments, cause):
         ("benchmark_all_causes", "observed", 0.0559, [84, 67]),
         ("benchmark_by_cause", "fitted", 0.1670, [77, 62]),
         ("benchmark_by_cause", "observed", 0.1580, [82, 67]),
+        ("benchmark_pandemic", "fitted", 0.0456, None),
     ],
 )
 def test_the_benchmarks_give_the_known_lee_carter_scores(
-    real_data, command, experiment, jump_off, crps, coverage
+    real_data, command, monkeypatch, experiment, jump_off, crps, coverage
 ):
+    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")  # which takes most of the time
+    root = real_data / "world" if "pandemic" in experiment else real_data
     run = command(
-        f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={real_data}", "out=run"
+        f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={root}", "draws=2", "out=run"
     )
     assert run.status == 0, run.err
     scores = pd.read_csv("run/scores.csv")
     assert scores["crps"].mean() == pytest.approx(crps, abs=5e-5)
-    assert list((100 * scores[["coverage_95", "coverage_80"]].mean()).round()) == coverage
+    if coverage:
+        assert list((100 * scores[["coverage_95", "coverage_80"]].mean()).round()) == coverage
+
+
+def test_the_crisis_is_scored_on_log_rates_and_on_the_years_lived(real_data, command):
+    settings = ("task=compare", "task.models=[lee_carter,random_walk]", "task.life_expectancy={age:60}")
+    run = command(
+        "experiment=benchmark_crisis", f"data.root={real_data}/world", *settings, "draws=50", "out=run"
+    )
+    assert run.status == 0, run.err
+    rates, board, years, tests = (
+        pd.read_csv(f"run/{name}.csv", index_col="model")
+        for name in (
+            "leaderboard",
+            *(f"{x}_of_life_expectancy" for x in ("leaderboard", "scores", "comparison")),
+        )
+    )
+    assert rates["crps"]["lee_carter"] == pytest.approx(0.2433, abs=5e-5)
+    own = years.loc["random_walk"]
+    assert len(own) == 2 * 6 * 10 and set(own["to_age"]) == {85}
+    assert (own["life_expectancy"] - own["observed"]).mean() == pytest.approx(board["bias"]["random_walk"])
+    assert tests["ratio"].iloc[0] == pytest.approx(own["crps"].mean() / board["crps"]["lee_carter"])
+    for text in (run.out, Path("run/report.html").read_text()):
+        assert "between ages 60 and 85" in text and f"{own['interval_score_95'].mean():#.4g}" in text
+    assert {path.name for path in Path("run").iterdir()} <= {*RUN_FILES, "folds"}

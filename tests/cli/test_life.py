@@ -53,3 +53,17 @@ def test_cancers_alone_are_refused(command):
     assert result.status == 1
     assert "only some causes" in result.err
     assert not Path("run").exists()
+
+
+def test_the_causes_of_a_saved_run_are_reconciled_with_another(command):
+    data = mg.simulate(countries="SIM_EAST", sexes="male", ages=(75, 84), years=(2011, 2016))
+    data = data.with_provenance(all_causes=True)
+    for name, part in (("causes.nc", data), ("total.nc", data.sum("cause"))):
+        (forecast := mg.models.LeeCarter().fit(part).forecast(2, draws=20)).save(name)
+    run = command(
+        "task=life", "task.to_age=85", "task.from_run=causes.nc", "task.total_run=total.nc", "out=run"
+    )
+    assert run.status == 0 and "summed causes" not in run.out, run.err
+    expected = mg.demography.life_expectancy(forecast, to_age=85)
+    pd.testing.assert_frame_equal(pd.read_csv("run/life_expectancy.csv"), expected, check_dtype=False)
+    assert "these data hold some" in command("model=reconciled", "model.by_cause=lee_carter").err

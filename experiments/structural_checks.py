@@ -37,7 +37,7 @@ def pandemic() -> None:
         after = fitted.forecast(horizon).log_rate.sel(year=2030)
         print(
             f"{data}, shock years {years}: {((lower < after) & (after < upper)).mean():.1%} of the 2030 rates are in "
-            f"the 80% band of 2019; pointed out: {fitted.diagnostics['likely_shock_years']}"
+            f"the 80% band of 2019; taken for shocks: {fitted.diagnostics['likely_shock_years']}"
         )
 
 

@@ -25,7 +25,7 @@ START, START_BY_UNREST = 0.05, 6.0
 # By round and kind. The fading one starts highest, and so wins where the data cannot tell.
 SWEEPS, HEAD_START = (6, 8), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))
 UNREST, UNREST_SWEEPS = 0.004, 4
-CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
+CLIP = 2.2  # the most that one year counts towards the unrest, in usual years
 
 
 @torch.no_grad()

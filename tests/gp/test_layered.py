@@ -43,7 +43,9 @@ def test_equals_dense(sharing, gaps, monkeypatch):
             Expanded("cohort", cohorts, rbf(born, scales[2])),
         ]
         fixed, years = span.T @ rbf(inputs.age, 0.2) @ span, roots[:, : inputs.shape[2]]
-        varying = VaryingMatrix(Reduced(span @ fixed @ span.T, time * time.T, span, fixed), layers, years @ years.mT)
+        varying = VaryingMatrix(
+            Reduced(span @ fixed @ span.T, time * time.T, span, fixed), layers, years @ years.mT
+        )
         return [varying, *(LayeredMatrix.of(part, layers, row) for part, row in zip(cells, sd, strict=True))]
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)

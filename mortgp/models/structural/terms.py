@@ -16,17 +16,17 @@ DRIFT = (0.02, 0.005, 0.003)
 def terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
     """All but the large shocks. Only causes have trends of their own; populations have gaps, which stay bounded."""
     populations = [x for x in grid.factors if x != "cause" and len(grid.levels(x)) > 1]
-    found = [*_levels(h), *_changes(h, populations, populations, turn=0.0)]
+    found = [*_levels(h), *_changes(h, populations, populations, k.Improvement(10))]
     found.append(k.Term(k.Pooled(h, 0.012, 0.025, 0.015, WIDE), k.Tilted(30), _smooth(8), name="swing"))
     if populations:
-        gaps = k.Pooled(h, 0.0, 0.12, 0.06, STEADY, within=populations)
-        found.append(k.Term(gaps, k.Tilted(40), _smooth(40), name="gap"))
+        gaps = k.Pooled(h, 0.0, 0.1, 0.05, STEADY, within=populations)
+        found.append(k.Term(gaps, k.Tilted(40), _smooth(30), name="gap"))
     return [*found, *_cohorts(grid, h)]
 
 
 def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
     """Those of a fit that was stored in format 1."""
-    found = [*_levels(h), *_changes(h, ["sex"], [], turn=0.25)]
+    found = [*_levels(h), *_changes(h, ["sex"], [], k.Improvement(12, turn=0.25))]
     if "sex" in grid.factors and len(grid.levels("sex")) > 1:
         by_sex = k.Pooled(h, *DRIFT, STEADY, within="sex")
         found.append(k.Term(by_sex, k.Tilted(40), k.Improvement(25), name="drift_by_sex"))
@@ -40,12 +40,14 @@ def _levels(h: k.Hierarchy) -> list[k.Term]:
     ]
 
 
-def _changes(h: k.Hierarchy, no_drift: list[str], no_improvement: list[str], turn: float) -> list[k.Term]:
+def _changes(
+    h: k.Hierarchy, no_drift: list[str], no_improvement: list[str], improvement: Kernel
+) -> list[k.Term]:
     improving = k.Pooled(h, 0.004, 0.004, 0.003, without=no_improvement)
     return [
         k.Term(k.Pooled(h, *DRIFT, STEADY, without=no_drift), k.Tilted(40), k.Drift(), name="drift"),
         k.Term(k.Pooled(h, 0.008, 0.008, 0.006), k.Tilted(35), k.RandomWalk(), name="walk"),
-        k.Term(improving, k.Tilted(40), k.Improvement(12, turn), name="improvement"),
+        k.Term(improving, k.Tilted(40), improvement, name="improvement"),
         k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock"),
     ]
 

@@ -101,8 +101,9 @@ def test_a_mistake_is_named_and_leaves_nothing(command, arguments, cause):
     ],
 )
 def test_the_benchmarks_give_the_known_lee_carter_scores(
-    real_data, command, experiment, jump_off, crps, coverage
+    real_data, command, monkeypatch, experiment, jump_off, crps, coverage
 ):
+    monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")
     run = command(
         f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={real_data}", "out=run"
     )

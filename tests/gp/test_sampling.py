@@ -200,7 +200,11 @@ def test_a_parameter_without_a_prior_is_named():
         mg.models.GP(kernel=kernel, **SHORT).fit(small_data())
 
 
-def test_a_sum_of_terms_with_priors_is_sampled():
+def test_a_sum_of_terms_with_priors_is_sampled(monkeypatch):
+    monkeypatch.setattr(
+        "mortgp.mcmc.nuts.MAX_TREE_DEPTH", 3
+    )  # barely tuned chains would take 255 steps a draw
+
     def age():
         return RBFKernel(lengthscale_prior=LogNormalPrior(3.0, 0.05))
 
@@ -246,10 +250,17 @@ def test_options_without_a_prior_are_refused(option):
         mg.models.ICM(inference="nuts", **option)
 
 
+def sampled(model):
+    """Barely tuned chains would take up to 255 steps a draw."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mortgp.mcmc.nuts.MAX_TREE_DEPTH", 3)
+        return model.fit(small_data().take([0, 2]), seed=1)
+
+
 @pytest.fixture(scope="module", params=["full_rank", "icm"])
 def fitted(request):
     options = {"rank": 1, "mean": "offsets", "long_run": 0.01} if request.param == "icm" else {}
-    return mg.models.create(request.param, **SHORT, **options).fit(small_data().take([0, 2]), seed=1)
+    return sampled(mg.models.create(request.param, **SHORT, **options))
 
 
 def test_short_chains_are_reported(fitted):
@@ -281,6 +292,6 @@ def test_the_forecast_mixes_over_the_draws(fitted):
 def test_saving_and_refitting_give_the_same_forecast(fitted, tmp_path):
     fitted.save(tmp_path / "model.nc")
     expected = fitted.forecast(2, draws=50).draws
-    for again in (mg.load_model(tmp_path / "model.nc"), fitted.model.fit(fitted.data, seed=1)):
+    for again in (mg.load_model(tmp_path / "model.nc"), sampled(fitted.model)):
         xr.testing.assert_equal(again.parameters, fitted.parameters)
         np.testing.assert_allclose(again.forecast(2, draws=50).draws, expected, rtol=0, atol=1e-9)

@@ -11,8 +11,10 @@ from mortgp.gp import kernels
 from mortgp.models.registry import described
 from mortgp.testing import ModelContract
 
+# The contract holds wherever a search ends, so the dear searches end early.
+BRIEF = {"restarts": 0, "max_iterations": 15}
 CASES = {
-    "sogp": {"restarts": 0},
+    "sogp": BRIEF,
     "lee_carter": {},
     "lee_carter-observed": {"rank": 2, "jump_off": "observed"},
     "random_walk": {},
@@ -22,15 +24,15 @@ CASES = {
     "m7": {"clip": 2},
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
-    "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
+    "icm-poisson": {"rank": 1, "likelihood": "poisson", **BRIEF},
     "gp": {"kernel": kernels.ICMKernel(1, year=kernels.RandomWalk(), diagonal=True), "restarts": 0},
-    "structural": {"age_basis": 3},
-    "stack": {"models": ["lee_carter", {"name": "sogp", "restarts": 0}, "random_walk"], "folds": 1},
-    "slfm": {"rank": 2, "restarts": 0},
-    "lmc": {"rank": 1, "restarts": 0, "noise": "counts"},
-    "multilevel_icm": {"rank": "bic", "restarts": 0},
-    "icm-cohort": {"rank": 1, "restarts": 0, "cohort": True, "max_iterations": 25},
-    "deep_icm": {"rank": 2, "restarts": 0, "max_steps": 15, "patience": 5},
+    "structural": {"age_basis": 3, "max_iterations": 3},
+    "stack": {"models": ["lee_carter", {"name": "sogp", **BRIEF}, "random_walk"], "folds": 1},
+    "slfm": {"rank": 2, **BRIEF},
+    "lmc": {"rank": 1, "noise": "counts", **BRIEF},
+    "multilevel_icm": {"rank": "bic", **BRIEF},
+    "icm-cohort": {"rank": 1, "cohort": True, **BRIEF},
+    "deep_icm": {"rank": 2, "max_steps": 6, "patience": 3, **BRIEF},
     "product_ratio": {"extrapolation": "random_walk"},
     "coda": {"extrapolation": "random_walk"},
     "mlr": {},
@@ -44,9 +46,7 @@ CASES = {
 
 for case, options in CASES.items():
     model = mg.models.create(case.split("-")[0], **options)
-    globals()[f"Test_{case}"] = pytest.mark.xdist_group(case)(
-        type(f"Test_{case}", (ModelContract,), {"model": model})
-    )
+    globals()[f"Test_{case}"] = type(f"Test_{case}", (ModelContract,), {"model": model})
 
 
 def test_every_model_is_under_contract():

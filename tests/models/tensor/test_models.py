@@ -180,13 +180,13 @@ def test_the_chart_shows_the_fitted_factors():
 
 
 def test_the_pilot_is_no_worse_than_the_authors(real_data):
-    """The R code of Zhang et al. (2023) leaves a residual norm of 2.6296 on this tensor."""
+    """The R code of Zhang et al. (2023) leaves a residual norm of 2.6296 on this tensor. Restarts only lower ours."""
     data = mg.read_hmd(real_data / "hmd", countries=["ESP", "FRATNP", "GBR_NP"])
     data = data.select(sex=["female", "male"], years=(1960, 2007)).regroup_ages([0, 1, *range(5, 90, 5)])
     grid = Grid(
         ("population",), tuple(("-".join(key),) for key in data.grid.keys), data.grid.ages, data.grid.years
     )
-    fitted = CPD(rank=11).fit(mg.MortalityData(grid, rate=data.rate.to_numpy()))
+    fitted = CPD(rank=11, restarts=0).fit(mg.MortalityData(grid, rate=data.rate.to_numpy()))
     assert fitted.converged and fitted.diagnostics["residual_norm"] < 2.6296
 
 

@@ -8,7 +8,7 @@ demo: install
 	$(BIN)/python scripts/run.py model=icm data=demo
 
 test: install
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
 cohort: null # true, or a kernel on year of birth
 cohort_rank: 1
 mean: quadratic # offsets, offsets_trend or quadratic
+change_points: [] # such as [{year:1996,kind:step,country:NLD}]
 noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial
 long_run: null # none, historical, or a yearly improvement such as 0.01

@@ -160,6 +160,17 @@ def test_separate_fits_are_stored_and_reported(tmp_path):
     np.testing.assert_allclose(line.get_ydata(), 100 * fitted.parameters["change_by_age"][0, 1])
 
 
+def test_the_papers_models_take_them_also_where_each_series_is_fitted_alone():
+    data = simulated(0.3).select(sex="sex00", years=(1995, 2004))
+    fitted = mg.models.SOGP(change_points=BOTH[0], restarts=0, max_iterations=5).fit(data)
+    np.testing.assert_allclose(fitted.parameters["change"], [[0.3, np.nan]], atol=0.05)
+    np.testing.assert_allclose(
+        fitted.terms(1).sum(["term", "part"], skipna=False), fitted.forecast(1, draws=2).log_rate
+    )
+    with pytest.raises(mg.MortgpError, match="takes no change_points"):
+        mg.models.DeepICM(change_points=BOTH)
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [

@@ -80,6 +80,8 @@ class DeepICM(PaperModel):
         if self.features is not None:
             with seeded(0):
                 count_features(self.features.build(), 1 + self.joint)
+        if self.change_points:
+            raise ValueError("it takes no change_points; icm does")
         if self.joint and self.solver == "kronecker":
             raise ValueError("joint=true is not separable, as solver=kronecker needs; use solver=auto")
         return self

@@ -16,6 +16,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
 from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
+from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.models.gp import ranks
 from mortgp.models.gp.kernel_options import USUAL_KERNEL, CohortSpec, KernelSpec, lack_priors, on_axis
@@ -39,7 +40,7 @@ class PaperModel(Recipe):
         likelihood: `gaussian` log rates, or `poisson` or `negative_binomial` deaths, by Laplace's approximation.
         long_run: The yearly improvement far ahead: `none`, `historical`, or a rate such as 0.01.
         trend_scale: Factors on the future trend of named series, such as `{"drugs": 2 / 3}`.
-        inference: As in `GP`, and likewise `restarts`, `max_iterations` and `solver`.
+        inference: As in `GP`, and likewise `change_points`, `restarts`, `max_iterations` and `solver`.
     """
 
     kernel: KernelSpec = USUAL_KERNEL
@@ -50,6 +51,7 @@ class PaperModel(Recipe):
     likelihood: Literal["gaussian", "poisson", "negative_binomial"] = "gaussian"
     long_run: Literal["none", "historical"] | Annotated[float, Field(ge=-0.2, le=0.2)] | None = None
     trend_scale: dict[str, float] | None = None
+    change_points: ChangePoints = Field(default_factory=list)
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
     restarts: NonNegativeInt = 2
     max_iterations: PositiveInt = 2000
@@ -97,6 +99,7 @@ class PaperModel(Recipe):
             self._add_priors(kernel, data)
         passed = (
             "trend_scale",
+            "change_points",
             "inference",
             "restarts",
             "max_iterations",

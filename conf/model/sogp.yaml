@@ -1,4 +1,5 @@
 name: sogp
+dynamics: stationary # as published; or moving, which forecasts far better
 kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
 cohort: null # true, or a kernel on year of birth
 cohort_rank: 1

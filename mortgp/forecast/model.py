@@ -125,6 +125,10 @@ class Model(Options):
         """One group's torch module at its fitted values, if the model has one."""
         raise MortgpError(f"Model {self.name} has no torch module; the Gaussian processes have.")
 
+    def forecast_notices(self, fitted: "FittedModel", horizon: int) -> Sequence[str]:
+        """What the user should know of a forecast that far ahead. It is asked once, for all groups."""
+        return ()
+
     def report_sections(self, fitted: "FittedModel", forecast: Forecast) -> Sequence[Section]:
         """What the report shows of this model's fit, beside what it shows of every forecast."""
         return ()
@@ -265,6 +269,8 @@ class FittedModel:
             require_whole("draws", draws, 2, 1_000_000)
         require_whole("seed", seed, 0, MAX_SEED)
         prediction = self._prediction(horizon)
+        for notice in self.model.forecast_notices(self, horizon):
+            log.warning(notice)
         if prediction.mean is not None:
             _check_plausible(self.data, prediction.mean, horizon)
         return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)

@@ -2,8 +2,6 @@
 
 from typing import Literal, get_args
 
-from torch import Tensor
-
 from mortgp.errors import MortgpError, unknown
 from mortgp.gp.inputs import CELL, ROW, Inputs
 from mortgp.gp.latent_size import latent_size
@@ -28,7 +26,7 @@ def choose_solver(
     name: str,
     terms: list[Product],
     inputs: Inputs,
-    noise: Tensor,
+    separable_noise: bool,
     plain: bool,
     gaps: Gaps,
     tapering: Tapering | None,
@@ -41,7 +39,7 @@ def choose_solver(
         raise unknown("solver", name, get_args(SolverName))
     structured = not any(term.on(ROW) for term in terms)
     applies = {
-        "kronecker": structured and len(terms) == 1 and not terms[0].on(CELL) and noise[0].numel() == 1,
+        "kronecker": structured and len(terms) == 1 and not terms[0].on(CELL) and separable_noise,
         "layered": is_layered(terms),
         "latent": structured,
         "dense": True,

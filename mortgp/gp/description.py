@@ -14,7 +14,7 @@ from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
 from mortgp.gp.kernels.cells import AgeYear
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
-from mortgp.gp.kernels.terms import LMCKernel
+from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.prediction import known_part
 from mortgp.gp.process import Process
@@ -97,6 +97,8 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
             inner = _described(part, grid, seen, unit if seen else 1.0)
         if not (_names_itself(part) or isinstance(module, Transformed)) or set(inner).intersection(found):
             inner = _prefixed(_LABELS.get(name, name), inner)
+        elif isinstance(module, Term) and not module.name and name == "age" and "lengthscale" in inner:
+            inner = inner.rename(lengthscale="age_lengthscale")
         found = _joined(found, inner)
     return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import CELL, ROW, Inputs, middle
 from mortgp.gp.solvers.basis import Basis, Coefficients
 
-__all__ = ["Mean", "Polynomial"]
+__all__ = ["AgeProfile", "Mean", "Polynomial"]
 
 Functions = dict[str, Tensor]
 MeanName = Literal["offsets", "offsets_trend", "quadratic"]
@@ -76,6 +77,20 @@ class Mean(nn.Module):
     def has_year_slope(self, inputs: Inputs) -> bool:
         functions = {name: np.zeros(()) for names in self._functions(inputs) for name in names}
         return "year_slope" in self._reported(functions, inputs.grid)
+
+    @torch.no_grad()
+    def residuals(self, data: MortalityData) -> np.ndarray:
+        """What least squares leaves of each series by itself, (L, A, T); zero in missing cells."""
+        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
+        basis, offset = self.basis(inputs), self.offset(inputs)
+        log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.numpy())
+        for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
+            columns = np.concatenate([y[None], basis.functions[basis.own * basis.levels :].numpy()])
+            if basis.levels:
+                columns = _less_levels(columns, cells)
+            left, design = columns[0, cells], columns[1:, cells].T
+            residual[cells] = left - design @ np.linalg.lstsq(design, left)[0]
+        return residuals
 
     @torch.no_grad()
     def require_pointwise(self, grid: Grid, device: torch.device | str = "cpu") -> None:
@@ -200,6 +215,63 @@ class Polynomial(Mean):
         )
         b["age_slope"] = b["age_slope"] - 2 * b["age_curvature"] * age
         return fitted | {name: np.asarray(b[name]) for name in fitted if name in b}
+
+
+class AgeProfile(Polynomial):
+    """A free level for each series at each age, plus a `year_slope` that all series share.
+
+    Between the ages of the data the profile is linear, and beyond them it is unknown.
+
+    Args:
+        year_slope: A fixed change of the log rate a year, in place of a fitted one.
+    """
+
+    def __init__(self, year_slope: float | None = None, known: nn.Module | None = None) -> None:
+        super().__init__((), ("year_slope",), year_slope, known)
+
+    def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        knots, ages = grid.ages.centres, age[:, 0].cpu().numpy()
+        if len(beyond := ages[(ages < knots[0]) | (ages > knots[-1])]):
+            raise MortgpError(
+                f"A free age profile is known only from age {knots[0]:g} to {knots[-1]:g}, not at {beyond[0]:g}."
+            )
+        hats = age.new_tensor(np.array([np.interp(ages, knots, row) for row in np.eye(len(knots))]))
+        return {f"level_{lower}": hat[:, None] for lower, hat in zip(grid.ages.lower, hats, strict=True)}
+
+    def basis(self, inputs: Inputs) -> Basis:
+        return replace(super().basis(inputs), levels=type(self).own is AgeProfile.own)
+
+    def describe(self, coefficients: Coefficients, inputs: Inputs) -> xr.Dataset:
+        """`age_profile` is the mean in the middle of the data's years."""
+        found, ages = super().describe(coefficients, inputs), list(inputs.grid.ages.lower)
+        profile = ("series", "age"), coefficients.own[:, : len(ages)].cpu().numpy()
+        found = found.drop_vars(f"level_{lower}" for lower in ages)
+        return found.assign(age_profile=profile).assign_coords(age=ages)
+
+    def require_estimable(self, data: MortalityData) -> None:
+        counts = data.observed.sum(axis=2)
+        if not counts.all():
+            raise MortgpError(
+                f"A free age profile needs data at every age, and there are none in {cells_of(data.grid, counts == 0)}. "
+                "Select other ages, or merge age groups."
+            )
+        if (short := (counts - 1).sum(axis=1) < 2).any():
+            raise MortgpError(
+                f"Too few years are observed in {listing(np.array(data.grid.labels)[short])} to fit a free age "
+                "profile and the noise."
+            )
+        if (type(self).own, type(self).common) != (AgeProfile.own, AgeProfile.common):
+            super().require_estimable(data)
+
+
+def cells_of(grid: Grid, chosen: np.ndarray) -> str:
+    """Name those of (series, age) for a message."""
+    return listing((f"{grid.labels[x]} at age {grid.ages.labels[a]}" for x, a in np.argwhere(chosen)), 4)
+
+
+def _less_levels(x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """x (..., A, T), less its mean over the observed years of each age."""
+    return x - np.where(observed, x, 0).sum(axis=-1, keepdims=True) / observed.sum(axis=-1, keepdims=True)
 
 
 def _powers(names: Sequence[str], age: Tensor, year: Tensor, grid: Grid) -> Functions:

@@ -1,6 +1,7 @@
 """From a fitted process to the distribution of its true log rates, on the grid's future or anywhere."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 import torch
@@ -8,9 +9,13 @@ import torch
 from mortgp.forecast import Prediction
 from mortgp.gp import linearised, scenarios
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels import Moving
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.memory import reusing_memory
+from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
+
+INSTANT = 1e-5  # years
 
 
 @torch.no_grad()
@@ -22,8 +27,25 @@ def known_part(
     known = np.zeros(inputs.shape) + (0 if offset is None else offset.numpy())
     if not trend_scale:
         return known
+    if (moved := _moved(process, fit, inputs)) is not None:
+        return known + scenarios.excess(inputs.grid, trend_scale)[:, None, None] * moved
     slopes = process.mean.describe(fit.solver.solve(fit.y)[1], process.inputs)["year_slope"].to_numpy()
     return known + scenarios.trend_change(inputs.grid, inputs.year[0].numpy(), slopes, trend_scale)
+
+
+def _moved(process: Process, fit: Conditioned, inputs: Inputs) -> np.ndarray | None:
+    """If `Moving` terms carry the series' trends, the change that they and the mean make after the last fitted year."""
+    moving = [any(isinstance(x.kernel, Moving) for x in term.factors) for term in process.products]
+    if not any(moving):
+        return None
+    # An instant after that year, its shock is over and nothing else has changed.
+    last, years = inputs.grid.years[-1], inputs.year[0]
+    longer = Inputs(inputs.grid, inputs.age, torch.cat([years, years.new_tensor([last + INSTANT])]))
+    terms = list(compress(process.terms(longer), moving))
+    path = Posterior(fit.solver, fit.y, terms, process.mean.basis(longer)).krige(fit.y)
+    if (offset := process.mean.offset(longer)) is not None:
+        path = path + offset
+    return ((path[..., :-1] - path[..., -1:]) * (years > last)).numpy()
 
 
 @torch.no_grad()

@@ -89,7 +89,8 @@ class Process(Module):
             plain = not len(self.basis.functions) and is_layered(self.products)
             plain, gaps = plain and is_regular(self.products, self.inputs, ages.functions), observations.gaps
             tapering = Tapering.of(self.products, self.inputs, age_basis)
-            self.solver = choose_solver(solver, self.products, self.inputs, noise, plain, gaps, tapering)
+            separable = self.likelihood.separable or noise[0].numel() == 1
+            self.solver = choose_solver(solver, self.products, self.inputs, separable, plain, gaps, tapering)
             self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
             self.tapering = tapering if self.solver is LatentSolver else None
             self.age_basis = ages if self.layering else self.tapering
@@ -189,10 +190,12 @@ class Process(Module):
         return self._placed[device]
 
     def _checked(self, noise: Tensor) -> Tensor:
-        """By series (L, 1, 1), or by cell."""
+        """By series (L, 1, 1); by series and age (L, A, 1), if the likelihood is separable; or by cell."""
         shape = self.inputs.shape
         if noise.numel() > 1 and noise.ndim < 2:
             raise MortgpError(
                 f"A likelihood's variance has the axes (series, age, year), not {tuple(noise.shape)}."
             )
+        if self.likelihood.separable:
+            return noise.expand(*shape[:2], 1)
         return noise.expand(shape if noise.shape[-2:].numel() > 1 else (shape[0], 1, 1))

@@ -24,9 +24,14 @@ def require_known(grid: Grid, names: Mapping[str, float]) -> None:
         raise MortgpError(f"trend_scale gives {grid.labels[twice[0]]} two factors. Name each series once.")
 
 
+def excess(grid: Grid, scales: Mapping[str, float]) -> np.ndarray:
+    """Each series' factor less one, (L,)."""
+    return np.sum([(scale - 1) * named_series(grid, name) for name, scale in scales.items()], axis=0)
+
+
 def trend_change(
     grid: Grid, years: np.ndarray, slopes: np.ndarray, scales: Mapping[str, float]
 ) -> np.ndarray:
     """What scaling the yearly slopes (L,) from the last fitted year on adds to the log rates, (L, 1, years)."""
-    change = sum((scale - 1) * named_series(grid, name) for name, scale in scales.items()) * slopes
+    change = excess(grid, scales) * slopes
     return change[:, None, None] * np.maximum(years - grid.years[-1], 0)

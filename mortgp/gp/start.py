@@ -7,7 +7,7 @@ import torch
 
 from mortgp.data import Grid, MortalityData
 from mortgp.forecast.plugins import seeded
-from mortgp.gp.inputs import ROW, Columns, Inputs
+from mortgp.gp.inputs import ROW, Columns
 from mortgp.gp.means import Mean, Polynomial
 
 MIN_VARIANCE = 1e-8
@@ -43,12 +43,7 @@ class Start:
 
     @classmethod
     def _around(cls, data: MortalityData, mean: Mean, seed: int) -> "Start":
-        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
-        functions, offset = mean.basis(inputs).functions.numpy(), mean.offset(inputs)
-        log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.numpy())
-        for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
-            design = functions[:, cells].T
-            residual[cells] = y[cells] - design @ np.linalg.lstsq(design, y[cells])[0]
+        residuals = mean.residuals(data)
         noise = [_noise(r, cells) for r, cells in zip(residuals, data.observed, strict=True)]
         flat = residuals.reshape(len(residuals), -1) / np.sqrt(data.observed.sum(axis=(1, 2)))[:, None]
         return cls(data, flat @ flat.T, np.array(noise), np.random.default_rng(seed))

@@ -4,7 +4,9 @@ from mortgp.gp.kernels.ages import Stretched, Tilted
 from mortgp.gp.kernels.base import InDecades, stationary
 from mortgp.gp.kernels.cells import AgeYear, CohortEffect
 from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
+from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
+from mortgp.gp.kernels.moving import Moving
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
 from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, SLFMKernel, Term
 from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, WhiteNoise
@@ -24,7 +26,9 @@ __all__ = [
     "Independent",
     "LMCKernel",
     "LowRank",
+    "Moving",
     "MultilevelICMKernel",
+    "PlusDiagonal",
     "Pooled",
     "RandomWalk",
     "SLFMKernel",

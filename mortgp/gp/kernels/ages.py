@@ -10,7 +10,7 @@ from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from mortgp.data import Grid
-from mortgp.gp.kernels.base import Transformed, stationary
+from mortgp.gp.kernels.base import KernelName, Transformed, stationary
 from mortgp.gp.kernels.normal import add_normals
 
 LENGTHSCALE_SPREAD = 0.3
@@ -18,13 +18,13 @@ TILT_SPREAD = 0.4
 
 
 class Stretched(Transformed):
-    """Matern 5/2 in `age + 10 log(1 + age)`, which gives childhood the room that its fast changes need.
+    """A named kernel in `age + 10 log(1 + age)`, which gives childhood the room that its fast changes need.
 
     The lengthscale's prior is `log ~ N(log lengthscale, 0.3^2)`.
     """
 
-    def __init__(self, lengthscale: float = 40.0) -> None:
-        super().__init__(stationary("matern52", lengthscale))
+    def __init__(self, lengthscale: float = 40.0, kernel: KernelName = "matern52") -> None:
+        super().__init__(stationary(kernel, lengthscale))
         centre, spread = torch.tensor([math.log(lengthscale), LENGTHSCALE_SPREAD], dtype=torch.float64)
         self.kernel.register_prior("log_lengthscale_prior", NormalPrior(centre, spread), _log_lengthscale)
 
@@ -41,8 +41,8 @@ class Tilted(Stretched):
     The size s is 1 at age 65, and log-linear between 0, 30, 65 and 100.
     """
 
-    def __init__(self, lengthscale: float = 40.0) -> None:
-        super().__init__(lengthscale)
+    def __init__(self, lengthscale: float = 40.0, kernel: KernelName = "matern52") -> None:
+        super().__init__(lengthscale, kernel)
         add_normals(self, "tilt", 3)
 
     def size(self, age: Tensor) -> Tensor:

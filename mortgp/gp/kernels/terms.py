@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -16,11 +16,13 @@ from mortgp.forecast.plugins import blaming
 from mortgp.gp.binding import bind_part, parts
 from mortgp.gp.inputs import CELL, ROW, Columns, Inputs
 from mortgp.gp.kernels.base import KernelName, as_kernel, evaluate
+from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.groups import Shared
 from mortgp.gp.kernels.series import MAX_RANK, ByFactor, LowRank, SeriesKernel
 from mortgp.gp.start import Start
 
 Axis: TypeAlias = Kernel | KernelName | None
+Diagonal: TypeAlias = bool | Literal["pooled"]
 COHORT_SHARE = 0.3  # of the signal's standard deviation, that a term of cohorts alone starts with
 _SLOTS: dict[str, Columns] = {
     "series": ("series",),
@@ -101,17 +103,22 @@ class Term(Kernel):
 class ICMKernel(Term):
     """The intrinsic coregionalisation model: `(W W')[l, l'] k(a, a') k(t, t')`, with `rank` columns in W.
 
-    With `diagonal` it is `W W' + diag`. Age and year have Matern 5/2 unless told, or unless `cells` stands for both.
+    With `diagonal` it is `W W' + diag`, and with `diagonal="pooled"` that has the priors of `PlusDiagonal`. Age and
+    year have Matern 5/2 unless told, or unless `cells` stands for both.
     """
 
     def __init__(
-        self, rank: int = 3, age: Axis = None, year: Axis = None, cells: Axis = None, diagonal: bool = False
+        self, rank: int = 3, age: Axis = None, year: Axis = None, cells: Axis = None, diagonal: Diagonal = False
     ) -> None:
-        super().__init__(LowRank(rank, diagonal), **_surface(age, year, cells))
+        series = PlusDiagonal(LowRank(rank)) if _is_pooled(diagonal) else LowRank(rank, bool(diagonal))
+        super().__init__(series, **_surface(age, year, cells))
 
 
 class MultilevelICMKernel(Term):
-    """An ICM whose B is a Kronecker product, with a `W W'` for each factor of the data. `rank` is `ByFactor`'s."""
+    """An ICM whose B is a Kronecker product, with a `W W'` for each factor of the data. `rank` is `ByFactor`'s.
+
+    With `diagonal="pooled"`, `PlusDiagonal` adds a diagonal to that product.
+    """
 
     def __init__(
         self,
@@ -119,14 +126,17 @@ class MultilevelICMKernel(Term):
         age: Axis = None,
         year: Axis = None,
         cells: Axis = None,
+        diagonal: Literal[False, "pooled"] = False,
     ) -> None:
-        super().__init__(ByFactor(rank), **_surface(age, year, cells))
+        if diagonal and not _is_pooled(diagonal):
+            raise MortgpError('The diagonal of a MultilevelICMKernel is False or "pooled".')
+        super().__init__(PlusDiagonal(ByFactor(rank)) if diagonal else ByFactor(rank), **_surface(age, year, cells))
 
     def bind(self, start: Start, fresh: bool | None = None) -> None:
         if (
             len(start.noise) == 1 and self.series.labels is None
         ):  # a lone series has a variance, and no factors
-            self.series.usable_ranks(start)
+            _shared(self).usable_ranks(start)
             self.series = Shared()
         super().bind(start, fresh)
 
@@ -137,7 +147,8 @@ class LMCKernel(Kernel):
     Args:
         ranks: Of each term.
         age: A kernel that each term gets a copy of, or a list with one a term; `year` and `cells` likewise.
-        diagonal: Gives each term `W W' + diag`.
+        diagonal: Gives each term `W W' + diag`. `pooled` gives one to the first term alone, with the priors of
+            `PlusDiagonal` on the whole sum.
     """
 
     rougher = 2  # terms that start alike stay alike, so each starts this much rougher than the one before
@@ -148,7 +159,7 @@ class LMCKernel(Kernel):
         age: Axis | Sequence[Axis] = None,
         year: Axis | Sequence[Axis] = None,
         cells: Axis | Sequence[Axis] = None,
-        diagonal: bool = False,
+        diagonal: Diagonal = False,
     ) -> None:
         super().__init__()
         if not isinstance(ranks, Sequence) or not ranks:
@@ -159,22 +170,27 @@ class LMCKernel(Kernel):
         ]
         if uneven := [len(x) for x in axes if len(x) != len(ranks)]:
             raise MortgpError(f"There are {uneven[0]} kernels and {len(ranks)} ranks.")
-        terms = [ICMKernel(rank, a, t, c, diagonal) for rank, a, t, c in zip(ranks, *axes, strict=True)]
+        each = False if _is_pooled(diagonal) else diagonal
+        terms = [ICMKernel(rank, a, t, c, each) for rank, a, t, c in zip(ranks, *axes, strict=True)]
+        if _is_pooled(diagonal):
+            terms[0].series = PlusDiagonal(terms[0].series, [term.series for term in terms[1:]])
         self.terms: list[ICMKernel] = nn.ModuleList(terms)  # type: ignore[assignment]
 
     def bind(self, start: Start) -> None:
         """The leading components of the signal are dealt out to the terms, and reused if the series are fewer."""
-        series, asked = len(start.noise), [term.series.rank for term in self.terms]
+        series, asked = len(start.noise), [_shared(term).rank for term in self.terms]
         if fresh := self.terms[0].series.labels is None:
             if max(asked) > series:
                 start.notices.append(f"With {series} series, rank {series} was used, not {max(asked)}.")
             ranks = np.minimum(asked, series)
-            components = start.loadings(min(ranks.sum(), series))
+            pooled = isinstance(self.terms[0].series, PlusDiagonal)
+            shared = PlusDiagonal.start_of_shared(start) if pooled else start
+            components = shared.loadings(min(ranks.sum(), series))
             columns = np.arange(ranks.sum()) % components.shape[1]
             dealt = components[:, columns] / np.sqrt(np.bincount(columns)[columns])
             for term, loadings in zip(self.terms, np.split(dealt, ranks.cumsum()[:-1], axis=1), strict=True):
-                term.series.begin_at(loadings, start, dealt)
-                start.bound.add(term.series)
+                _shared(term).begin_at(loadings, shared, dealt)
+                start.bound.add(_shared(term))
         for number, term in enumerate(self.terms):
             start.bound.add(term)
             term.bind(replace(start, roughness=start.roughness * self.rougher**number), fresh)
@@ -194,10 +210,21 @@ class SLFMKernel(LMCKernel):
         age: Axis | Sequence[Axis] = None,
         year: Axis | Sequence[Axis] = None,
         cells: Axis | Sequence[Axis] = None,
-        diagonal: bool = False,
+        diagonal: Diagonal = False,
     ) -> None:
         require_whole("rank", rank, 1, MAX_RANK)
         super().__init__([1] * rank, age, year, cells, diagonal)
+
+
+def _is_pooled(diagonal: Diagonal) -> bool:
+    if isinstance(diagonal, str) and diagonal != "pooled":
+        raise MortgpError(f'diagonal is True, False or "pooled"; got {diagonal!r}.')
+    return diagonal == "pooled"
+
+
+def _shared(term: Term) -> Any:
+    """The kernel over series that holds a term's loadings."""
+    return term.series.shared if isinstance(term.series, PlusDiagonal) else term.series
 
 
 def _surface(age: Axis, year: Axis, cells: Axis) -> dict[str, Any]:

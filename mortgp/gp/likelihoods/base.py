@@ -33,6 +33,7 @@ class Likelihood(Module):
     needs_counts = False
     uses_log_rates = True  # and so falls under the zero rule
     gaussian = True
+    separable = False  # whether a variance (L, A, 1) is a series' factor times an age's, at any parameters
 
     def variance(self, deaths: Tensor) -> Tensor:
         """Of what is fitted, given the deaths (L, A, T): by series (L, 1, 1), or anything that broadcasts to them."""

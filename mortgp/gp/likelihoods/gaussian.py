@@ -10,9 +10,12 @@ from torch import Tensor, nn
 from mortgp.data import Grid, MortalityData
 from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError
+from mortgp.gp.kernels.normal import add_normals
 from mortgp.gp.likelihoods.base import Likelihood
 from mortgp.gp.priors import add_prior, positive
 from mortgp.gp.start import MIN_VARIANCE, Start
+
+POWER_SPREAD = 0.5
 
 
 class BySeries(Likelihood):
@@ -54,6 +57,38 @@ class Gaussian(BySeries):
 
     def variance(self, deaths: Tensor) -> Tensor:
         return self()
+
+
+class AgeNoise(Gaussian):
+    """A series' variance times a factor for each age, which all series share. The Kronecker solver takes it.
+
+    The factor is a fitted power of `1 / deaths`, averaged over the series and the years; without counts, of the
+    variance of the yearly changes. The power's prior is N(1, 0.5^2), and the factors' geometric mean is one.
+    """
+
+    separable = True
+    log_shape: Tensor
+
+    def bind(self, start: Start) -> None:
+        if not hasattr(self, "log_shape"):
+            self.register_buffer("log_shape", torch.tensor(_log_shape(start.data)))
+            add_normals(self, "power", 1)
+        elif len(self.log_shape) != len(start.grid.ages):
+            raise MortgpError("This AgeNoise was bound to other ages. Give a new one.")
+        super().bind(start)
+
+    def guess(self, start: Start) -> np.ndarray:
+        return start.noise / self.by_age().mean().item()
+
+    def by_age(self) -> Tensor:
+        return ((1 + POWER_SPREAD * self.power) * self.log_shape).exp()
+
+    def variance(self, deaths: Tensor) -> Tensor:
+        return self() * self.by_age()[:, None]
+
+    def describe(self, grid: Grid) -> xr.Dataset:
+        by_age = xr.DataArray(self.by_age().cpu().numpy(), {"age": list(grid.ages.lower)})
+        return super().describe(grid).assign(noise_by_age=by_age)
 
 
 class CountNoise(BySeries):
@@ -105,6 +140,17 @@ class Stock(Likelihood):
 def poisson_variance(data: MortalityData) -> np.ndarray:
     """Of a log rate, on average in each series, if deaths were Poisson."""
     return np.nanmean(1 / np.maximum(data.deaths.where(data.observed).to_numpy(), 1), axis=(1, 2))
+
+
+def _log_shape(data: MortalityData) -> np.ndarray:
+    """By age, the log of a rough variance, less each series' mean. It is zero at an age that shows none."""
+    if data.has_counts:
+        cells = np.ma.masked_array(1 / np.maximum(data.deaths.to_numpy(), 1), ~data.observed)
+    else:
+        cells = np.ma.diff(np.ma.masked_array(data.log_rate.to_numpy(), ~data.observed), axis=2) ** 2
+    logs = np.ma.log(cells.mean(axis=2))
+    shape = (logs - logs.mean(axis=1, keepdims=True)).mean(axis=0)
+    return np.ma.filled(shape - shape.mean(), 0.0)
 
 
 def _value(likelihood: BySeries) -> Tensor:

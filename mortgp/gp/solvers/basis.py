@@ -16,10 +16,14 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Basis:
-    """Basis functions on the cells, (p + c, A, T): the first `own` have a coefficient a series."""
+    """Basis functions on the cells, (p + c, A, T): the first `own` have a coefficient a series.
+
+    With `levels`, those are constant over the years, and each is one at its age of the data and zero at the others.
+    """
 
     functions: Tensor
     own: int
+    levels: bool = False
 
     def combine(self, coefficients: Coefficients) -> Tensor:
         """H beta, (..., L, A, T)."""

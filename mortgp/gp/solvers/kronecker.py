@@ -2,7 +2,7 @@
 
 Dividing each series by its noise's standard deviation leaves `B~ (x) K_age (x) K_year + I`, which the
 eigenvectors of the three small factors turn into a diagonal D. Everything else is mode products, in
-O(cells x (L + A + T)).
+O(cells x (L + A + T)). Noise that is a series' factor times an age's is divided out in the same way.
 """
 
 from typing import Any
@@ -14,12 +14,16 @@ from mortgp.gp.solvers.base import LOG_TWO_PI, Arrowhead, Solver
 from mortgp.gp.solvers.basis import Basis, Coefficients
 from mortgp.gp.solvers.gaps import Gaps, RotatedGaps, unfold
 from mortgp.gp.solvers.matrices import Separable, TermMatrix, across_series
+from mortgp.gp.solvers.own_means import OwnFunctions, OwnLevels
 
 _VALUES_AT_ONCE = 4_000_000
 
 
 class KroneckerSolver(Solver):
-    """The unknowns are each series' mean coefficients, then a border: the common ones and the missing cells."""
+    """The unknowns are each series' mean coefficients, then a border: the common ones and the missing cells.
+
+    `noise` is (L, 1, 1); or (L, A, 1), and then a series' factor times an age's.
+    """
 
     name = "kronecker"
 
@@ -27,9 +31,12 @@ class KroneckerSolver(Solver):
         super().__init__(terms, noise, basis, gaps)
         (term,) = terms
         assert isinstance(term.cells, Separable)
-        self._sd = noise.sqrt()
-        scale = self._sd[:, 0]
-        self._factors = (term.series() / (scale * scale.T), term.cells.age, term.cells.year)
+        self._sd, age, self._by_age = noise.sqrt(), term.cells.age, noise.shape[1] > 1
+        self._series_sd, self._age_sd = self._sd[:, 0], noise.new_ones(len(age), 1)
+        if self._by_age:
+            self._age_sd = self._sd[0] / self._sd[0, 0]
+            self._sd, age = self._series_sd[:, None] * self._age_sd, age / (self._age_sd * self._age_sd.T)
+        self._factors = (term.series() / (self._series_sd * self._series_sd.T), age, term.cells.year)
         with torch.no_grad():
             self._factorise()
 
@@ -39,41 +46,39 @@ class KroneckerSolver(Solver):
         self._values = b, a, t = [values.clamp_min(0) for values, _ in spectra]
         self._precision = 1 / (1 + b[:, None, None] * torch.outer(a, t))  # 1 / D
 
-        # A series' own basis stays its own after the rotation; a common one is spread over the series.
-        p = self.basis.own
-        self._functions = age.T @ self.basis.functions @ year
-        self._spread = series.T @ (1 / self._sd[:, 0])  # (L, 1)
-        flat = self._functions.flatten(1)
-        gram = (self._precision.flatten(1) @ (flat[:, None] * flat).flatten(0, 1).T).unflatten(
-            1, (len(flat), len(flat))
-        )
-        spread = self._spread[:, :, None]
-        border = spread * gram[:, p:]  # (L, c, p + c)
+        kind = OwnLevels if self.basis.levels else OwnFunctions
+        self._own = kind(self.basis, self._vectors, self._age_sd, self._precision)
+        # A common function is spread over the rotated series, (c, L, A, T).
+        common = age.T @ (self.basis.functions[self.basis.own :] / self._age_sd) @ year
+        self._common = (series.T @ (1 / self._series_sd))[:, None] * common[:, None]
+        weighted = self._precision * self._common
+        cross, corner = self._own.moments(weighted), self._border_moments(weighted)
         if self.gaps.count:
             self._missing = RotatedGaps(self.gaps, self._vectors, self._precision)
-            rows, ages, years = self.gaps.index
-            fields = (age @ (self._precision[:, None] * self._functions) @ year.T)[:, :, ages, years]
-            border = torch.cat([border, (series[rows].T[:, None] * fields).mT], dim=1)
-        corner = (spread * border[:, :, p:]).sum(dim=0)
-        if self.gaps.count:
-            beside = corner[len(flat) - p :].T
-            corner = torch.cat([corner, torch.cat([beside, self._missing.matrix])], dim=1)
-        self._normal = Arrowhead(gram[:, :p, :p], border[:, :, :p].transpose(0, 1), corner)
+            cross = torch.cat([cross, self._own.beside(self.gaps)])
+            corner = torch.cat([corner, torch.cat([corner[:, len(common) :].T, self._missing.matrix], dim=1)])
+        self._normal = Arrowhead(self._own.blocks(), cross, corner)
 
     def log_likelihood(self, y: Tensor) -> Tensor:
         with torch.no_grad():
-            residual, _, common = self._residual((y / self._sd)[None])
-        # The common mean comes off before whitening, or the noise's gradient would miss that it scales it too.
-        centred = y - (common[0, :, None, None] * self.basis.functions[self.basis.own :]).sum(dim=0)
-        whitened = _Deviance.apply(self, residual[0], centred / self._sd, *self._factors)
-        return -0.5 * (whitened + (self.gaps.by_series * (self.noise.flatten().log() + LOG_TWO_PI)).sum())
+            residual, own, common = self._residual((y / self._sd)[None])
+            # The mean comes off before whitening, or the noise's gradient would miss that it scales it too. A series'
+            # own coefficients make up for the noise of that series, but not for that of an age.
+            mean = (common[0, :, None, None] * self.basis.functions[self.basis.own :]).sum(dim=0)
+            if self._by_age:
+                mean = self.basis.combine(Coefficients(self._coefficients(own)[0], common[0]))
+        whitened = _Deviance.apply(self, residual[0], (y - mean) / self._sd, *self._factors)
+        if self._by_age:
+            volume = self.gaps.observed.sum(dim=2) * (2 * self._sd[..., 0].log() + LOG_TWO_PI)
+        else:
+            volume = self.gaps.by_series * (self.noise.flatten().log() + LOG_TWO_PI)
+        return -0.5 * (whitened + volume.sum())
 
     @torch.no_grad()
     def solve(self, y: Tensor) -> tuple[Tensor, Coefficients]:
         residual, own, common = self._residual((y / self._sd).reshape(-1, *y.shape[-3:]))
         alpha = self._unrotate(self._precision * residual) * self.gaps.observed / self._sd
-        own = self._sd[:, 0] * (self._vectors[0] @ own)
-        lead = y.shape[:-3]
+        own, lead = self._coefficients(own), y.shape[:-3]
         return alpha.reshape(y.shape), Coefficients(
             own.reshape(*lead, *own.shape[1:]), common.reshape(*lead, common.shape[1])
         )
@@ -83,23 +88,21 @@ class KroneckerSolver(Solver):
         (term,) = terms
         assert isinstance(term.cells, Separable)
         series, age, year = self._vectors
-        to_age, to_year = term.cells.age[:, : len(age)] @ age, term.cells.year[:, : len(year)] @ year
-        b, p = self._values[0][:, None, None], basis.own
-
-        def krige(x: Tensor) -> Tensor:
-            return b * (to_age @ (self._precision * x) @ to_year.T)
+        to_age = term.cells.age[:, : len(age)] @ (age / self._age_sd)
+        to_year, b = term.cells.year[:, : len(year)] @ year, self._values[0][:, None, None]
 
         # With the border known, the rotated series are independent.
-        u = basis.functions[:p, None] - krige(self._functions[:p, None])
         rotated = b * term.cells.diagonal() - b**2 * (to_age**2 @ self._precision @ (to_year**2).T)
-        rotated += torch.einsum("plat,lpq,qlat->lat", u, self._normal.block_inverse, u)
-        variance = across_series(series**2, rotated)
+        rotated += self._own.variance(self._normal.block_inverse, basis, b, to_age, to_year)
+        sd = self._series_sd[:, None]
+        variance = sd**2 * across_series(series**2, rotated)
 
         chunk = max(1, _VALUES_AT_ONCE // variance.numel())
         for own, border in zip(*(v.split(chunk) for v in self._normal.border_directions()), strict=True):
-            unexplained = self._mean(own, border, basis.functions) - krige(self._fitted(own, border))
-            variance += across_series(series, unexplained).square().sum(dim=0)
-        return variance.clamp_min(0) * self.noise
+            mean = basis.combine(Coefficients(self._coefficients(own), border[:, : len(self._common)]))
+            kriged = b * (to_age @ (self._precision * self._fitted(own, border)) @ to_year.T)
+            variance += (mean - sd * across_series(series, kriged)).square().sum(dim=0)
+        return variance.clamp_min(0)
 
     def _rotate(self, x: Tensor) -> Tensor:
         series, age, year = self._vectors
@@ -109,30 +112,34 @@ class KroneckerSolver(Solver):
         series, age, year = self._vectors
         return across_series(series, age @ (x @ year.T))
 
-    def _mean(self, own: Tensor, border: Tensor, functions: Tensor) -> Tensor:
-        """H beta over the rotated series."""
-        common = self._spread * border[:, None, : len(functions) - self.basis.own]
-        return (torch.cat([own, common], dim=2) @ functions.flatten(1)).unflatten(-1, functions.shape[1:])
+    def _coefficients(self, own: Tensor) -> Tensor:
+        """Each series' own, (m, L, p), from the rotated ones."""
+        return self._series_sd * (self._vectors[0] @ self._own.coefficients(own))
+
+    def _border_moments(self, weighted: Tensor) -> Tensor:
+        """The border's part of `[H E]'` times rotated values (m, L, A, T)."""
+        common = weighted.flatten(1) @ self._common.flatten(1).T
+        if not self.gaps.count:
+            return common
+        return torch.cat([common, self._unrotate(weighted)[:, *self.gaps.index]], dim=1)
 
     def _fitted(self, own: Tensor, border: Tensor) -> Tensor:
         """`H beta + E gamma`, rotated."""
-        fitted = self._mean(own, border, self._functions)
+        fitted = self._own.rotated(own)
+        if common := len(self._common):
+            fitted += torch.tensordot(border[:, :common], self._common, 1)
         if self.gaps.count:
             filled = torch.zeros_like(fitted)
-            filled[:, *self.gaps.index] = border[:, -self.gaps.count :]
+            filled[:, *self.gaps.index] = border[:, common:]
             fitted += self._rotate(filled)
         return fitted
 
     def _residual(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rotated GLS residuals of whitened y (m, L, A, T), and the rotated own and common coefficients."""
-        p, y = self.basis.own, self._rotate(y)
+        y = self._rotate(y)
         weighted = self._precision * y
-        moments = weighted.flatten(2) @ self._functions.flatten(1).T
-        border = (self._spread * moments[:, :, p:]).sum(dim=1)
-        if self.gaps.count:
-            border = torch.cat([border, self._unrotate(weighted)[:, *self.gaps.index]], dim=1)
-        own, border = self._normal.solve(moments[:, :, :p], border)
-        return y - self._fitted(own, border), own, border[:, : len(self._functions) - p]
+        own, border = self._normal.solve(self._own.moments(weighted), self._border_moments(weighted))
+        return y - self._fitted(own, border), own, border[:, : len(self._common)]
 
 
 class _Deviance(torch.autograd.Function):

@@ -7,7 +7,6 @@ from gpytorch.priors import GammaPrior
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.papers import PaperModel
 
 
@@ -21,7 +20,8 @@ class FullRank(Sampling, PaperModel):
     name = "full_rank"
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.Term(kernels.Correlation(), **surface(self.kernel))
+        series = kernels.Correlation()
+        return kernels.Term(kernels.PlusDiagonal(series) if self._diagonal else series, **self._surface(self.kernel))
 
     def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
         """The paper's: `lengthscale / unit ~ InvGamma(9, 12)`."""

@@ -8,7 +8,6 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.papers import PaperModel
 
 
@@ -20,4 +19,4 @@ class ICM(Sampling, PaperModel):
     rank: PositiveInt | Literal["bic"] = 3
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.ICMKernel(self.rank, **surface(self.kernel))  # type: ignore[arg-type]
+        return kernels.ICMKernel(self.rank, **self._surface(self.kernel), diagonal=self._diagonal)  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveInt, model_validator
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import KernelSpec, surface
+from mortgp.models.gp.kernel_options import KernelSpec
 from mortgp.models.gp.several_kernels import SeveralKernels
 
 USUAL_TERMS = 2
@@ -42,9 +42,9 @@ class LMC(Sampling, SeveralKernels):
         return option if isinstance(option, list) else [option] * terms
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        each = [surface(kernel) for kernel in self._by_term(self.kernel)]
+        each = [self._surface(kernel) for kernel in self._by_term(self.kernel)]
         by_axis: dict[str, Any] = {axis: [term[axis] for term in each] for axis in each[0]}
-        return kernels.LMCKernel(self._by_term(self.rank), **by_axis)
+        return kernels.LMCKernel(self._by_term(self.rank), **by_axis, diagonal=self._diagonal)
 
     def higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
         if rank is None:

@@ -8,7 +8,6 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.papers import PaperModel
 
 
@@ -24,7 +23,7 @@ class MultilevelICM(Sampling, PaperModel):
     rank: dict[str, PositiveInt] | PositiveInt | Literal["bic"] | None = None
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.MultilevelICMKernel(self.rank, **surface(self.kernel))  # type: ignore[arg-type]
+        return kernels.MultilevelICMKernel(self.rank, **self._surface(self.kernel), diagonal=self._diagonal)  # type: ignore[arg-type]
 
     def higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
         levels = {

@@ -15,10 +15,11 @@ from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
+from mortgp.forecast.plugins import Plugin
 from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
 from mortgp.gp.choice import SolverName
-from mortgp.models.gp import ranks
-from mortgp.models.gp.kernel_options import USUAL_KERNEL, CohortSpec, KernelSpec, lack_priors, on_axis
+from mortgp.models.gp import dynamics, ranks
+from mortgp.models.gp.kernel_options import USUAL_KERNEL, CohortSpec, KernelSpec, lack_priors, on_axis, surface
 
 SHORT_MEMORY = 3.0  # years
 
@@ -27,6 +28,8 @@ class PaperModel(Recipe):
     """Log rates are a parametric mean, plus a Gaussian process over series, age and year, plus noise.
 
     Args:
+        dynamics: `stationary` is the papers' model. `moving` has a free age profile in place of the `mean`, a diagonal
+            beside the low rank, `kernels.Moving` over the years, and signal and noise whose sizes change with age.
         kernel: A name, for the kernel on age and the one on year, which are multiplied; a pair or an
             `{age: ..., year: ...}` of names or GPyTorch kernels on one input; or one GPyTorch kernel on
             (age, year). Your own see decades from the middle of the data, and can be `{_target_: ...}` mappings.
@@ -42,6 +45,7 @@ class PaperModel(Recipe):
         inference: As in `GP`, and likewise `restarts`, `max_iterations` and `solver`.
     """
 
+    dynamics: Literal["stationary", "moving"] = "stationary"
     kernel: KernelSpec = USUAL_KERNEL
     cohort: CohortSpec = None
     cohort_rank: PositiveInt = 1
@@ -67,6 +71,13 @@ class PaperModel(Recipe):
                 f"likelihood={self.likelihood} has its own noise, and does not take noise={self.noise}"
             )
         flat = self.long_run in ("none", 0) or (self.long_run is None and self.mean == "offsets")
+        if self._moving:
+            flat = False
+            if any(isinstance(kernel, Plugin) for kernel in self._kernels):
+                raise ValueError(
+                    "dynamics=moving has its own kernel on year, so it takes none on age and year together; give "
+                    "yours as kernel={age: ...}"
+                )
         if self.trend_scale and flat:
             raise ValueError("trend_scale needs a trend to scale; set mean=quadratic or long_run=historical")
         if self.inference == "nuts":
@@ -104,6 +115,8 @@ class PaperModel(Recipe):
             *sampling.Sampling.model_fields,
         )
         options = {name: value for name, value in self if name in passed}
+        if self._moving:
+            options["restarts"] = 0
         return GP(kernel=kernel, mean=self._mean(), likelihood=self._likelihood(), **options)
 
     def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
@@ -148,13 +161,23 @@ class PaperModel(Recipe):
 
     def idle_options(self) -> Mapping[str, str]:
         idle = sampling.idle_options(self.inference)
-        if self.long_run == "historical" and self.mean != "offsets":
+        if self._moving:
+            idle["mean"] = "with dynamics=moving, whose mean is a free age profile and one year slope"
+            if self.restarts:
+                idle["restarts"] = "with dynamics=moving, which searches once, from the best guess"
+            if self.long_run == "historical":
+                idle["long_run"] = "with dynamics=moving, which has the historical trend already"
+            if any(isinstance(x, dict) and x["year"] != USUAL_KERNEL for x in self._kernels):
+                idle["kernel"] = "on year with dynamics=moving, which has a kernel of its own there"
+        elif self.long_run == "historical" and self.mean != "offsets":
             idle["long_run"] = f"under mean={self.mean}, which has the historical trend already"
         return idle
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         scenarios.require_known(data.grid, self.trend_scale or {})
+        if self._moving and self.likelihood != "gaussian":
+            dynamics.require_deaths(data, self.likelihood)
         if self.cohort is None:
             return
         if len(data.grid.ages) < 2:
@@ -164,6 +187,9 @@ class PaperModel(Recipe):
                 f"cohort_rank={self.cohort_rank} is more than the {series} series fitted together."
             )
 
+    def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
+        return () if self._moving else dynamics.past_lengthscale(fitted.estimates, horizon)
+
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         tried = [ranks.section(fitted.diagnostics["ranks"])] if self._by_bic else []
         return [*tried, *super().report_sections(fitted, forecast)]
@@ -172,25 +198,45 @@ class PaperModel(Recipe):
     def _by_bic(self) -> bool:
         return getattr(self, "rank", None) == "bic"
 
-    def _mean(self) -> means.Polynomial:
-        own, common = means.NAMED[self.mean]
+    @property
+    def _moving(self) -> bool:
+        return self.dynamics == "moving"
+
+    @property
+    def _diagonal(self) -> Literal[False, "pooled"]:
+        return "pooled" if self._moving else False
+
+    @property
+    def _kernels(self) -> list[Any]:
+        return self.kernel if isinstance(self.kernel, list) else [self.kernel]
+
+    @property
+    def _fixed_slope(self) -> float | None:
         if self.long_run in (None, "historical"):
-            lacking = self.long_run and self.mean == "offsets"
-            return means.Polynomial(own, (*common, "year_slope") if lacking else common)
-        return means.Polynomial(
-            own, common, 0.0 if isinstance(self.long_run, str) else math.log(1 - self.long_run)
-        )
+            return None
+        return 0.0 if isinstance(self.long_run, str) else math.log(1 - self.long_run)
+
+    def _surface(self, option: Any) -> dict[str, Any]:
+        """Fresh kernels over age and year, for one term."""
+        if self._moving:
+            return dynamics.moving_surface(option, settles=self._fixed_slope is not None)
+        return surface(option)
+
+    def _mean(self) -> means.Polynomial:
+        if self._moving:
+            return means.AgeProfile(self._fixed_slope)
+        own, common = means.NAMED[self.mean]
+        lacking = self.long_run == "historical" and self.mean == "offsets"
+        return means.Polynomial(own, (*common, "year_slope") if lacking else common, self._fixed_slope)
 
     def _likelihood(self) -> likelihoods.Likelihood:
         if self.likelihood == "poisson":
             return likelihoods.Poisson()
         if self.likelihood == "negative_binomial":
             return likelihoods.NegativeBinomial(common=self.noise == "common")
-        return (
-            likelihoods.CountNoise()
-            if self.noise == "counts"
-            else likelihoods.Gaussian(self.noise == "common")
-        )
+        if self.noise == "counts":
+            return likelihoods.CountNoise()
+        return (likelihoods.AgeNoise if self._moving else likelihoods.Gaussian)(self.noise == "common")
 
     def _add_priors(self, kernel: Kernel, data: MortalityData) -> None:
         """To the named kernels, in standard deviations of their inputs. A lone age has none, and no use for one."""

@@ -10,7 +10,6 @@ from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.several_kernels import SeveralKernels
 
 
@@ -22,7 +21,7 @@ class SLFM(Sampling, SeveralKernels):
     rank: PositiveInt | Literal["bic"] = 3
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.SLFMKernel(min(int(self.rank), len(data.grid.keys)), **surface(self.kernel))
+        return kernels.SLFMKernel(min(int(self.rank), len(data.grid.keys)), **self._surface(self.kernel), diagonal=self._diagonal)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         estimate, series = super().fit_group(data, context), len(data.grid.keys)

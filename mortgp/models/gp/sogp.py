@@ -7,7 +7,6 @@ from gpytorch.kernels import Kernel
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
-from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.papers import PaperModel
 
 
@@ -20,4 +19,4 @@ class SOGP(Sampling, PaperModel):
         return ()
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.Term(kernels.Shared(), **surface(self.kernel))
+        return kernels.Term(kernels.Shared(), **self._surface(self.kernel))

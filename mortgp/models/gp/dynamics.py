@@ -1,0 +1,49 @@
+"""The option `dynamics` of the papers' models: the parts that `moving` puts in, and the notice that points to it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
+from mortgp.forecast import Estimate
+from mortgp.forecast.plugins import Plugin
+from mortgp.gp import kernels
+from mortgp.gp.means import cells_of
+from mortgp.models.gp.kernel_options import on_axis
+
+AGE_LENGTHSCALE = 30.0
+SETTLING = {"improvement": 0.7, "drift": 0.0}  # a drift would keep the past's slope for ever
+
+
+def moving_surface(option: Any, settles: bool) -> dict[str, Any]:
+    """As `surface`. The option gives the kernel on age. With `settles`, the slope returns to the mean's."""
+    age = option["age"] if isinstance(option, dict) else option
+    return {
+        "age": on_axis(age) if isinstance(age, Plugin) else kernels.Tilted(AGE_LENGTHSCALE, age),
+        "year": kernels.Moving(**SETTLING if settles else {}),
+        "cells": None,
+    }
+
+
+def require_deaths(data: MortalityData, likelihood: str) -> None:
+    """Under a law of counts, the free level of an age without deaths would be minus infinity."""
+    if (empty := data.observed.any(axis=2) & ~(data.deaths.to_numpy() > 0).any(axis=2)).any():
+        raise MortgpError(
+            f"With likelihood={likelihood}, the free age profile of dynamics=moving needs deaths at every age, and "
+            f"there are none in {cells_of(data.grid, empty)}. Select other ages, merge age groups, or use "
+            "model structural."
+        )
+
+
+def past_lengthscale(estimates: Sequence[Estimate], horizon: int) -> list[str]:
+    """One line, however many groups were fitted. A sum of terms remembers as long as its longest does."""
+    found = [x.parameters["year_lengthscale"].max() for x in estimates if "year_lengthscale" in x.parameters]
+    if not (short := [float(x) for x in found if x < horizon]):
+        return []
+    where = f" at the shortest, in {len(short)} of {len(estimates)} fits" if len(estimates) > 1 else ""
+    return [
+        f"The horizon of {horizon} is past the year lengthscale ({np.floor(10 * min(short)) / 10:.1f} years{where}), "
+        "so the forecast falls back to the mean function; dynamics=moving carries the last level and trend on."
+    ]

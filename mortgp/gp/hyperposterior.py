@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from mortgp.errors import MortgpError, listing
+from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.groups import Shared
 from mortgp.gp.kernels.series import Correlation, LowRank
 from mortgp.gp.likelihoods import Gaussian
@@ -172,6 +173,8 @@ def _half_normal(logarithm: Tensor) -> _Block:
 def _default_blocks(module: nn.Module) -> list[_Block]:
     if isinstance(module, Gaussian | Shared):
         return [_half_normal(module.log_sd if isinstance(module, Shared) else module.log_variance)]
+    if isinstance(module, PlusDiagonal):
+        return [_half_normal(module.log_own_sd)]
     if not isinstance(module, LowRank):
         return []
     start = module.loadings()

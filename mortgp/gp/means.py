@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import CELL, ROW, Inputs, middle
 from mortgp.gp.solvers.basis import Basis, Coefficients
+
+if TYPE_CHECKING:
+    from mortgp.gp.start import Start
 
 __all__ = ["AgeProfile", "Mean", "Polynomial"]
 
@@ -29,6 +32,7 @@ NAMED = {
 # Each function is age^i year^j, in decades from the middle of the data, which keeps the normal equations well scaled.
 _POWERS = {"intercept": (0, 0), "age_slope": (1, 0), "age_curvature": (2, 0), "year_slope": (0, 1)}
 _UNIT = 10.0
+MIN_YEARS = 3  # for a level, a slope and the noise
 
 
 class Mean(nn.Module):
@@ -223,11 +227,22 @@ class AgeProfile(Polynomial):
     Between the ages of the data the profile is linear, and beyond them it is unknown.
 
     Args:
-        year_slope: A fixed change of the log rate a year, in place of a fitted one.
+        year_slope: `average` fixes it at the data's average. A number fixes it too, and with None it is fitted. Under
+            a kernel with shared trends, a fitted one is the slope of a series without loadings, which none may be near.
     """
 
-    def __init__(self, year_slope: float | None = None, known: nn.Module | None = None) -> None:
-        super().__init__((), ("year_slope",), year_slope, known)
+    def __init__(
+        self, year_slope: float | Literal["average"] | None = "average", known: nn.Module | None = None
+    ) -> None:
+        if isinstance(year_slope, str) and year_slope != "average":
+            raise MortgpError(f'year_slope is a number, "average" or None; got {year_slope!r}.')
+        super().__init__((), ("year_slope",), 0.0 if isinstance(year_slope, str) else year_slope, known)
+        self._to_average = isinstance(year_slope, str)
+
+    def bind(self, start: "Start") -> None:
+        if self._to_average:
+            self.require_estimable(start.data)
+            self.year_slope, self._to_average = _average_slope(start.data, self.offset(Inputs.of(start.grid))), False
 
     def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
         knots, ages = grid.ages.centres, age[:, 0].cpu().numpy()
@@ -255,10 +270,10 @@ class AgeProfile(Polynomial):
                 f"A free age profile needs data at every age, and there are none in {cells_of(data.grid, counts == 0)}. "
                 "Select other ages, or merge age groups."
             )
-        if (short := (counts - 1).sum(axis=1) < 2).any():
+        if (short := counts.max(axis=1) < MIN_YEARS).any():
             raise MortgpError(
-                f"Too few years are observed in {listing(np.array(data.grid.labels)[short])} to fit a free age "
-                "profile and the noise."
+                f"A free age profile needs {MIN_YEARS} years with data at some age, and "
+                f"{listing(np.array(data.grid.labels)[short])} has fewer."
             )
         if (type(self).own, type(self).common) != (AgeProfile.own, AgeProfile.common):
             super().require_estimable(data)
@@ -267,6 +282,21 @@ class AgeProfile(Polynomial):
 def cells_of(grid: Grid, chosen: np.ndarray) -> str:
     """Name those of (series, age) for a message."""
     return listing((f"{grid.labels[x]} at age {grid.ages.labels[a]}" for x, a in np.argwhere(chosen)), 4)
+
+
+def _average_slope(data: MortalityData, offset: Tensor | None) -> float:
+    """Of the least-squares lines of each series and age. One counts by the spread of its years over its scatter.
+
+    The median scatter is added to each, or an age without deaths, whose rates are all alike, would decide.
+    """
+    log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.detach().numpy())
+    lines = data.observed.sum(axis=2) >= MIN_YEARS
+    seen = data.observed[lines]
+    year, y = (np.where(seen, _less_levels(x, seen), 0) for x in (np.arange(seen.shape[1]), log_rate[lines]))
+    spread = np.square(year).sum(axis=1)
+    slope = (year * y).sum(axis=1) / spread
+    scatter = np.square(y - slope[:, None] * year).sum(axis=1) / (seen.sum(axis=1) - 2)
+    return float(np.average(slope, weights=spread / (scatter + np.median(scatter) + 1e-12)))
 
 
 def _less_levels(x: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Random covariances, and the comparison of a solver with the dense one."""
 
+import math
+
 import numpy as np
 import torch
 
 from mortgp.gp.inputs import Inputs
-from mortgp.gp.means import NAMED, Polynomial
+from mortgp.gp.means import NAMED, AgeProfile, Polynomial
 from mortgp.gp.posterior import Posterior
 from mortgp.gp.solvers.dense import DenseSolver
 from mortgp.gp.solvers.gaps import Gaps
@@ -12,6 +14,7 @@ from mortgp.gp.solvers.matrices import Separable
 from tests.gp.simulated import grid_of
 
 MEANS = {name: Polynomial(*NAMED[name]) for name in ("offsets", "offsets_trend", "quadratic")}
+PROFILES = {"profile": AgeProfile(0.0), "profile and slope": AgeProfile(None)}
 
 
 def leaf(values):
@@ -48,15 +51,19 @@ def mask(kind, shape, rng):
 
 
 def assert_equals_dense(solver_class, make_terms, leaves, noise, mean, observed, rng):
-    """Likelihood, gradient, mean, variance and the covariance of the draws, each to 1e-8."""
+    """Likelihood, gradient, mean, variance and the covariance of the draws, each to 1e-8.
+
+    `noise` is a leaf, or the leaves whose product it is.
+    """
+    factors = noise if isinstance(noise, list) else [noise]
     _, ages, years = observed.shape
     train, test, gaps = inputs(ages, years), inputs(ages, years, beyond=True), Gaps(observed)
     y = leaf(rng.normal(-4, 0.2, observed.shape) * observed.numpy())
     results = []
     for kind in (solver_class, DenseSolver):
-        solver = kind(make_terms(train), noise, mean.basis(train), gaps)
+        solver = kind(make_terms(train), math.prod(factors), mean.basis(train), gaps)
         likelihood = solver.log_likelihood(y)
-        gradients = torch.autograd.grad(likelihood, [y, noise, *leaves])
+        gradients = torch.autograd.grad(likelihood, [y, *factors, *leaves])
         with torch.no_grad():
             posterior = Posterior(solver, y, make_terms(test), mean.basis(test))
             variance = solver.variance(posterior.terms, posterior.basis)

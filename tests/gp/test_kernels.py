@@ -152,6 +152,7 @@ STRUCTURES = {
         k.Term(k.Embedded(k.LowRank(1)), k.Warped("rbf", k.perceptron(1, [2])), k.InDecades("rbf")),
         "kronecker",
     ),
+    "moving": (k.ICMKernel(1, k.Tilted(30, "rbf"), k.Moving(), diagonal="pooled"), "kronecker"),
     "on_rows": (OnRows() * k.Term(age="rbf") + k.ICMKernel(1), "dense"),
 }
 for name, (kernel, _) in STRUCTURES.items():

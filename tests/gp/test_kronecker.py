@@ -7,19 +7,21 @@ from mortgp.gp.solvers.dense import DenseSolver
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.kronecker import KroneckerSolver
 from mortgp.gp.solvers.matrices import TermMatrix
-from tests.gp.oracle import MEANS, assert_equals_dense, inputs, leaf, mask, separable
+from tests.gp.oracle import MEANS, PROFILES, assert_equals_dense, inputs, leaf, mask, separable
 
 
-def check(shape, rank, gaps, mean):
+def check(shape, rank, gaps, mean, by_age=False):
     rng = np.random.default_rng(0)
     loadings, lengthscales = leaf(rng.normal(0, 0.2, (shape[0], rank))), leaf([0.7, 0.4])
     noise = leaf(rng.uniform(1e-3, 1e-2, (shape[0], 1, 1)))
+    if by_age:
+        noise = [noise, leaf(rng.uniform(0.3, 3, (shape[1], 1)))]
 
     def terms(grid):
         return [TermMatrix(separable(grid, lengthscales), loadings)]
 
     assert_equals_dense(
-        KroneckerSolver, terms, [loadings, lengthscales], noise, MEANS[mean], mask(gaps, shape, rng), rng
+        KroneckerSolver, terms, [loadings, lengthscales], noise, (MEANS | PROFILES)[mean], mask(gaps, shape, rng), rng
     )
 
 
@@ -28,6 +30,21 @@ def check(shape, rank, gaps, mean):
 @pytest.mark.parametrize("rank", [1, 4])
 def test_kronecker_equals_dense(rank, gaps, mean):
     check((4, 5, 9), rank, gaps, mean)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "mean", "by_age"),
+    [
+        ("none", "profile", False),
+        ("holes", "profile", True),
+        ("old ages", "profile and slope", False),
+        ("mixed", "profile and slope", True),
+        ("everywhere", "quadratic", True),
+        ("notch", "offsets_trend", True),
+    ],
+)
+def test_kronecker_equals_dense_with_a_free_age_profile_and_noise_by_age(gaps, mean, by_age):
+    check((4, 5, 9), 2, gaps, mean, by_age)
 
 
 @pytest.mark.parametrize("gaps", ["none", "mixed"])

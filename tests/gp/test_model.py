@@ -20,13 +20,17 @@ from tests.gp.simulated import grid_of, observed_rates, surfaces, trend
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
-@pytest.mark.parametrize("name", ["icm", "structural"])
-def test_an_example_rebuilds_the_built_in_model(name):
+@pytest.mark.parametrize(
+    ("name", "function", "options"),
+    [("icm", "icm", {}), ("icm", "moving_icm", {"dynamics": "moving"}), ("structural", "structural", {})],
+)
+def test_an_example_rebuilds_the_built_in_model(name, function, options):
     script = EXAMPLES / f"rebuild_{name}.py"
     data = mg.simulate(countries="SIM_WEST").select(
         cause=["lung", "stomach"], ages=(65, 79), years=(2009, 2016)
     )
-    rebuilt, built_in = runpy.run_path(str(script))[name]().fit(data), mg.models.create(name).fit(data)
+    rebuilt = runpy.run_path(str(script))[function]().fit(data)
+    built_in = mg.models.create(name, **options).fit(data)
     assert len(script.read_text().splitlines()) < 40
     assert rebuilt.statistics["log_likelihood"] == pytest.approx(
         built_in.statistics["log_likelihood"], abs=1e-8

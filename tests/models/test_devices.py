@@ -12,6 +12,7 @@ CASES = {
     "icm": {"rank": 2, **SHORT},
     "icm-counts": {"rank": 1, "likelihood": "negative_binomial", "cohort": True, **SHORT},
     "full_rank-nuts": {"inference": "nuts", "chains": 2, "warmup": 10, "samples": 10, **SHORT},
+    "icm-moving": {"rank": 1, "dynamics": "moving", "trend_scale": {"north": 0.5}, **SHORT},
     "multilevel_icm": SHORT,
     "slfm": {"rank": 2, **SHORT},
     "deep_icm": {"max_steps": 2, **SHORT},

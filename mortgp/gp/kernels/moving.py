@@ -26,13 +26,13 @@ class Moving(AxisKernel):
     def __init__(
         self,
         walk: float = 1.0,
-        improvement: float = 0.5,
+        improvement: float = 0.7,
         shock: float = 1.5,
-        drift: float = 0.5,
+        drift: float = 0.3,
         *,
-        spread: float = 0.2,
+        spread: float = 0.1,
         memory: float = 12.0,
-        turn: float = 0.4,
+        turn: float = 0.3,
     ) -> None:
         super().__init__()
         parts = {

@@ -14,7 +14,6 @@ from mortgp.gp.means import cells_of
 from mortgp.models.gp.kernel_options import on_axis
 
 AGE_LENGTHSCALE = 30.0
-SETTLING = {"improvement": 0.7, "drift": 0.0}  # a drift would keep the past's slope for ever
 
 
 def moving_surface(option: Any, settles: bool) -> dict[str, Any]:
@@ -22,7 +21,7 @@ def moving_surface(option: Any, settles: bool) -> dict[str, Any]:
     age = option["age"] if isinstance(option, dict) else option
     return {
         "age": on_axis(age) if isinstance(age, Plugin) else kernels.Tilted(AGE_LENGTHSCALE, age),
-        "year": kernels.Moving(**SETTLING if settles else {}),
+        "year": kernels.Moving(drift=0) if settles else kernels.Moving(),  # a drift keeps its slope for ever
         "cells": None,
     }
 

@@ -224,7 +224,7 @@ class PaperModel(Recipe):
 
     def _mean(self) -> means.Polynomial:
         if self._moving:
-            return means.AgeProfile(self._fixed_slope)
+            return means.AgeProfile("average" if self._fixed_slope is None else self._fixed_slope)
         own, common = means.NAMED[self.mean]
         lacking = self.long_run == "historical" and self.mean == "offsets"
         return means.Polynomial(own, (*common, "year_slope") if lacking else common, self._fixed_slope)

@@ -1,6 +1,5 @@
 name: deep_icm
 rank: 3 # latent surfaces shared by the series
-dynamics: stationary
 kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
 cohort: null # true, or a kernel on year of birth
 cohort_rank: 1

@@ -9,6 +9,7 @@ noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial
 long_run: null # none, historical, or a yearly improvement such as 0.01
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
+shock_years: [] # years to leave out, such as [2020, 2021]
 inference: auto # mle, map, laplace, or nuts, which the last three keys control
 restarts: 2
 max_iterations: 2000

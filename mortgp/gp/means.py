@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import torch
 import xarray as xr
+from scipy.special import softmax
 from torch import Tensor, nn
 
 from mortgp.data import Grid, MortalityData
@@ -33,6 +34,7 @@ NAMED = {
 _POWERS = {"intercept": (0, 0), "age_slope": (1, 0), "age_curvature": (2, 0), "year_slope": (0, 1)}
 _UNIT = 10.0
 MIN_YEARS = 3  # for a level, a slope and the noise
+SLOPE_BANDWIDTH = 4.0  # years of age
 
 
 class Mean(nn.Module):
@@ -222,13 +224,14 @@ class Polynomial(Mean):
 
 
 class AgeProfile(Polynomial):
-    """A free level for each series at each age, plus a `year_slope` that all series share.
+    """A free level for each series at each age, plus a trend over the years that all series share.
 
     Between the ages of the data the profile is linear, and beyond them it is unknown.
 
     Args:
-        year_slope: `average` fixes it at the data's average. A number fixes it too, and with None it is fitted. Under
-            a kernel with shared trends, a fitted one is the slope of a series without loadings, which none may be near.
+        year_slope: `average` fixes it at the series' average, smoothed over age. A number fixes one for all ages, and
+            with None that is fitted. Under a kernel with shared trends, a fitted one is the slope of a series without
+            loadings, which none may be near.
     """
 
     def __init__(
@@ -237,20 +240,25 @@ class AgeProfile(Polynomial):
         if isinstance(year_slope, str) and year_slope != "average":
             raise MortgpError(f'year_slope is a number, "average" or None; got {year_slope!r}.')
         super().__init__((), ("year_slope",), 0.0 if isinstance(year_slope, str) else year_slope, known)
-        self._to_average = isinstance(year_slope, str)
+        self._averaged = isinstance(year_slope, str)
 
     def bind(self, start: "Start") -> None:
-        if self._to_average:
+        if self._averaged and not hasattr(self, "slopes"):
             self.require_estimable(start.data)
-            self.year_slope, self._to_average = _average_slope(start.data, self.offset(Inputs.of(start.grid))), False
+            slopes = _average_slopes(start.data, self.offset(Inputs.of(start.grid)))
+            self.register_buffer("slopes", torch.tensor(slopes))
+        if self._averaged and len(self.slopes) != len(start.grid.ages):
+            raise MortgpError("This AgeProfile was bound to other ages. Give a new one.")
+
+    def offset(self, inputs: Inputs) -> Tensor | None:
+        known = super().offset(inputs)
+        if known is None or not hasattr(self, "slopes"):
+            return known
+        by_age = _hats(inputs.age, inputs.grid).T @ self.get_buffer("slopes")[:, None]
+        return known + by_age * (inputs.year - middle(inputs.grid, CELL)[1])
 
     def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
-        knots, ages = grid.ages.centres, age[:, 0].cpu().numpy()
-        if len(beyond := ages[(ages < knots[0]) | (ages > knots[-1])]):
-            raise MortgpError(
-                f"A free age profile is known only from age {knots[0]:g} to {knots[-1]:g}, not at {beyond[0]:g}."
-            )
-        hats = age.new_tensor(np.array([np.interp(ages, knots, row) for row in np.eye(len(knots))]))
+        hats = _hats(age, grid)
         return {f"level_{lower}": hat[:, None] for lower, hat in zip(grid.ages.lower, hats, strict=True)}
 
     def basis(self, inputs: Inputs) -> Basis:
@@ -261,6 +269,8 @@ class AgeProfile(Polynomial):
         found, ages = super().describe(coefficients, inputs), list(inputs.grid.ages.lower)
         profile = ("series", "age"), coefficients.own[:, : len(ages)].cpu().numpy()
         found = found.drop_vars(f"level_{lower}" for lower in ages)
+        if hasattr(self, "slopes"):
+            found["year_slope"] = "age", self.get_buffer("slopes").cpu().numpy().copy()
         return found.assign(age_profile=profile).assign_coords(age=ages)
 
     def require_estimable(self, data: MortalityData) -> None:
@@ -284,19 +294,31 @@ def cells_of(grid: Grid, chosen: np.ndarray) -> str:
     return listing((f"{grid.labels[x]} at age {grid.ages.labels[a]}" for x, a in np.argwhere(chosen)), 4)
 
 
-def _average_slope(data: MortalityData, offset: Tensor | None) -> float:
-    """Of the least-squares lines of each series and age. One counts by the spread of its years over its scatter.
+def _hats(age: Tensor, grid: Grid) -> Tensor:
+    """For each age of the grid, its weight in the linear interpolation at these ages (A*, 1): (A, A*)."""
+    knots, ages = grid.ages.centres, age[:, 0].cpu().numpy()
+    if len(beyond := ages[(ages < knots[0] - 1e-9) | (ages > knots[-1] + 1e-9)]):
+        raise MortgpError(
+            f"A free age profile is known only from age {knots[0]:g} to {knots[-1]:g}, not at {beyond[0]:g}."
+        )
+    return age.new_tensor(np.array([np.interp(ages, knots, row) for row in np.eye(len(knots))]))
 
-    The median scatter is added to each, or an age without deaths, whose rates are all alike, would decide.
+
+def _average_slopes(data: MortalityData, offset: Tensor | None) -> np.ndarray:
+    """At each age, a weighted mean of the least-squares slopes of all series, at that age and those nearby.
+
+    A slope counts by the spread of its years over its scatter. The median scatter is added to each, or an age without
+    deaths, whose rates are all alike, would decide.
     """
     log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.detach().numpy())
     lines = data.observed.sum(axis=2) >= MIN_YEARS
-    seen = data.observed[lines]
+    seen, ages = data.observed[lines], data.grid.ages.centres
     year, y = (np.where(seen, _less_levels(x, seen), 0) for x in (np.arange(seen.shape[1]), log_rate[lines]))
     spread = np.square(year).sum(axis=1)
     slope = (year * y).sum(axis=1) / spread
     scatter = np.square(y - slope[:, None] * year).sum(axis=1) / (seen.sum(axis=1) - 2)
-    return float(np.average(slope, weights=spread / (scatter + np.median(scatter) + 1e-12)))
+    near = -0.5 * np.square((ages[:, None] - ages[lines.nonzero()[1]]) / SLOPE_BANDWIDTH)
+    return softmax(near + np.log(spread / (scatter + np.median(scatter) + 1e-12)), axis=1) @ slope
 
 
 def _less_levels(x: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from mortgp.gp import linearised, scenarios
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels import Moving
 from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.means import AgeProfile
 from mortgp.gp.memory import reusing_memory
-from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
+from mortgp.gp.solvers.matrices import padded
 
 INSTANT = 1e-5  # years
 
@@ -34,15 +35,17 @@ def known_part(
 
 
 def _moved(process: Process, fit: Conditioned, inputs: Inputs) -> np.ndarray | None:
-    """If `Moving` terms carry the series' trends, the change that they and the mean make after the last fitted year."""
+    """The change that the mean and the `Moving` terms make after the last fitted year, if no slope by series holds it."""
     moving = [any(isinstance(x.kernel, Moving) for x in term.factors) for term in process.products]
-    if not any(moving):
+    if not (any(moving) or isinstance(process.mean, AgeProfile)):
         return None
     # An instant after that year, its shock is over and nothing else has changed.
     last, years = inputs.grid.years[-1], inputs.year[0]
     longer = Inputs(inputs.grid, inputs.age, torch.cat([years, years.new_tensor([last + INSTANT])]))
-    terms = list(compress(process.terms(longer), moving))
-    path = Posterior(fit.solver, fit.y, terms, process.mean.basis(longer)).krige(fit.y)
+    alpha, coefficients = fit.solver.solve(fit.y)
+    path = process.mean.basis(longer).combine(coefficients)
+    for term in compress(process.terms(longer), moving):
+        path = path + term.apply(padded(alpha, longer.shape))
     if (offset := process.mean.offset(longer)) is not None:
         path = path + offset
     return ((path[..., :-1] - path[..., -1:]) * (years > last)).numpy()

@@ -21,7 +21,13 @@ def check(shape, rank, gaps, mean, by_age=False):
         return [TermMatrix(separable(grid, lengthscales), loadings)]
 
     assert_equals_dense(
-        KroneckerSolver, terms, [loadings, lengthscales], noise, (MEANS | PROFILES)[mean], mask(gaps, shape, rng), rng
+        KroneckerSolver,
+        terms,
+        [loadings, lengthscales],
+        noise,
+        (MEANS | PROFILES)[mean],
+        mask(gaps, shape, rng),
+        rng,
     )
 
 

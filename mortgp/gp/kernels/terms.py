@@ -108,7 +108,12 @@ class ICMKernel(Term):
     """
 
     def __init__(
-        self, rank: int = 3, age: Axis = None, year: Axis = None, cells: Axis = None, diagonal: Diagonal = False
+        self,
+        rank: int = 3,
+        age: Axis = None,
+        year: Axis = None,
+        cells: Axis = None,
+        diagonal: Diagonal = False,
     ) -> None:
         series = PlusDiagonal(LowRank(rank)) if _is_pooled(diagonal) else LowRank(rank, bool(diagonal))
         super().__init__(series, **_surface(age, year, cells))
@@ -130,7 +135,9 @@ class MultilevelICMKernel(Term):
     ) -> None:
         if diagonal and not _is_pooled(diagonal):
             raise MortgpError('The diagonal of a MultilevelICMKernel is False or "pooled".')
-        super().__init__(PlusDiagonal(ByFactor(rank)) if diagonal else ByFactor(rank), **_surface(age, year, cells))
+        super().__init__(
+            PlusDiagonal(ByFactor(rank)) if diagonal else ByFactor(rank), **_surface(age, year, cells)
+        )
 
     def bind(self, start: Start, fresh: bool | None = None) -> None:
         if (

@@ -1,6 +1,6 @@
 """The ICM under a deep kernel, with learned warps of age and year and embeddings of the factors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -22,7 +22,7 @@ from torch import nn
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
-from mortgp.forecast import Estimate, FitContext, FittedModel
+from mortgp.forecast import Estimate, FitContext
 from mortgp.forecast.plugins import Plugin, recorded, seeded
 from mortgp.gp import Process, Start, estimate_of, kernels
 from mortgp.gp.kernels.deep import count_features
@@ -64,7 +64,6 @@ class DeepICM(PaperModel):
     name = "deep_icm"
 
     rank: PositiveInt = 3
-    dynamics: Literal["stationary"] = "stationary"
     features: Annotated[Any, PlainValidator(_network), PlainSerializer(recorded)] = None
     inference: Literal["mle"] = "mle"
     joint: bool = False
@@ -99,9 +98,6 @@ class DeepICM(PaperModel):
             )
             idle = dict.fromkeys(unused, "with max_steps=0")
         return {**super().idle_options(), **idle}
-
-    def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
-        return ()  # it has no other dynamics to point to
 
     def main_kernel(self, data: MortalityData) -> Kernel:
         return self._deepened(kernels.ICMKernel(self.rank, **surface(self.kernel)), 0)

@@ -1,19 +1,34 @@
 """The option `dynamics` of the papers' models: the parts that `moving` puts in, and the notice that points to it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate
+from mortgp.forecast.options import Options
 from mortgp.forecast.plugins import Plugin
 from mortgp.gp import kernels
 from mortgp.gp.means import cells_of
 from mortgp.models.gp.kernel_options import on_axis
 
 AGE_LENGTHSCALE = 30.0
+
+
+class Dynamics(Options):
+    """How mortality goes on over the years.
+
+    Args:
+        dynamics: `stationary` is the papers' model. `moving` has a free age profile in place of the `mean`, a diagonal
+            beside the low rank, `kernels.Moving` over the years, and signal and noise whose sizes change with age.
+        shock_years: Years that are left out. Their fitted rates are those of a usual year.
+    """
+
+    dynamics: Literal["stationary", "moving"] = "stationary"
+    shock_years: list[int] = Field(default_factory=list)
 
 
 def moving_surface(option: Any, settles: bool) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from gpytorch.priors import GammaPrior
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.papers import PaperModel
 
 
-class FullRank(Sampling, PaperModel):
+class FullRank(Sampling, Dynamics, PaperModel):
     """`Cov = eta^2 r[l, l'] k(age) k(year)`.
 
     The paper's `r = exp(-theta)` need not be positive definite beyond two series. Here r is any valid
@@ -21,7 +22,9 @@ class FullRank(Sampling, PaperModel):
 
     def main_kernel(self, data: MortalityData) -> Kernel:
         series = kernels.Correlation()
-        return kernels.Term(kernels.PlusDiagonal(series) if self._diagonal else series, **self._surface(self.kernel))
+        return kernels.Term(
+            kernels.PlusDiagonal(series) if self._diagonal else series, **self._surface(self.kernel)
+        )
 
     def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
         """The paper's: `lengthscale / unit ~ InvGamma(9, 12)`."""

@@ -8,10 +8,11 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.papers import PaperModel
 
 
-class ICM(Sampling, PaperModel):
+class ICM(Sampling, Dynamics, PaperModel):
     """Each series is a mix of `rank` latent surfaces with one kernel: `Cov = (W W')[l, l'] k(age) k(year)`."""
 
     name = "icm"

@@ -8,13 +8,14 @@ from pydantic import Field, PositiveInt, model_validator
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.kernel_options import KernelSpec
 from mortgp.models.gp.several_kernels import SeveralKernels
 
 USUAL_TERMS = 2
 
 
-class LMC(Sampling, SeveralKernels):
+class LMC(Sampling, Dynamics, SeveralKernels):
     """A sum of ICM terms: `Cov = sum over j of (W_j W_j')[l, l'] k_j(age) k_j(year)`.
 
     Args:

@@ -8,10 +8,11 @@ from pydantic import PositiveInt
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.papers import PaperModel
 
 
-class MultilevelICM(Sampling, PaperModel):
+class MultilevelICM(Sampling, Dynamics, PaperModel):
     """`B[l, l'] = product over factors p of (W_p W_p')[level of l, level of l']`, times one kernel.
 
     Args:

@@ -19,7 +19,14 @@ from mortgp.forecast.plugins import Plugin
 from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
 from mortgp.gp.choice import SolverName
 from mortgp.models.gp import dynamics, ranks
-from mortgp.models.gp.kernel_options import USUAL_KERNEL, CohortSpec, KernelSpec, lack_priors, on_axis, surface
+from mortgp.models.gp.kernel_options import (
+    USUAL_KERNEL,
+    CohortSpec,
+    KernelSpec,
+    lack_priors,
+    on_axis,
+    surface,
+)
 
 SHORT_MEMORY = 3.0  # years
 
@@ -28,8 +35,6 @@ class PaperModel(Recipe):
     """Log rates are a parametric mean, plus a Gaussian process over series, age and year, plus noise.
 
     Args:
-        dynamics: `stationary` is the papers' model. `moving` has a free age profile in place of the `mean`, a diagonal
-            beside the low rank, `kernels.Moving` over the years, and signal and noise whose sizes change with age.
         kernel: A name, for the kernel on age and the one on year, which are multiplied; a pair or an
             `{age: ..., year: ...}` of names or GPyTorch kernels on one input; or one GPyTorch kernel on
             (age, year). Your own see decades from the middle of the data, and can be `{_target_: ...}` mappings.
@@ -45,7 +50,6 @@ class PaperModel(Recipe):
         inference: As in `GP`, and likewise `restarts`, `max_iterations` and `solver`.
     """
 
-    dynamics: Literal["stationary", "moving"] = "stationary"
     kernel: KernelSpec = USUAL_KERNEL
     cohort: CohortSpec = None
     cohort_rank: PositiveInt = 1
@@ -108,6 +112,7 @@ class PaperModel(Recipe):
             self._add_priors(kernel, data)
         passed = (
             "trend_scale",
+            "shock_years",
             "inference",
             "restarts",
             "max_iterations",
@@ -188,7 +193,8 @@ class PaperModel(Recipe):
             )
 
     def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
-        return () if self._moving else dynamics.past_lengthscale(fitted.estimates, horizon)
+        stationary = getattr(self, "dynamics", None) == "stationary"
+        return dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ()
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         tried = [ranks.section(fitted.diagnostics["ranks"])] if self._by_bic else []
@@ -200,7 +206,7 @@ class PaperModel(Recipe):
 
     @property
     def _moving(self) -> bool:
-        return self.dynamics == "moving"
+        return getattr(self, "dynamics", None) == "moving"
 
     @property
     def _diagonal(self) -> Literal[False, "pooled"]:

@@ -10,10 +10,11 @@ from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.several_kernels import SeveralKernels
 
 
-class SLFM(Sampling, SeveralKernels):
+class SLFM(Sampling, Dynamics, SeveralKernels):
     """`Cov = sum over q of w[l, q] w[l', q] k_q(age) k_q(year)`: each latent surface has its own lengthscales."""
 
     name = "slfm"
@@ -21,7 +22,9 @@ class SLFM(Sampling, SeveralKernels):
     rank: PositiveInt | Literal["bic"] = 3
 
     def main_kernel(self, data: MortalityData) -> Kernel:
-        return kernels.SLFMKernel(min(int(self.rank), len(data.grid.keys)), **self._surface(self.kernel), diagonal=self._diagonal)
+        return kernels.SLFMKernel(
+            min(int(self.rank), len(data.grid.keys)), **self._surface(self.kernel), diagonal=self._diagonal
+        )
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         estimate, series = super().fit_group(data, context), len(data.grid.keys)

@@ -7,10 +7,11 @@ from gpytorch.kernels import Kernel
 from mortgp.data import MortalityData
 from mortgp.gp import kernels
 from mortgp.gp.sampling import Sampling
+from mortgp.models.gp.dynamics import Dynamics
 from mortgp.models.gp.papers import PaperModel
 
 
-class SOGP(Sampling, PaperModel):
+class SOGP(Sampling, Dynamics, PaperModel):
     """The single-output baseline: `Cov = eta^2 k(age) k(year)`, with nothing shared between series."""
 
     name = "sogp"

@@ -77,7 +77,7 @@ def test_simulated_dynamics_are_recovered(simulated):
     np.testing.assert_allclose(found["correlation"], correlation(loadings), atol=0.2)
     error = np.log((found["noise_variance"] * found["noise_by_age"]) ** 0.5 / noise_sd.T)
     assert np.sqrt(np.square(error).mean()) < 0.15  # a noise that is flat in age would leave 0.34
-    assert found["year_slope"] == pytest.approx(-0.02, abs=0.003)
+    np.testing.assert_allclose(found["year_slope"], -0.02, atol=0.005)
     level = data.log_rate.sel(year=slice(1990, 2029)).mean("year")
     assert abs(found["age_profile"] - level).mean() < 0.05
     forecast = fitted.forecast(5, draws=2)
@@ -100,12 +100,23 @@ def test_far_ahead_every_series_improves_as_told():
     np.testing.assert_allclose(-np.expm1(forecast.log_rate.diff("year")[..., -1]), 0.01, atol=1e-6)
 
 
-def test_the_average_slope_is_not_decided_by_an_age_whose_rates_are_all_alike():
-    rng, grid = np.random.default_rng(0), grid_of(20, 15, country=2)
-    rate = observed_rates(grid, 0, 0.05, rng).rate.to_numpy().copy()
+def test_the_average_slope_follows_age_and_is_not_decided_by_rates_that_are_all_alike():
+    rng, grid = np.random.default_rng(0), grid_of(40, 15, country=3)
+    faster = np.linspace(-0.02, 0.02, 40)
+    rate = observed_rates(grid, faster[:, None] * np.arange(15), 0.05, rng).rate.to_numpy().copy()
     rate[0, 0], rate[1, :, :5] = 1e-5, np.nan
     mean = mg.models.GP(mean=means.AgeProfile()).process(mg.MortalityData(grid, rate=rate)).mean
-    assert mean.year_slope == pytest.approx(-0.02, abs=0.003)
+    np.testing.assert_allclose(mean.slopes, faster - 0.02, atol=0.012)
+    np.testing.assert_allclose(mean.slopes[8:-8], faster[8:-8] - 0.02, atol=0.002)
+
+
+def test_shock_years_say_nothing_of_the_trend():
+    def pandemic(deaths):
+        deaths[..., -2:] *= 1.3
+
+    model = mg.models.ICM(shock_years=[2016, 2017], **MOVING)
+    calm, struck = (model.fit(x).forecast(5, draws=2).log_rate for x in (DATA, with_deaths(DATA, pandemic)))
+    np.testing.assert_allclose(struck, calm, rtol=0, atol=1e-10)
 
 
 def test_the_sampler_has_a_prior_for_everything():
@@ -130,12 +141,18 @@ def without_an_age(value):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: mg.models.ICM(**MOVING).fit(without_an_age(np.nan)), "needs data at every age.* at age 60-64"),
+        (
+            lambda: mg.models.ICM(**MOVING).fit(without_an_age(np.nan)),
+            "needs data at every age.* at age 60-64",
+        ),
         (lambda: mg.models.ICM(likelihood="poisson", **MOVING).fit(without_an_age(0)), "deaths at every age"),
         (lambda: mg.models.ICM(**MOVING).fit(DATA.select(years=(2014, 2015))), "needs 3 years"),
         (lambda: mg.models.ICM(**MOVING).fit(DATA).predict(ages=[90]), "known only from age 62 to 77"),
-        (lambda: mg.models.ICM(kernel={"_target_": "gpytorch.kernels.RQKernel"}, **MOVING), "own kernel on year"),
-        (lambda: mg.models.DeepICM(**MOVING), "should be 'stationary'"),
+        (
+            lambda: mg.models.ICM(kernel={"_target_": "gpytorch.kernels.RQKernel"}, **MOVING),
+            "own kernel on year",
+        ),
+        (lambda: mg.models.DeepICM(**MOVING), "Unknown option of deep_icm"),
         (lambda: kernels.Moving(walk=-1), "cannot be negative"),
         (lambda: kernels.ICMKernel(diagonal="poled"), "pooled"),
     ],

@@ -277,8 +277,8 @@ class AgeProfile(Polynomial):
         counts = data.observed.sum(axis=2)
         if not counts.all():
             raise MortgpError(
-                f"A free age profile needs data at every age, and there are none in {cells_of(data.grid, counts == 0)}. "
-                "Select other ages, or merge age groups."
+                f"A free age profile needs data at every age, and there are none in "
+                f"{cells_of(data.grid, counts == 0)}. Select other ages, or merge age groups."
             )
         if (short := counts.max(axis=1) < MIN_YEARS).any():
             raise MortgpError(

@@ -35,7 +35,7 @@ def known_part(
 
 
 def _moved(process: Process, fit: Conditioned, inputs: Inputs) -> np.ndarray | None:
-    """The change that the mean and the `Moving` terms make after the last fitted year, if no slope by series holds it."""
+    """What the mean and the `Moving` terms change after the last fitted year; None if the slopes hold the trend."""
     moving = [any(isinstance(x.kernel, Moving) for x in term.factors) for term in process.products]
     if not (any(moving) or isinstance(process.mean, AgeProfile)):
         return None

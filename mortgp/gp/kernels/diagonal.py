@@ -16,7 +16,7 @@ from mortgp.gp.binding import bind_part
 from mortgp.gp.kernels.series import SeriesKernel
 from mortgp.gp.start import OWN_SHARE, Start
 
-SIZE_SPREAD = 0.15
+SIZE_SPREAD, LEVEL_SPREAD = 0.15, 0.5
 SHARE, SHARE_SPREAD = 0.5, 0.3
 SHARED_START = 0.5  # of the size that the shared fields would start with by themselves
 
@@ -25,7 +25,8 @@ class PlusDiagonal(SeriesKernel):
     """`B = W W' + diag(own)`, where W is the loadings of another kernel over series.
 
     With s a series' whole standard deviation, the priors are `log(sqrt(own) / s) ~ N(log 0.5, 0.3^2)`, and
-    `log(s / spread) ~ N(its mean over the series, 0.15^2)`. The spread is that of the series' log rates about the mean.
+    `log(s / spread) ~ N(m, 0.15^2)`, whose mean over the series is `m ~ N(0, 0.5^2)`. The spread is the s at which the
+    term would vary as much as the series' log rates do about the mean. So a small table cannot take B for zero.
 
     Args:
         beside: The kernels over series of the other terms of a sum, whose variances count in s.
@@ -61,6 +62,7 @@ class PlusDiagonal(SeriesKernel):
     def rescale(self, factor: float) -> None:
         self.shared.rescale(factor)
         self.log_own_sd.add_(math.log(factor))
+        self.log_spread.add_(math.log(factor))
 
     def redundant(self) -> int:
         """Whatever exceeds the number of B's distinct entries."""
@@ -81,4 +83,7 @@ def _standardised(kernel: PlusDiagonal) -> Tensor:
     loadings = torch.cat([part.factors()[0] for part in (kernel.shared, *kernel.beside)], dim=1)
     log_sd = (loadings.square().sum(dim=1) + kernel.own()).log() / 2
     size, share = log_sd - kernel.log_spread, kernel.log_own_sd - log_sd
-    return torch.cat([(size - size.mean()) / SIZE_SPREAD, (share - math.log(SHARE)) / SHARE_SPREAD])
+    level = size.mean(dim=0, keepdim=True)
+    return torch.cat(
+        [level / LEVEL_SPREAD, (size - level) / SIZE_SPREAD, (share - math.log(SHARE)) / SHARE_SPREAD]
+    )

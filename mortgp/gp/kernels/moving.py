@@ -15,7 +15,7 @@ from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, 
 class Moving(AxisKernel):
     """`walk^2 RandomWalk + improvement^2 Improvement + shock^2 WhiteNoise + drift^2 Drift`, with fitted sizes.
 
-    Only their ratios count: the squares are scaled to add up to one, and the kernel over series carries the term's size.
+    Only their ratios count: the squares are scaled to add up to one. The kernel over series carries the term's size.
 
     Args:
         walk: The centre of that size's log-normal prior; the next three likewise. Zero leaves the part out.

@@ -140,10 +140,9 @@ class MultilevelICMKernel(Term):
         )
 
     def bind(self, start: Start, fresh: bool | None = None) -> None:
-        if (
-            len(start.noise) == 1 and self.series.labels is None
-        ):  # a lone series has a variance, and no factors
-            _shared(self).usable_ranks(start)
+        # A lone series has a variance, and no factors.
+        if len(start.noise) == 1 and isinstance(self.series, ByFactor) and self.series.labels is None:
+            self.series.usable_ranks(start)
             self.series = Shared()
         super().bind(start, fresh)
 

@@ -52,14 +52,14 @@ class OwnFunctions:
         return own
 
     def variance(self, inverse: Tensor, basis: Basis, b: Tensor, to_age: Tensor, to_year: Tensor) -> Tensor:
-        """`u'(blocks)^-1 u` in each rotated series, where u is what kriging leaves of the functions on a further grid."""
+        """`u'(blocks)^-1 u` in each rotated series, with u what kriging leaves of the functions on a grid."""
         kriged = b * (to_age @ (self._precision * self._functions[:, None]) @ to_year.T)
         u = basis.functions[: basis.own, None] - kriged
         return torch.einsum("plat,lpq,qlat->lat", u, inverse, u)
 
 
 class OwnLevels:
-    """A level for each age: a block of one for each rotated series and rotated age. Its methods are `OwnFunctions`'s."""
+    """A level for each age: a block of one for each rotated series and age. Its methods are `OwnFunctions`'s."""
 
     def __init__(self, basis: Basis, vectors: Sequence[Tensor], age_sd: Tensor, precision: Tensor) -> None:
         self._vectors, self._to_levels = vectors, age_sd * vectors[1]

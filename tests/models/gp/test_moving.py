@@ -55,7 +55,7 @@ def test_the_year_kernel_is_its_four_parts():
 
 @pytest.fixture(scope="module")
 def simulated():
-    """A jagged age profile, fields that walk and are shocked, and noise that falls with age. The last 5 years are kept back."""
+    """A jagged age profile, moving fields, and noise that falls with age. The last 5 years are kept back."""
     rng, grid = np.random.default_rng(0), grid_of(12, 45, country=6)
     loadings = np.c_[0.012 * np.array([1, 1, 1, 1, -1, -1]), 0.008 * np.eye(6)]
     steps, shocks, turns = (surfaces(7, grid, (6, 0.01), rng) for _ in range(3))
@@ -83,6 +83,14 @@ def test_simulated_dynamics_are_recovered(simulated):
     forecast = fitted.forecast(5, draws=2)
     errors = (forecast.log_rate - data.log_rate) / forecast.predictive_sd
     assert 0.6 < errors.sel(year=slice(2030, None)).std() < 1.3
+
+
+@pytest.mark.parametrize("name", ["icm", "sogp"])
+def test_a_small_noisy_table_is_not_taken_for_a_straight_line(name):
+    data = observed_rates(grid_of(1, 12, country=1), 0, 0.05, np.random.default_rng(0))
+    forecast = mg.models.create(name, dynamics="moving").fit(data).forecast(10, draws=2)
+    # The standard error of a least-squares line, there: 15.5 years from the middle of the 12.
+    assert forecast.log_rate_sd[0, 0, -1] > 0.05 * np.sqrt(1 / 12 + 15.5**2 / 143)
 
 
 def test_a_scale_bends_the_whole_trend_of_a_series(simulated):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -16,9 +16,6 @@ from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import CELL, ROW, Inputs, middle
 from mortgp.gp.solvers.basis import Basis, Coefficients
-
-if TYPE_CHECKING:
-    from mortgp.gp.start import Start
 
 __all__ = ["AgeProfile", "Mean", "Polynomial"]
 
@@ -242,12 +239,13 @@ class AgeProfile(Polynomial):
         super().__init__((), ("year_slope",), 0.0 if isinstance(year_slope, str) else year_slope, known)
         self._averaged = isinstance(year_slope, str)
 
-    def bind(self, start: "Start") -> None:
+    def bind(self, start: Any) -> None:
+        """`start` is a `Start`, which is itself made from a mean."""
         if self._averaged and not hasattr(self, "slopes"):
             self.require_estimable(start.data)
             slopes = _average_slopes(start.data, self.offset(Inputs.of(start.grid)))
             self.register_buffer("slopes", torch.tensor(slopes))
-        if self._averaged and len(self.slopes) != len(start.grid.ages):
+        if self._averaged and len(self.get_buffer("slopes")) != len(start.grid.ages):
             raise MortgpError("This AgeProfile was bound to other ages. Give a new one.")
 
     def offset(self, inputs: Inputs) -> Tensor | None:

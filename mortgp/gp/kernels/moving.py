@@ -47,7 +47,8 @@ class Moving(AxisKernel):
                 f"The sizes of a Moving kernel and their spread cannot be negative, nor all sizes zero; got {sizes} "
                 f"and {spread}."
             )
-        self.parts = nn.ModuleDict({name: kernel for name, (size, kernel) in parts.items() if size})
+        used = {name: kernel for name, (size, kernel) in parts.items() if size}
+        self.parts: dict[str, AxisKernel] = nn.ModuleDict(used)  # type: ignore[assignment]
         self.centres, self.spread = [math.log(size) for size in sizes if size], spread
         add_normals(self, "effects", len(self.parts))
 

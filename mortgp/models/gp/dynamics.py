@@ -43,7 +43,8 @@ def moving_surface(option: Any, settles: bool) -> dict[str, Any]:
 
 def require_deaths(data: MortalityData, likelihood: str) -> None:
     """Under a law of counts, the free level of an age without deaths would be minus infinity."""
-    if (empty := data.observed.any(axis=2) & ~(data.deaths.to_numpy() > 0).any(axis=2)).any():
+    empty = (data.observed.sum(axis=2) > 0) & (np.nansum(data.deaths.to_numpy(), axis=2) == 0)
+    if empty.any():
         raise MortgpError(
             f"With likelihood={likelihood}, the free age profile of dynamics=moving needs deaths at every age, and "
             f"there are none in {cells_of(data.grid, empty)}. Select other ages, merge age groups, or use "

@@ -89,8 +89,8 @@ def test_simulated_dynamics_are_recovered(simulated):
 def test_a_small_noisy_table_is_not_taken_for_a_straight_line(name):
     data = observed_rates(grid_of(1, 12, country=1), 0, 0.05, np.random.default_rng(0))
     forecast = mg.models.create(name, dynamics="moving").fit(data).forecast(10, draws=2)
-    # The standard error of a least-squares line, there: 15.5 years from the middle of the 12.
-    assert forecast.log_rate_sd[0, 0, -1] > 0.05 * np.sqrt(1 / 12 + 15.5**2 / 143)
+    _, covariance = np.polyfit(np.arange(12) - 21, data.log_rate[0, 0], 1, cov=True)
+    assert forecast.log_rate_sd[0, 0, -1] > np.sqrt(covariance[1, 1])  # a least-squares line's standard error
 
 
 def test_a_scale_bends_the_whole_trend_of_a_series(simulated):
@@ -183,5 +183,5 @@ def test_a_horizon_past_the_year_lengthscale_names_the_option_once(caplog):
     fitted = model.fit(data)
     assert mentions(lambda: fitted.forecast(1)) == 0
     assert mentions(lambda: fitted.forecast(5)) == 1
-    assert mentions(lambda: mg.backtest(model, data, origins=[1998, 1999], horizon=5)) == 1
+    assert mentions(lambda: mg.backtest(model, data, origins=[1998, 1999], horizon=5, draws=2)) == 1
     assert mentions(lambda: mg.models.SOGP(**MOVING).fit(data).forecast(50)) == 0

@@ -22,7 +22,6 @@ CASES = {
     "m7": {"clip": 2},
     "full_rank": {"restarts": 0},
     "icm": {"rank": 2, "restarts": 1},
-    "icm-moving": {"rank": 1, "dynamics": "moving", "max_iterations": 20},
     "icm-poisson": {"rank": 1, "restarts": 0, "likelihood": "poisson"},
     "gp": {"kernel": kernels.ICMKernel(1, year=kernels.RandomWalk(), diagonal=True), "restarts": 0},
     "structural": {"age_basis": 3},

@@ -93,6 +93,13 @@ def test_a_small_noisy_table_is_not_taken_for_a_straight_line(name):
     assert forecast.log_rate_sd[0, 0, -1] > np.sqrt(covariance[1, 1])  # a least-squares line's standard error
 
 
+def test_a_stored_fit_gives_the_same_draws(simulated, tmp_path):
+    _, fitted, *_ = simulated
+    fitted.save(tmp_path / "model.nc")
+    loaded = mg.load_model(tmp_path / "model.nc")
+    np.testing.assert_array_equal(loaded.forecast(3, draws=2).draws, fitted.forecast(3, draws=2).draws)
+
+
 def test_a_scale_bends_the_whole_trend_of_a_series(simulated):
     _, fitted, *_ = simulated
     model = fitted.model.with_options(trend_scale={"country01": 0})

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
 import xarray as xr
+from scipy.special import softmax
 from torch import Tensor, nn
 
 from mortgp.data import Grid, MortalityData
@@ -15,7 +17,7 @@ from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import CELL, ROW, Inputs, middle
 from mortgp.gp.solvers.basis import Basis, Coefficients
 
-__all__ = ["Mean", "Polynomial"]
+__all__ = ["AgeProfile", "Mean", "Polynomial"]
 
 Functions = dict[str, Tensor]
 MeanName = Literal["offsets", "offsets_trend", "quadratic"]
@@ -28,6 +30,8 @@ NAMED = {
 # Each function is age^i year^j, in decades from the middle of the data, which keeps the normal equations well scaled.
 _POWERS = {"intercept": (0, 0), "age_slope": (1, 0), "age_curvature": (2, 0), "year_slope": (0, 1)}
 _UNIT = 10.0
+MIN_YEARS = 3  # for a level, a slope and the noise
+SLOPE_BANDWIDTH = 4.0  # years of age
 
 
 class Mean(nn.Module):
@@ -76,6 +80,20 @@ class Mean(nn.Module):
     def has_year_slope(self, inputs: Inputs) -> bool:
         functions = {name: np.zeros(()) for names in self._functions(inputs) for name in names}
         return "year_slope" in self._reported(functions, inputs.grid)
+
+    @torch.no_grad()
+    def residuals(self, data: MortalityData) -> np.ndarray:
+        """What least squares leaves of each series by itself, (L, A, T); zero in missing cells."""
+        inputs, residuals = Inputs.of(data.grid), np.zeros(data.grid.shape)
+        basis, offset = self.basis(inputs), self.offset(inputs)
+        log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.numpy())
+        for residual, y, cells in zip(residuals, log_rate, data.observed, strict=True):
+            columns = np.concatenate([y[None], basis.functions[basis.own * basis.levels :].numpy()])
+            if basis.levels:
+                columns = _less_levels(columns, cells)
+            left, design = columns[0, cells], columns[1:, cells].T
+            residual[cells] = left - design @ np.linalg.lstsq(design, left)[0]
+        return residuals
 
     @torch.no_grad()
     def require_pointwise(self, grid: Grid, device: torch.device | str = "cpu") -> None:
@@ -200,6 +218,110 @@ class Polynomial(Mean):
         )
         b["age_slope"] = b["age_slope"] - 2 * b["age_curvature"] * age
         return fitted | {name: np.asarray(b[name]) for name in fitted if name in b}
+
+
+class AgeProfile(Polynomial):
+    """A free level for each series at each age, plus a trend over the years that all series share.
+
+    Between the ages of the data the profile is linear, and beyond them it is unknown.
+
+    Args:
+        year_slope: `average` fixes it at the series' average, smoothed over age. A number fixes one for all ages, and
+            with None that is fitted. Under a kernel with shared trends, a fitted one is the slope of a series without
+            loadings, which none may be near.
+    """
+
+    def __init__(
+        self, year_slope: float | Literal["average"] | None = "average", known: nn.Module | None = None
+    ) -> None:
+        if isinstance(year_slope, str) and year_slope != "average":
+            raise MortgpError(f'year_slope is a number, "average" or None; got {year_slope!r}.')
+        super().__init__((), ("year_slope",), 0.0 if isinstance(year_slope, str) else year_slope, known)
+        self._averaged = isinstance(year_slope, str)
+
+    def bind(self, start: Any) -> None:
+        """`start` is a `Start`, which is itself made from a mean."""
+        if self._averaged and not hasattr(self, "slopes"):
+            self.require_estimable(start.data)
+            slopes = _average_slopes(start.data, self.offset(Inputs.of(start.grid)))
+            self.register_buffer("slopes", torch.tensor(slopes))
+        if self._averaged and len(self.get_buffer("slopes")) != len(start.grid.ages):
+            raise MortgpError("This AgeProfile was bound to other ages. Give a new one.")
+
+    def offset(self, inputs: Inputs) -> Tensor | None:
+        known = super().offset(inputs)
+        if known is None or not hasattr(self, "slopes"):
+            return known
+        by_age = _hats(inputs.age, inputs.grid).T @ self.get_buffer("slopes")[:, None]
+        return known + by_age * (inputs.year - middle(inputs.grid, CELL)[1])
+
+    def own(self, age: Tensor, year: Tensor, grid: Grid) -> Functions:
+        hats = _hats(age, grid)
+        return {f"level_{lower}": hat[:, None] for lower, hat in zip(grid.ages.lower, hats, strict=True)}
+
+    def basis(self, inputs: Inputs) -> Basis:
+        return replace(super().basis(inputs), levels=type(self).own is AgeProfile.own)
+
+    def describe(self, coefficients: Coefficients, inputs: Inputs) -> xr.Dataset:
+        """`age_profile` is the mean in the middle of the data's years."""
+        found, ages = super().describe(coefficients, inputs), list(inputs.grid.ages.lower)
+        profile = ("series", "age"), coefficients.own[:, : len(ages)].cpu().numpy()
+        found = found.drop_vars(f"level_{lower}" for lower in ages)
+        if hasattr(self, "slopes"):
+            found["year_slope"] = "age", self.get_buffer("slopes").cpu().numpy().copy()
+        return found.assign(age_profile=profile).assign_coords(age=ages)
+
+    def require_estimable(self, data: MortalityData) -> None:
+        counts = data.observed.sum(axis=2)
+        if not counts.all():
+            raise MortgpError(
+                f"A free age profile needs data at every age, and there are none in "
+                f"{cells_of(data.grid, counts == 0)}. Select other ages, or merge age groups."
+            )
+        if (short := counts.max(axis=1) < MIN_YEARS).any():
+            raise MortgpError(
+                f"A free age profile needs {MIN_YEARS} years with data at some age, and "
+                f"{listing(np.array(data.grid.labels)[short])} has fewer."
+            )
+        if (type(self).own, type(self).common) != (AgeProfile.own, AgeProfile.common):
+            super().require_estimable(data)
+
+
+def cells_of(grid: Grid, chosen: np.ndarray) -> str:
+    """Name those of (series, age) for a message."""
+    return listing((f"{grid.labels[x]} at age {grid.ages.labels[a]}" for x, a in np.argwhere(chosen)), 4)
+
+
+def _hats(age: Tensor, grid: Grid) -> Tensor:
+    """For each age of the grid, its weight in the linear interpolation at these ages (A*, 1): (A, A*)."""
+    knots, ages = grid.ages.centres, age[:, 0].cpu().numpy()
+    if len(beyond := ages[(ages < knots[0] - 1e-9) | (ages > knots[-1] + 1e-9)]):
+        raise MortgpError(
+            f"A free age profile is known only from age {knots[0]:g} to {knots[-1]:g}, not at {beyond[0]:g}."
+        )
+    return age.new_tensor(np.array([np.interp(ages, knots, row) for row in np.eye(len(knots))]))
+
+
+def _average_slopes(data: MortalityData, offset: Tensor | None) -> np.ndarray:
+    """At each age, a weighted mean of the least-squares slopes of all series, at that age and those nearby.
+
+    A slope counts by the spread of its years over its scatter. The median scatter is added to each, or an age without
+    deaths, whose rates are all alike, would decide.
+    """
+    log_rate = data.log_rate.to_numpy() - (0 if offset is None else offset.detach().numpy())
+    lines = data.observed.sum(axis=2) >= MIN_YEARS
+    seen, ages = data.observed[lines], data.grid.ages.centres
+    year, y = (np.where(seen, _less_levels(x, seen), 0) for x in (np.arange(seen.shape[1]), log_rate[lines]))
+    spread = np.square(year).sum(axis=1)
+    slope = (year * y).sum(axis=1) / spread
+    scatter = np.square(y - slope[:, None] * year).sum(axis=1) / (seen.sum(axis=1) - 2)
+    near = -0.5 * np.square((ages[:, None] - ages[lines.nonzero()[1]]) / SLOPE_BANDWIDTH)
+    return softmax(near + np.log(spread / (scatter + np.median(scatter) + 1e-12)), axis=1) @ slope
+
+
+def _less_levels(x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """x (..., A, T), less its mean over the observed years of each age."""
+    return x - np.where(observed, x, 0).sum(axis=-1, keepdims=True) / observed.sum(axis=-1, keepdims=True)
 
 
 def _powers(names: Sequence[str], age: Tensor, year: Tensor, grid: Grid) -> Functions:

@@ -1,6 +1,7 @@
 """From a fitted process to the distribution of its true log rates, on the grid's future or anywhere."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 import torch
@@ -8,9 +9,14 @@ import torch
 from mortgp.forecast import Prediction
 from mortgp.gp import linearised, scenarios, sexes
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels import Moving
 from mortgp.gp.likelihoods.base import Conditioned
+from mortgp.gp.means import AgeProfile
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.process import Process
+from mortgp.gp.solvers.matrices import padded
+
+INSTANT = 1e-5  # years
 
 
 @torch.no_grad()
@@ -22,8 +28,27 @@ def known_part(
     known = np.zeros(inputs.shape) + (0 if offset is None else offset.numpy())
     if not trend_scale:
         return known
+    if (moved := _moved(process, fit, inputs)) is not None:
+        return known + scenarios.excess(inputs.grid, trend_scale)[:, None, None] * moved
     slopes = process.mean.describe(fit.solver.solve(fit.y)[1], process.inputs)["year_slope"].to_numpy()
     return known + scenarios.trend_change(inputs.grid, inputs.year[0].numpy(), slopes, trend_scale)
+
+
+def _moved(process: Process, fit: Conditioned, inputs: Inputs) -> np.ndarray | None:
+    """What the mean and the `Moving` terms change after the last fitted year; None if the slopes hold the trend."""
+    moving = [any(isinstance(x.kernel, Moving) for x in term.factors) for term in process.products]
+    if not (any(moving) or isinstance(process.mean, AgeProfile)):
+        return None
+    # An instant after that year, its shock is over and nothing else has changed.
+    last, years = inputs.grid.years[-1], inputs.year[0]
+    longer = Inputs(inputs.grid, inputs.age, torch.cat([years, years.new_tensor([last + INSTANT])]))
+    alpha, coefficients = fit.solver.solve(fit.y)
+    path = process.mean.basis(longer).combine(coefficients)
+    for term in compress(process.terms(longer), moving):
+        path = path + term.apply(padded(alpha, longer.shape))
+    if (offset := process.mean.offset(longer)) is not None:
+        path = path + offset
+    return ((path[..., :-1] - path[..., -1:]) * (years > last)).numpy()
 
 
 @torch.no_grad()

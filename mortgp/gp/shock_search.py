@@ -13,8 +13,10 @@ from torch import Tensor
 
 from mortgp.errors import MortgpError
 from mortgp.gp.kernels.shocks import Shocks
+from mortgp.gp.kernels.years import RandomWalk, WhiteNoise
 from mortgp.gp.process import Process
 from mortgp.gp.stand_in import StandIn
+from mortgp.gp.structure import YEAR, Product
 
 MODES = 4
 FREEDOM, SCALE = (
@@ -25,7 +27,7 @@ START, START_BY_UNREST = 0.05, 6.0
 # By round and kind. The fading one starts highest, and so wins where the data cannot tell.
 SWEEPS, HEAD_START = (6, 8), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))
 UNREST, UNREST_SWEEPS = 0.004, 4
-CLIP = 2.2  # the most that one year counts towards the unrest, in usual years
+CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
 
 
 @torch.no_grad()
@@ -56,7 +58,7 @@ def fit_shocks(process: Process) -> None:
 
 
 def _unrest(evidence: Callable[[Tensor], tuple[Tensor, Tensor]], seen: Tensor) -> Tensor:
-    """How much more than its priors allow a field moves in every year: a shock must stand out from that.
+    """How much a field moves in every year, by kind: a shock must stand out from that.
 
     It is fitted as a shock's variance is, but with each year's pull capped (Huber, 1964), and in double steps.
     """
@@ -68,9 +70,15 @@ def _unrest(evidence: Callable[[Tensor], tuple[Tensor, Tensor]], seen: Tensor) -
     return seen * variance
 
 
+def _is_unrest(term: Product) -> bool:
+    """Whether the unrest stands in for it. At its priors, it would hide the shocks of a calm population."""
+    return [type(factor.kernel) for factor in term.on(YEAR)] in ([WhiteNoise], [RandomWalk])
+
+
 def _evidence(stand_in: StandIn, shocks: Shocks) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
     """From the variances to each shock's pull and precision, summed over the modes."""
-    factorised, fields = stand_in.factoriser(), stand_in.layering.fields(shocks).tolist()
+    replaced = [number for number, term in enumerate(stand_in.layering.terms) if _is_unrest(term)]
+    factorised, fields = stand_in.factoriser(replaced), stand_in.layering.fields(shocks).tolist()
     years, by_mode = stand_in.inputs.year[0], stand_in.varying(shocks).core.flatten()
     shapes = shocks.responses(years, len(years)).flatten(1)
 

@@ -17,7 +17,8 @@ from mortgp.gp.solvers.base import pieces
 from mortgp.gp.solvers.matrices import padded
 from mortgp.gp.summaries import Z, death_shares
 
-MIN_SIZE, MIN_SCORE = 0.04, 3.5  # of a shock that is named: in the log rate, and in its standard deviations
+# A shock is named if it is so large, in the log rate, and so many standard deviations. Real ones are mostly rises.
+MIN_SIZE, MIN_RISE, MIN_FALL = 0.04, 3.75, 4.5
 YEARS_AHEAD = 10
 MAX_NAMED, MAX_ROWS = 3, 12  # in the notice, and in the printed table
 EFFECT = "large_shock_effect"
@@ -63,7 +64,7 @@ def _named(shocks: Shocks, process: Process, fit: Conditioned, alpha: Tensor, ag
     size = by_kind.sum(dim=1)
     sd = (variance.sum(dim=1) * (reach * shares).sum(dim=1)[fields] - torch.cat(explained)).sqrt()
     left = (by_kind * shocks.responses(years[-1:] + 1, len(years))[0, starts]).sum(dim=1)
-    sure = size.abs() > MIN_SCORE * sd
+    sure = (size > MIN_RISE * sd) | (size < -MIN_FALL * sd)
     values = torch.stack([size, size - Z * sd, size + Z * sd, left])[:, sure].cpu().numpy()
     found = zip(*(x[sure].tolist() for x in (starts, fields, by_kind.abs().argmax(dim=1))), strict=True)
     labels = [f"{grid.years[at]}, {KINDS[kind]}, {_who(shocks, grid, field)}" for at, field, kind in found]

@@ -6,7 +6,7 @@ stand-in multiplies their likelihoods as if they were independent. That is a com
 2011): it is less precise than the whole one, but its gradient is zero on average at the true values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -88,9 +88,9 @@ class StandIn:
         """At the present hyperparameters."""
         return self.factoriser()()
 
-    def factoriser(self) -> Callable[[], Regression]:
-        """The same, for as long as nothing changes but the variances of shocks."""
-        terms = range(len(self.layering.terms))
+    def factoriser(self, without: Collection[int] = ()) -> Callable[[], Regression]:
+        """The same, for as long as nothing changes but the variances of shocks. It can leave terms out."""
+        terms = [x for x in range(len(self.layering.terms)) if x not in without]
         sizes, cores = [self.sizes(x) for x in terms], [self.core(x) for x in terms]
         sizes.append(torch.full_like(sizes[0], NUGGET))
         cores.append(torch.ones_like(cores[0][..., 0]).diag_embed())

@@ -11,8 +11,8 @@ STILL, STEADY, WIDE = (
 
 
 def structural() -> mg.Model:
-    h, people = k.Hierarchy(), ["country", "sex"]
-    swing, gap, cohort = (k.stationary("matern32", x).requires_grad_(False) for x in (8, 30, 8))
+    h, people, ages = k.Hierarchy(), ["country", "sex"], k.Tilted(30)
+    short, long, gap, born = (k.stationary("matern32", x).requires_grad_(False) for x in (3, 8, 30, 8))
     drift = k.Pooled(h, 0.02, 0.005, 0.003, STEADY, without=people)
     improvement = k.Pooled(h, 0.004, 0.004, 0.003, without=people)
     terms = [
@@ -22,9 +22,10 @@ def structural() -> mg.Model:
         k.Term(k.Pooled(h, 0.008, 0.008, 0.006), k.Tilted(35), k.RandomWalk(), name="walk"),
         k.Term(improvement, k.Tilted(40), k.Improvement(10), name="improvement"),
         k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock"),
-        k.Term(k.Pooled(h, 0.012, 0.025, 0.015, WIDE), k.Tilted(30), swing, name="swing"),
+        k.Term(k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=people), ages, short, name="swing"),
+        k.Term(k.Pooled(h, 0.0, 0.025, 0.015, WIDE, within=people), ages, long, name="swing"),
         k.Term(k.Pooled(h, 0.0, 0.1, 0.05, STEADY, within=people), k.Tilted(40), gap, name="gap"),
-        k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=k.CohortEffect(cohort), name="cohort"),
+        k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=k.CohortEffect(born), name="cohort"),
         k.Term(k.Pooled(h, 0.005, 0.005, 0.003), cells=k.CohortEffect(k.WhiteNoise()), name="cohort"),
         k.Shocks(),
     ]

@@ -22,9 +22,9 @@ USUALLY_KEPT = 0.75  # of a fading shock, from one year to the next
 YEARS_OF_PROOF = (0, 1, 7)
 # Of future shocks. A normal law cannot stand for the heaviest tails, so a past shock counts as at most so large.
 MAX_COMING = 0.2
-MAY_LAST = 0.65  # the share of a fading one's variance that is taken to last instead
+MAY_LAST = 0.5  # the share of a fading one's variance that is taken to last instead
 RECENT_YEARS = 3
-CALMING = 0.55  # the share of a recent shock's variance that the next year's shock has too
+CALMING = 0.5  # the share of a recent shock's variance that the next year's shock has too
 TILT = (-0.3, 0.6, -0.5)  # as `Tilted` has it: 1.1 times as large at birth as at 65, 1.3 at 30, 0.8 at 100
 
 

@@ -1,5 +1,6 @@
 """A Gaussian process whose terms are the ways in which mortality moves."""
 
+import re
 from dataclasses import replace
 from typing import Literal
 
@@ -96,7 +97,7 @@ class Structural(Recipe):
         """Variants of a term count with it."""
         terms = super().split_terms(data, estimate, horizon)
         names = [
-            x.removesuffix("_irregular").removesuffix("_by_sex") for x in terms["term"].to_numpy().tolist()
+            re.sub("_(irregular|by_sex|by_population)$", "", x) for x in terms["term"].to_numpy().tolist()
         ]
         return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
 

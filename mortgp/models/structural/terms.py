@@ -17,9 +17,13 @@ def terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
     """All but the large shocks. Only causes have trends of their own; populations have gaps, which stay bounded."""
     populations = [x for x in grid.factors if x != "cause" and len(grid.levels(x)) > 1]
     found = [*_levels(h), *_changes(h, populations, populations, k.Improvement(10))]
-    found.append(k.Term(k.Pooled(h, 0.012, 0.025, 0.015, WIDE), k.Tilted(30), _smooth(8), name="swing"))
+    swings, ages = k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=populations), k.Tilted(30)
+    found.append(k.Term(swings, ages, _smooth(3), name="swing"))
     if populations:
+        # Their swings are longer, since they have no improvement of their own.
+        swings = k.Pooled(h, 0.0, 0.025, 0.015, WIDE, within=populations)
         gaps = k.Pooled(h, 0.0, 0.1, 0.05, STEADY, within=populations)
+        found.append(k.Term(swings, ages, _smooth(8), name="swing_by_population"))
         found.append(k.Term(gaps, k.Tilted(40), _smooth(30), name="gap"))
     return [*found, *_cohorts(grid, h)]
 

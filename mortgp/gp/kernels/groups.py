@@ -162,7 +162,8 @@ class Pooled(Grouped):
         self.used = centres > 0
         members, by_layer = self.layers.membership.T, np.eye(len(centres))[self.layers.layer][:, self.used]
         levels = members @ level_design(grid) == members.sum(axis=1, keepdims=True)
-        parts = [term * np.ones((len(levels), 1)), layer * by_layer, level * levels]
+        moved = levels[:, levels[self.used[self.layers.layer]].any(axis=0)]
+        parts = [term * np.ones((len(levels), 1)), layer * by_layer, level * moved]
         design = np.hstack([part for part in parts if part.any()] + [volatility * levels])
         add_normals(self, "effects", design.shape[1] - levels.shape[1])
         self.register_buffer("centre", torch.tensor(centres[self.layers.layer]), persistent=False)

@@ -138,8 +138,14 @@ def measured(table: str, release: Path | None = None, **options: Any) -> dict[st
 def whole_table(_: Path | None) -> None:
     for series in (13, 26, 52):
         measured(f"{series} series")
+
+
+def score(_: Path | None) -> None:
+    """It comes last, since later processes would inherit this one's peak of memory."""
     data, folds = benchmarks(["whole table"])["whole table"]
-    print(f"  score {mg.backtest(mg.models.Structural(), data, **folds).scores()['poisson_mse'][0]:.4f}")
+    print(
+        f"The whole table scores {mg.backtest(mg.models.Structural(), data, **folds).scores()['poisson_mse'][0]:.4f}"
+    )
 
 
 def command(_: Path | None) -> None:
@@ -174,9 +180,10 @@ def years(_: Path | None) -> None:
 
 
 def against_full(release: Path | None) -> None:
-    """The release's search was the full one."""
+    """Accuracy against the full search; time against the release's, whose model had fewer terms, or else the same."""
     for table in (*FOLDS, "four countries"):
-        full = measured(table, release) if release else measured(table, tuning="full")
+        full = measured(table, tuning="full")
+        peer = measured(table, release) if release else full
         for options in ({}, {"tuning": "stand_in"}):
             quick = measured(table, **options)
             gap = np.abs(quick["log_rate"] - full["log_rate"]) / full["log_rate_sd"]
@@ -185,7 +192,7 @@ def against_full(release: Path | None) -> None:
                 f"; CRPS {crps(quick, table):.4f} against {crps(full, table):.4f}" if table in FOLDS else ""
             )
             print(
-                f"  {full['fit'] / quick['fit']:.1f} times as fast; "
+                f"  {peer['fit'] / quick['fit']:.1f} times as fast; "
                 f"means {gap.mean():.3f} sd off, sds {ratio.mean():.1%}{scores}"
             )
 
@@ -197,7 +204,7 @@ def crps(found: dict[str, Any], table: str) -> float:
     return float(np.nanmean(scoringrules.crps_normal(observed, mean, sd)))
 
 
-STUDIES = {study.__name__: study for study in (whole_table, command, large, years, against_full)}
+STUDIES = {study.__name__: study for study in (whole_table, command, large, years, against_full, score)}
 
 if __name__ == "__main__":
     logging.getLogger("mortgp").setLevel(logging.ERROR)

@@ -57,7 +57,7 @@ class LayeredSlopes:
 
         self._parts = []
         for number, term in enumerate(terms):
-            span = families.spans[term.cells.family]
+            span = families.spans[term.cells.family]  # type: ignore[union-attr]
             by_core = partial(pull, number, moments[:, span].T.contiguous())
             shaping, changes = slopes(by_core, free)
             ways = torch.cat([by_core()[None], changes * sizes(number)[:, None]]).movedim(0, -1)

@@ -72,7 +72,7 @@ SECOND = {
     "full_rank-nuts": NUTS,
     "multilevel_icm": ONCE,
     "deep_icm": DEEP,
-    "structural": {"share": ["sex"], "age_basis": 2},
+    "structural-shock": {"share": ["sex"], "age_basis": 2, "change_points": [{"year": 2005, "sex": "male"}]},
     "lee_carter": {},
     "reconciled": {"by_cause": "lee_carter", "total": "random_walk"},
 }
@@ -90,6 +90,7 @@ def data_of(case):
     age, year = grid.ages.centres[:, None] - 70, np.arange(12)
     walk = np.cumsum(rng.normal(-0.02, 0.015, 12) + rng.normal(0, 0.008, (8, 1, 12)), axis=2)
     log_rate = rng.normal(-4.3, 0.3, (8, 1, 1)) + 0.09 * age + walk + 0.05 * np.sin(age / 4 + year / 3)
+    log_rate[..., -2:] += 0.2 * case.endswith("shock")
     exposure, simulated = np.full(grid.shape, 2e5), Provenance(simulated=True)
     deaths = rng.poisson(exposure * np.exp(log_rate))
     if case.endswith("rates"):

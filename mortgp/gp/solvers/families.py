@@ -1,6 +1,7 @@
 """Layered terms on a grid, as covariances of coefficients, family by family."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -17,7 +18,7 @@ from mortgp.gp.solvers.regression import Family, Varying
 class Families:
     """The families' coefficients are numbered through, as in `features`. Values of fields are (F, size, R)."""
 
-    def __init__(self, terms: list[TermMatrix]) -> None:
+    def __init__(self, terms: Sequence[TermMatrix | VaryingMatrix]) -> None:
         named: dict[str, list[Any]] = defaultdict(list)
         self._varying = [term for term in terms if isinstance(term, VaryingMatrix)]
         for term in terms:

@@ -1,6 +1,7 @@
 """The large shocks of a fit, and how they fade in its forecast."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -25,7 +26,7 @@ def shock_chart(fitted: FittedModel, *, series: Sequence[str] | None = None) -> 
     figure = Figure(figsize=(11.5, 4.2), layout="constrained")
     axes = figure.subplots()
     for row, colour in zip(rows, palette(len(rows)), strict=True):
-        style = {"color": colour, "linewidth": 1.3}
+        style: dict[str, Any] = {"color": colour, "linewidth": 1.3}
         axes.plot(years[:past], values[row, :past], label=shortened(grid.labels[row], 30), **style)
         axes.plot(years[past - 1 :], values[row, past - 1 :], linestyle="--", **style)
     axes.axvline(grid.years[-1] + 0.5, color="0.5", linewidth=0.7, linestyle=":")

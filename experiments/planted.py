@@ -1,8 +1,8 @@
 """How well `structural` tells a planted fading shock, step and change of slope apart, and recovers them.
 
 The data are simulated: two countries and sexes, ages 60-84 in five groups, 1990-2019, with random walks, passing shocks
-and Poisson deaths. Something is planted in one country in 2005. Each table is fitted with no year named, and with a step
-and a change of slope named in that year and country, where each of its two series gives one interval a kind.
+and Poisson deaths. Something is planted in one country in 2005. Each table is fitted with no year named, and with a
+step and a change of slope named in that year and country, where each of its two series gives one interval a kind.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 name: structural
 shock_years: [] # such as [2020,2021,2022]
 half_life: null # the fit chooses how each large shock passes; or the years in which all halve
+gaps: null # sex, country and other places do not part for ever; or a list of such factors
 sexes_cross: false # true lets one sex overtake the other in the forecast
 change_points: [] # such as [{year:1996,kind:step,country:NLD},{year:2013,kind:slope,cause:drugs}]
 share: null # each factor, and all but sex together; or a list such as [country,sex]

@@ -61,7 +61,9 @@ def rolling_folds(
     if window is not None:
         require_whole(f"With the years {years[0]}-{years[-1]}, window", window, MIN_TRAINING, len(years) - 1)
     if origins is None:
-        origins = _usual_origins(years, horizon, window)
+        origins = [
+            x for x in _usual_origins(years, horizon, window) if not scored or x + horizon >= scored[0]
+        ]
     chosen: list[Any] = list(origins) if np.iterable(origins) and not isinstance(origins, str) else [origins]
     if not chosen:
         raise MortgpError("origins is empty. Name the last training year of each fold, or leave it out.")

@@ -22,6 +22,7 @@ from mortgp.gp.description import split
 from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels import Shocks
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
@@ -197,6 +198,9 @@ class GP(sampling.Sampling, Model):
                 parts.mean_of(self.mean),
                 parts.likelihood_of(self.likelihood),
             )
+            for part in made[0].modules():
+                if isinstance(part, Shocks):
+                    part.usual_years = self.shock_years
             process = Process(start.data, *made, solver=self.solver, age_basis=self.age_basis, start=start)
             if self.trend_scale and not process.mean.has_year_slope(process.inputs):
                 raise MortgpError(

@@ -1,5 +1,7 @@
 """The large shocks of a fit: in which years and series, how large, and how much of each is left."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -19,6 +21,7 @@ from mortgp.gp.summaries import Z, death_shares
 
 # A shock is named if it is so large, in the log rate, and so many standard deviations. Real ones are mostly rises.
 MIN_SIZE, MIN_RISE, MIN_FALL = 0.04, 3.75, 4.5
+MIN_PART = 0.02  # of a further kind that its label names
 YEARS_AHEAD = 10
 MAX_NAMED, MAX_ROWS = 3, 12  # in the notice, and in the printed table
 EFFECT = "large_shock_effect"
@@ -66,19 +69,22 @@ def _named(shocks: Shocks, process: Process, fit: Conditioned, alpha: Tensor, ag
     left = (by_kind * shocks.responses(years[-1:] + 1, len(years))[0, starts]).sum(dim=1)
     sure = (size > MIN_RISE * sd) | (size < -MIN_FALL * sd)
     values = torch.stack([size, size - Z * sd, size + Z * sd, left])[:, sure].cpu().numpy()
-    found = zip(*(x[sure].tolist() for x in (starts, fields, by_kind.abs().argmax(dim=1))), strict=True)
-    labels = [f"{grid.years[at]}, {KINDS[kind]}, {_who(shocks, grid, field)}" for at, field, kind in found]
+    found = zip(*(x[sure].tolist() for x in (starts, fields, by_kind.abs())), strict=True)
+    labels = [f"{grid.years[at]}, {_kinds(x)}, {_who(shocks, grid, field)}" for at, field, x in found]
     return xr.Dataset(
         {name: ("shock", x) for name, x in zip(_SIZES, values, strict=True)},
         {"shock": np.array(labels, dtype=str)},
     )
 
 
+def _kinds(sizes: list[float]) -> str:
+    return " and ".join(kind for kind, x in zip(KINDS, sizes, strict=True) if x >= min(MIN_PART, max(sizes)))
+
+
 def _who(shocks: Shocks, grid: Grid, field: int) -> str:
-    (series, *others), layer = np.flatnonzero(shocks.layers.membership[:, field]), shocks.layers.layer[field]
-    if not others:
-        return grid.labels[series]
-    return "/".join(grid.column(factor)[series] for factor in shocks.layers.factors[layer]) or "all series"
+    """The levels that a field's series have in common. Of a table with one country, that names it."""
+    keys = np.array(grid.keys, dtype=str).reshape(len(grid.keys), -1)[shocks.layers.membership[:, field] > 0]
+    return "/".join(keys[0, (keys == keys[0]).all(axis=0)]) or "all series"
 
 
 def table(parameters: xr.Dataset) -> pd.DataFrame:
@@ -94,17 +100,19 @@ def table(parameters: xr.Dataset) -> pd.DataFrame:
 def notices(parameters: xr.Dataset) -> list[str]:
     if EFFECT not in parameters or (found := table(parameters)).empty:
         return []
-    # Those that reach into the forecast come first.
-    order = np.lexsort([-found["size"].abs(), -(found["left"].abs() * (found["kind"] != "lasting")).round(2)])
-    told = [
-        f"{x.year} in {x.series} ({x.size:+.0%}, "
-        + ("lasting)" if x.kind == "lasting" else f"{x.left:+.0%} left)" if round(x.left, 2) else "gone)")
-        for x in found.iloc[order].itertuples()
-    ]
+    latest = found.iloc[np.lexsort([-found["size"].abs(), -found["year"]])]
+    told = listing(map(_told, latest.itertuples()), MAX_NAMED)
     return [
-        f"Taken for shocks, with what is left in {_next_year(parameters)}: {listing(told, MAX_NAMED)}. half_life sets "
-        "how fast they fade, and shock_years leaves years out."
+        f"Taken for shocks, with what is left in {_next_year(parameters)}: {told}. half_life sets how fast they fade, "
+        "and shock_years leaves years out."
     ]
+
+
+def _told(shock: Any) -> str:
+    left = f"{shock.left:+.0%} left" if round(shock.left, 2) else "gone"
+    return (
+        f"{shock.year} in {shock.series} ({shock.size:+.0%}, {left}{', lasting' * ('lasting' in shock.kind)})"
+    )
 
 
 def _next_year(parameters: xr.Dataset) -> int:

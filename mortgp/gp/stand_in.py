@@ -92,8 +92,8 @@ class StandIn:
         """The same, for as long as nothing changes but the variances of shocks. It can leave terms out."""
         terms = [x for x in range(len(self.layering.terms)) if x not in without]
         sizes, cores = [self.sizes(x) for x in terms], [self.core(x) for x in terms]
-        sizes.append(torch.full_like(sizes[0], NUGGET))
-        cores.append(torch.ones_like(cores[0][..., 0]).diag_embed())
+        sizes.append(self.y.new_full(self.layering.layers.layer.shape, NUGGET))
+        cores.append(torch.ones_like(self.y[0, :, 0]).diag_embed())
         noise = self.noise(
             torch.where(self.observed, self.process.likelihood.variance(self.deaths) * self.trust**2, 0)
         )

@@ -1,12 +1,14 @@
 """Model reconciled: one model for the causes and one for their total, made to agree in every draw."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 from mortgp.data import MortalityData
+from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.forecast.counts import populations
 from mortgp.forecast.draws import Draws
@@ -36,16 +38,16 @@ class Reconciled(Composite):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         require_causes(data)
-        for model, training in self._jobs(data).values():
-            model.check_data(training)
+        for label, (model, training) in self._jobs(data).items():
+            with self._blaming(label):
+                model.check_data(training)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        fits = {
-            label: model._fitted(
-                training, replace(context, log_dir=context.log_dir and context.log_dir / label)
-            )
-            for label, (model, training) in self._jobs(data).items()
-        }
+        fits = {}
+        for label, (model, training) in self._jobs(data).items():
+            own = replace(context, log_dir=context.log_dir and context.log_dir / label)
+            with self._blaming(label):
+                fits[label] = model._fitted(training, own)
         return Estimate(
             fits["by_cause"].parameters,
             converged=all(fit.converged for fit in fits.values()),
@@ -55,10 +57,7 @@ class Reconciled(Composite):
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        parts = iter(estimate.parts)
-        causes, total = (
-            self._restored(*job, parts)._prediction(horizon) for job in self._jobs(data).values()
-        )
+        causes, total = (fit._prediction(horizon) for fit in self._fits(data, estimate))
         noise_sd = np.broadcast_to(causes.noise_sd, data.grid.extended(horizon).shape)
 
         def sample(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -75,7 +74,34 @@ class Reconciled(Composite):
             "moved to add up to the total, the less certain ones further. Sums over cause and life tables are "
             "therefore those of the total's model. The parameters are those of the causes' fit."
         )
-        return [Section("Causes and their total", text)]
+        fit = self._fits(fitted.data, fitted.estimates[0])[0]
+        # Only what the parameters show: the terms of the causes' fit are not those of this forecast.
+        own = [x for x in fit.model.report_sections(fit, forecast) if x.table is not None]
+        return [Section("Causes and their total", text), *own]
+
+    def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
+        fits = zip(("by_cause", "total"), self._fits(fitted.data, fitted.estimates[0]), strict=True)
+        return [f"{label}: {x}" for label, fit in fits for x in fit.model.forecast_notices(fit, horizon)]
+
+    def _fits(self, data: MortalityData, estimate: Estimate) -> list[FittedModel]:
+        parts = iter(estimate.parts)
+        return [self._restored(*job, parts) for job in self._jobs(data).values()]
+
+    @contextmanager
+    def _blaming(self, label: str) -> Iterator[None]:
+        try:
+            yield
+        except MortgpError as error:
+            if label != "total":
+                raise
+            hint = (
+                ""
+                if self.total
+                else " It is by default that of the causes; give another, as in total=structural."
+            )
+            raise MortgpError(
+                f"The model of the total, whose data have no causes, fails: {error}{hint}"
+            ) from error
 
     def _jobs(self, data: MortalityData) -> dict[str, tuple[Model, MortalityData]]:
         """Each member and its data. The total gets the pseudo-deaths of all its causes."""

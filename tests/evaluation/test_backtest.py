@@ -72,6 +72,7 @@ def test_only_the_scored_years_count(caplog):
         (2014, 2),
     }
     np.testing.assert_array_equal(cells.query("origin == 2012")["crps"], every.query("year > 2014")["crps"])
+    assert list(mg.backtest(Drift(), DATA, horizon=3, scored_years=[2015, 2016]).origins) == [2012, 2013]
     assert not caplog.text
     ended = with_deaths(DATA, lambda deaths: deaths[0, :, -3:].fill(np.nan))
     mg.backtest(Drift(), ended, origins=[2012], horizon=4, scored_years=[2015, 2016])

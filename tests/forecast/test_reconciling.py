@@ -130,3 +130,16 @@ def test_us_men_live_as_long_by_reconciled_causes_as_by_all(real_data):
         for x in (causes, total, causes.reconcile(total))
     )
     assert summed < alone - 1 and joined == pytest.approx(alone, rel=1e-10)
+
+
+def test_the_model_speaks_for_its_members(caplog):
+    brief = {"name": "icm", "rank": 1, "restarts": 0, "max_iterations": 5}
+    by_cause = brief | {"change_points": [{"year": 2010, "cause": "heart"}]}
+    with pytest.raises(mg.MortgpError, match=r"model of the total.*total=structural"):
+        mg.models.Reconciled(by_cause=by_cause).fit(DATA)
+    fitted = mg.models.Reconciled(by_cause=by_cause, total=brief).fit(
+        DATA.select(ages=(55, 69), years=(2005, 2017))
+    )
+    forecast = fitted.forecast(100, draws=2)
+    assert "total: The horizon of 100" in caplog.text
+    assert "Change points" in [x.title for x in fitted.model.report_sections(fitted, forecast)]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 from gpytorch.kernels import Kernel
@@ -59,6 +60,7 @@ class Shocks(Kernel):
         self.age = Tilted(lengthscale).requires_grad_(False)
         self.age.tilt.copy_(self.age.tilt.new_tensor(TILT))
         self.first: int | None = None
+        self.usual_years: Sequence[int] = ()  # in which only what lasts is felt; `GP` sets its `shock_years`
 
     @property
     def kept(self) -> tuple[float, float, float]:
@@ -72,7 +74,10 @@ class Shocks(Kernel):
             return
         grid, self.first = start.grid, start.grid.years[0]
         self.layers = Layers.of(grid, [(), *Hierarchy(self.share).shared(grid)])
-        seen = torch.tensor(self.layers.membership.T @ start.data.observed.any(axis=1) > 0)
+        members = self.layers.membership.T
+        # Two fields of the same series, as of a country with one sex, would split each shock between them.
+        distinct = np.isin(np.arange(len(members)), np.unique(members, axis=0, return_index=True)[1])
+        seen = torch.tensor(distinct[:, None] & (members @ start.data.observed.any(axis=1) > 0))
         self.register_buffer("seen", seen, persistent=False)
         self.register_buffer("variance", torch.zeros(*seen.shape, len(KINDS), dtype=torch.float64))
 
@@ -88,7 +93,8 @@ class Shocks(Kernel):
         if self.first is None:
             raise unbound(self)
         since = (years[:, None] - self.first - torch.arange(count, device=years.device))[..., None]
-        return (since >= 0) * years.new_tensor(self.kept) ** since.clamp_min(0)
+        kept, usual = years.new_tensor(self.kept), torch.isin(years, years.new_tensor(self.usual_years))
+        return ((since >= 0) & ((kept == 1) | ~usual[:, None, None])) * kept ** since.clamp_min(0)
 
     def between_years(self, years: Tensor) -> Tensor:
         """Each field's covariance over those years."""

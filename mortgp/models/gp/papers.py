@@ -233,7 +233,9 @@ class PaperModel(Recipe):
 
     def _mean(self) -> means.Polynomial:
         if self._moving:
-            return means.AgeProfile("average" if self._fixed_slope is None else self._fixed_slope)
+            # An average of the data's slopes would count a named change as trend; a fitted slope does not.
+            averaged = self._fixed_slope is None and not self.change_points
+            return means.AgeProfile("average" if averaged else self._fixed_slope)
         own, common = means.NAMED[self.mean]
         lacking = self.long_run == "historical" and self.mean == "offsets"
         return means.Polynomial(own, (*common, "year_slope") if lacking else common, self._fixed_slope)

@@ -13,6 +13,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext
+from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
@@ -35,6 +36,7 @@ class Structural(Recipe):
     Args:
         shock_years: Years that say nothing of the trend. Their fitted rates are those of a usual year.
         half_life: The years in which a large shock halves. By default the fit chooses how each one passes.
+        gaps: The factors whose levels do not part for ever; by default sex, country and other names of places.
         sexes_cross: Lets the mean forecast of one sex overtake the other's.
         change_points: Steps and changes of slope in named years, as `GP` takes them.
         share: The factors, or lists of factors, whose levels have parts of their own; by default each factor, and
@@ -49,6 +51,7 @@ class Structural(Recipe):
 
     shock_years: list[int] = Field(default_factory=list)
     half_life: NonNegativeFloat | None = None
+    gaps: FactorNames | None = None
     sexes_cross: bool = False
     change_points: ChangePoints = Field(default_factory=list)
     share: list[str | list[str]] | None = None
@@ -59,7 +62,7 @@ class Structural(Recipe):
     extra_kernel: KernelOption = None
 
     def recipe(self, data: MortalityData) -> GP:
-        kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share))]
+        kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
         if self._takes_shocks():
             kernels.append(k.Shocks(self.share, self.half_life))
         return self._gp(kernels, self.sexes_cross)

@@ -3,6 +3,8 @@
 A `Pooled` kernel's sizes are those of the common part, a factor's and a series' own. Then comes the lengthscale in age.
 """
 
+from collections.abc import Sequence
+
 from gpytorch.kernels import Kernel
 
 from mortgp.data import Grid
@@ -10,12 +12,14 @@ from mortgp.gp import kernels as k
 
 # Prior spreads of a log size: for the term, for a layer, for a level, and for a level in all terms alike.
 STILL, STEADY, WIDE = (0.7, 0.7, 0.0, 0.0), (0.5, 0.5, 0.0, 0.3), (0.7, 0.7, 0.5, 0.3)
+POPULATIONS = ("country", "sex", "region", "state", "province", "county", "district", "area")
 DRIFT = (0.02, 0.005, 0.003)
 
 
-def terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
-    """All but the large shocks. Only causes have trends of their own; populations have gaps, which stay bounded."""
-    populations = [x for x in grid.factors if x != "cause" and len(grid.levels(x)) > 1]
+def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term]:
+    """All but the large shocks. The levels of the factors in `gaps` are populations, which have no trends."""
+    populations = [x for x in grid.factors if x in POPULATIONS] if gaps is None else list(gaps)
+    populations = [x for x in populations if len(grid.levels(x)) > 1]
     found = [*_levels(h), *_changes(h, populations, populations, k.Improvement(10))]
     swings, ages = k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=populations), k.Tilted(30)
     found.append(k.Term(swings, ages, _smooth(3), name="swing"))

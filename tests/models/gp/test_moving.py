@@ -192,3 +192,15 @@ def test_a_horizon_past_the_year_lengthscale_names_the_option_once(caplog):
     assert mentions(lambda: fitted.forecast(5)) == 1
     assert mentions(lambda: mg.backtest(model, data, origins=[1998, 1999], horizon=5, draws=2)) == 1
     assert mentions(lambda: mg.models.SOGP(**MOVING).fit(data).forecast(50)) == 0
+
+
+def test_a_named_step_is_not_counted_as_trend():
+    def step(deaths):
+        deaths[..., 9:] *= 1.35
+
+    model = mg.models.SOGP(dynamics="moving", change_points=[{"year": 2009}])
+    data = small_data().select(country="north", cause="heart")
+    plain, stepped = (
+        model.fit(x).forecast(20).log_rate.mean("age").to_numpy()[0] for x in (data, with_deaths(data, step))
+    )
+    assert stepped[-1] - stepped[17] == pytest.approx(plain[-1] - plain[17], abs=0.03)

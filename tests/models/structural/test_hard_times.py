@@ -90,6 +90,11 @@ def test_a_fixed_half_life_is_kept(half_life):
     )
 
 
+def test_the_shock_of_a_country_with_one_sex_is_named_once():
+    found = at_priors(simulated(NORTH * fading(2010, 0.3)).take([1, 2, 3]))[1]
+    assert list(found["shock"]) == ["2010, fading, north/male"]
+
+
 @torch.no_grad()
 def test_a_shocks_size_and_interval_are_those_of_dense_algebra():
     data = simulated(NORTH * fading(2010, 0.3))
@@ -135,3 +140,34 @@ def test_shocks_need_the_layered_solver():
         simulated().select(years=(2014, 2019))
     )
     assert "no large shocks are sought" in fitted.notices[-1]
+
+
+def test_shocks_are_found_beside_a_mere_random_walk():
+    walk = kernels.Term(kernels.Shared(), "matern52", kernels.RandomWalk())
+    fitted = mg.models.GP(kernel=[walk, kernels.Shocks()], restarts=1, max_iterations=5).fit(
+        simulated(fading(2010, 0.3))
+    )
+    assert list(fitted.parameters["shock"]) == ["2010, fading, all series"]
+    assert fitted.parameters["large_shock"].item() == pytest.approx(0.3, abs=0.04)
+
+
+def test_a_named_year_is_free_of_what_is_left_of_a_found_shock():
+    found = (
+        mg.models.Structural(shock_years=[2018], max_iterations=5)
+        .fit(simulated(fading(2017, 0.3)))
+        .parameters
+    )
+    np.testing.assert_allclose(np.log(found["observed_deaths"] / found["expected_deaths"]), 0.21, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("factor", "gaps", "own"), [("site", None, True), ("site", "site", False), ("country", [], True)]
+)
+def test_only_populations_lack_trends_of_their_own(factor, gaps, own):
+    grid, data = Grid((factor, "sex"), KEYS, GRID.ages, GRID.years), simulated()
+    data = mg.MortalityData(grid, deaths=data.deaths.to_numpy(), exposure=data.exposure.to_numpy())
+    (drift,) = (
+        x for x in mg.models.Structural(gaps=gaps).recipe(data).process(data).products if x.name == "drift"
+    )
+    between = drift.series(mg.gp.inputs.Inputs.of(grid))[0]
+    assert (not torch.equal(between[0], between[2])) == own

@@ -3,18 +3,16 @@
 import mortgp as mg
 from mortgp.gp import kernels as k
 
-STILL, STEADY, WIDE = (
-    (0.7, 0.7, 0, 0),
-    (0.5, 0.5, 0, 0.3),
-    (0.7, 0.7, 0.5, 0.3),
-)  # prior spreads of a log size
+# Prior spreads of a log size.
+STILL, STEADY, WIDE = (0.7, 0.7, 0, 0), (0.5, 0.5, 0, 0.3), (0.7, 0.7, 0.5, 0.3)
 
 
 def structural() -> mg.Model:
     h, people, ages = k.Hierarchy(), ["country", "sex"], k.Tilted(30)
-    short, long, gap, born = (k.stationary("matern32", x).requires_grad_(False) for x in (3, 8, 30, 8))
+    short, long, born = (k.stationary("matern32", x).requires_grad_(False) for x in (3, 8, 8))
     drift = k.Pooled(h, 0.02, 0.005, 0.003, STEADY, without=people)
     improvement = k.Pooled(h, 0.004, 0.004, 0.003, without=people)
+    gap = k.Pooled(h, 0.0, 0.004, 0.003, STEADY, within=people)
     terms = [
         k.Term(k.Pooled(h, 4.0, 0.5, 0.15, STILL), k.Stretched(40), name="level"),
         k.Term(k.Pooled(h, 0.01, 0.01, 0.01, STILL), k.WhiteNoise(), name="level"),
@@ -24,7 +22,7 @@ def structural() -> mg.Model:
         k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock"),
         k.Term(k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=people), ages, short, name="swing"),
         k.Term(k.Pooled(h, 0.0, 0.025, 0.015, WIDE, within=people), ages, long, name="swing"),
-        k.Term(k.Pooled(h, 0.0, 0.1, 0.05, STEADY, within=people), k.Tilted(40), gap, name="gap"),
+        k.Term(gap, k.Tilted(40), k.Improvement(12), name="gap"),
         k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=k.CohortEffect(born), name="cohort"),
         k.Term(k.Pooled(h, 0.005, 0.005, 0.003), cells=k.CohortEffect(k.WhiteNoise()), name="cohort"),
         k.Shocks(),

@@ -232,6 +232,8 @@ class Forecast:
         """
         if not isinstance(total, Forecast):
             raise MortgpError(f"reconcile takes the Forecast of all causes, not {type(total).__name__}.")
+        if "cause" in total.grid.factors and len(total.grid.levels("cause")) == 1:
+            total = total.sum("cause")
         notices = check_total(self.data, total.data)
         for name, own, other in (
             ("horizon", self.horizon, total.horizon),

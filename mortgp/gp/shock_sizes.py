@@ -48,7 +48,7 @@ def sizes(process: Process, fit: Conditioned) -> xr.Dataset:
 
 
 def _named(shocks: Shocks, process: Process, fit: Conditioned, alpha: Tensor, ages: Tensor) -> xr.Dataset:
-    """The shocks that are large and sure. Each that is large costs half a solve."""
+    """The shocks that are large and sure. Each is a term of its own, and costs half a solve if it is large."""
     grid, layers, years = process.data.grid, shocks.layers, process.inputs.year[0]
     shares = alpha.new_tensor(death_shares(process.data, layers.membership))
     reach, shapes = shares @ ages, shocks.responses(years, len(years))
@@ -103,8 +103,8 @@ def notices(parameters: xr.Dataset) -> list[str]:
     latest = found.iloc[np.lexsort([-found["size"].abs(), -found["year"]])]
     told = listing(map(_told, latest.itertuples()), MAX_NAMED)
     return [
-        f"Taken for shocks, with what is left in {_next_year(parameters)}: {told}. half_life sets how fast they fade, "
-        "and shock_years leaves years out."
+        f"Taken for shocks, with what is left in {_next_year(parameters)}: {told}. To leave years out altogether, "
+        "name them in shock_years."
     ]
 
 

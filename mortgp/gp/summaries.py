@@ -1,4 +1,4 @@
-"""The posterior of weighted sums of some of a process's terms, such as the size of a step or of one year's shock."""
+"""The posterior of weighted sums of some of a process's terms, such as the size of a step."""
 
 from statistics import NormalDist
 from typing import Any

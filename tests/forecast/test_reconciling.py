@@ -1,5 +1,7 @@
 """Causes that add up to a total, against the conditional normal and the total's own forecast."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -143,3 +145,13 @@ def test_the_model_speaks_for_its_members(caplog):
     forecast = fitted.forecast(100, draws=2)
     assert "total: The horizon of 100" in caplog.text
     assert "Change points" in [x.title for x in fitted.model.report_sections(fitted, forecast)]
+
+
+def test_a_total_may_have_one_cause_that_holds_all():
+    total = DATA.sum("cause")
+    grid = replace(
+        total.grid, factors=DATA.grid.factors, keys=tuple((*key, "all") for key in total.grid.keys)
+    )
+    labelled = mg.MortalityData(grid, deaths=total.deaths.to_numpy(), exposure=total.exposure.to_numpy())
+    whole = forecast_of(labelled.with_provenance(all_causes=True))
+    assert_allclose(forecast_of(DATA).reconcile(whole).sum("cause").draws, whole.draws, rtol=1e-10)

@@ -16,6 +16,7 @@ from mortgp.gp.means import cells_of
 from mortgp.models.gp.kernel_options import on_axis
 
 AGE_LENGTHSCALE = 30.0
+PANDEMIC = (2020, 2021)
 
 
 class Dynamics(Options):
@@ -50,6 +51,17 @@ def require_deaths(data: MortalityData, likelihood: str) -> None:
             f"there are none in {cells_of(data.grid, empty)}. Select other ages, merge age groups, or use "
             "model structural."
         )
+
+
+def unnamed_pandemic(data: MortalityData, shock_years: Sequence[int]) -> list[str]:
+    """`Moving` has no heavy tails, so it takes a large shock near the end of the data for a new trend."""
+    observed = np.array(data.grid.years)[data.observed.any(axis=(0, 1))]
+    if data.provenance.simulated or set(shock_years) & set(PANDEMIC) or not np.isin(observed, PANDEMIC).any():
+        return []
+    return [
+        "dynamics=moving carries the pandemic's rise on as a trend. Set shock_years=[2020,2021,2022], or use model "
+        "structural, which finds shocks itself."
+    ]
 
 
 def past_lengthscale(estimates: Sequence[Estimate], horizon: int) -> list[str]:

@@ -196,6 +196,8 @@ class PaperModel(Recipe):
             )
 
     def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
+        if self._moving and horizon:
+            return dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", []))
         stationary = getattr(self, "dynamics", None) == "stationary"
         return dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ()
 

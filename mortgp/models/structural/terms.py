@@ -17,18 +17,18 @@ DRIFT = (0.02, 0.005, 0.003)
 
 
 def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term]:
-    """All but the large shocks. The levels of the factors in `gaps` are populations, which have no trends."""
+    """All but the large shocks. The levels of the factors in `gaps` are populations, which have no drift."""
     populations = [x for x in grid.factors if x in POPULATIONS] if gaps is None else list(gaps)
     populations = [x for x in populations if len(grid.levels(x)) > 1]
     found = [*_levels(h), *_changes(h, populations, populations, k.Improvement(10))]
     swings, ages = k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=populations), k.Tilted(30)
     found.append(k.Term(swings, ages, _smooth(3), name="swing"))
     if populations:
-        # Their swings are longer, since they have no improvement of their own.
         swings = k.Pooled(h, 0.0, 0.025, 0.015, WIDE, within=populations)
-        gaps = k.Pooled(h, 0.0, 0.1, 0.05, STEADY, within=populations)
+        gaps = k.Pooled(h, 0.0, 0.004, 0.003, STEADY, within=populations)
         found.append(k.Term(swings, ages, _smooth(8), name="swing_by_population"))
-        found.append(k.Term(gaps, k.Tilted(40), _smooth(30), name="gap"))
+        # A gap that is stationary would return to its mean in the data, and so reopen where it has been closing.
+        found.append(k.Term(gaps, k.Tilted(40), k.Improvement(12), name="gap"))
     return [*found, *_cohorts(grid, h)]
 
 

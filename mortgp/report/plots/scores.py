@@ -84,6 +84,7 @@ def calibration_chart(result: Backtest) -> Figure:
     curve.set_xlabel("probability claimed for the interval", fontsize=9)
     curve.xaxis.set_major_formatter(PercentFormatter(1))
     tails.axhline(0.025, color="0.4", linewidth=0.8, linestyle=":")
+    tails.set_ylim(bottom=0)
     what = "mortality" if result.measure.column == LOG_RATES.column else "life expectancy"
     tails.set_xticks([0, 1], [f"below: {what} was overstated", f"above: {what} was understated"])
     for axes, title, unit in (

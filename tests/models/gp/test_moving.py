@@ -1,6 +1,7 @@
 """`dynamics=moving`: its algebra against the dense solver, recovery on simulated data, and the other options."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -192,6 +193,14 @@ def test_a_horizon_past_the_year_lengthscale_names_the_option_once(caplog):
     assert mentions(lambda: fitted.forecast(5)) == 1
     assert mentions(lambda: mg.backtest(model, data, origins=[1998, 1999], horizon=5, draws=2)) == 1
     assert mentions(lambda: mg.models.SOGP(**MOVING).fit(data).forecast(50)) == 0
+
+
+@pytest.mark.parametrize("named", [[], [2020]])
+def test_a_pandemic_that_is_not_named_is_pointed_out(named, caplog):
+    grid = replace(grid_of(3, 10, country=1), years=range(2011, 2021))
+    data = observed_rates(grid, 0, 0.02, np.random.default_rng(0))
+    mg.models.SOGP(dynamics="moving", shock_years=named, max_iterations=2).fit(data).forecast(1)
+    assert ("shock_years=[2020,2021,2022]" in caplog.text) == (not named)
 
 
 def test_a_named_step_is_not_counted_as_trend():

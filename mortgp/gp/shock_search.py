@@ -18,7 +18,11 @@ from mortgp.gp.process import Process
 from mortgp.gp.stand_in import StandIn
 from mortgp.gp.structure import YEAR, Product
 
-MODES = 4
+MODES, FEW_MODES, MANY_VALUES = (
+    4,
+    2,
+    400_000,
+)  # the fewer, if the fields' covariances over the years are that large
 FREEDOM, SCALE = (
     2.0,
     (0.005, 0.002, 0.002),
@@ -40,7 +44,8 @@ def fit_shocks(process: Process) -> None:
             "Shocks are found by the layered solver. Give one Shocks, as a term of its own, beside Terms whose kernels "
             "over series are Shared, Independent or Pooled, of which one changes over the years."
         )
-    evidence, possible = _evidence(StandIn(process, MODES), shocks), shocks.possible()
+    modes = FEW_MODES if shocks.seen.numel() * shocks.seen.shape[1] > MANY_VALUES else MODES
+    evidence, possible = _evidence(StandIn(process, modes), shocks), shocks.possible()
     unrest = _unrest(evidence, shocks.seen[..., None].to(shocks.variance))
     scale = unrest.new_tensor(SCALE).square()
 

@@ -23,7 +23,7 @@ from mortgp.gp.solvers.regression import Family, Regression, Varying
 
 MAX_SMOOTH_MODES = 14
 ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
-MAX_VALUES = 5_000_000  # in the covariances of all fields and modes; a larger table gets fewer modes
+MAX_VALUES = 2_500_000  # in the covariances of all fields and modes; a larger table gets fewer modes
 MIN_MODES = 6
 MAX_NOISE = 4.0  # times what is typical of its series and its age; a cell with more counts only in part
 MIN_SEEN = (

@@ -30,7 +30,11 @@ BASELINE = "lee_carter"
 QUICKER = {name: {"restarts": 0} for name in ("slfm", "lmc", "full_rank")} | {
     name: {"inference": "laplace"} for name in ("dmp_ap", "dmp_lc")
 }
-VARIANTS = ("reconciled by_cause=lee_carter", "reconciled by_cause=li_lee")  # further rows of the default run
+# Further rows of the default run.
+VARIANTS = (
+    *(f"{name} dynamics=moving" for name in ("icm", "multilevel_icm", "full_rank")),
+    *(f"reconciled by_cause={name}" for name in ("lee_carter", "li_lee")),
+)
 OF_CAUSES = ("nested_li_lee", "dmp_ap", "dmp_lc", "reconciled")  # models that need them
 
 

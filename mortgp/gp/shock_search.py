@@ -18,15 +18,10 @@ from mortgp.gp.process import Process
 from mortgp.gp.stand_in import StandIn
 from mortgp.gp.structure import YEAR, Product
 
-MODES, FEW_MODES, MANY_VALUES = (
-    4,
-    2,
-    400_000,
-)  # the fewer, if the fields' covariances over the years are that large
-FREEDOM, SCALE = (
-    2.0,
-    (0.005, 0.002, 0.002),
-)  # by kind of shock; what lies within the scale is left to the other terms
+# A table gets the fewer modes if its fields' covariances over the years have that many values.
+MODES, FEW_MODES, MANY_VALUES = 4, 2, 400_000
+# The scale is by kind of shock. What lies within it is left to the other terms.
+FREEDOM, SCALE = 2.0, (0.005, 0.002, 0.002)
 START, START_BY_UNREST = 0.05, 6.0
 # By round and kind. The fading one starts highest, and so wins where the data cannot tell.
 SWEEPS, HEAD_START = (6, 8), ((1.0, 0.8, 0.5), (1.0, 0.8, 0.8))

@@ -89,6 +89,8 @@ def _who(shocks: Shocks, grid: Grid, field: int) -> str:
 
 def table(parameters: xr.Dataset) -> pd.DataFrame:
     """A row for each named shock, with its year, kind and series, and its sizes as changes of the rate."""
+    if EFFECT not in parameters:
+        return pd.DataFrame(columns=["year", "kind", "series", "size", "lower", "upper", "left"])
     found = np.expm1(
         parameters[_SIZES].to_dataframe().dropna().set_axis(["size", "lower", "upper", "left"], axis=1)
     )
@@ -98,7 +100,7 @@ def table(parameters: xr.Dataset) -> pd.DataFrame:
 
 
 def notices(parameters: xr.Dataset) -> list[str]:
-    if EFFECT not in parameters or (found := table(parameters)).empty:
+    if (found := table(parameters)).empty:
         return []
     latest = found.iloc[np.lexsort([-found["size"].abs(), -found["year"]])]
     told = listing(map(_told, latest.itertuples()), MAX_NAMED)
@@ -121,7 +123,7 @@ def _next_year(parameters: xr.Dataset) -> int:
 
 def shock_section(parameters: xr.Dataset) -> list[Section]:
     """The table and the chart of what `sizes` gave, if it named any shock."""
-    if EFFECT not in parameters or (found := table(parameters)).empty:
+    if (found := table(parameters)).empty:
         return []
     rows = [
         (x.year, x.series, x.kind, f"{x.size:+.1%}", f"{x.lower:+.1%} to {x.upper:+.1%}", f"{x.left:+.1%}")

@@ -59,6 +59,11 @@ class Start:
                 bind(self)
         mean.double()
 
+    @property
+    def last_year(self) -> int:
+        """In which anything is observed."""
+        return self.grid.years[np.flatnonzero(self.data.observed.any(axis=(0, 1)))[-1]]
+
     def restart(self, number: int) -> "Start":
         """Search 0 starts at the best guess; later ones are scattered around it."""
         return replace(self, spread=float(number > 0), notices=[], bound=set())

@@ -49,8 +49,7 @@ class SlopeChange(AxisKernel):
     def bind(self, start: Start) -> None:
         if start.columns != ("year",):
             raise MortgpError("A SlopeChange needs calendar years. Give it to a Term as year=.")
-        last = start.grid.years[np.flatnonzero(start.data.observed.any(axis=(0, 1)))[-1]]
-        self.lasted = max(last - self.year, 0)
+        self.lasted = max(start.last_year - self.year, 0)
 
     def rise(self, year: Tensor) -> Tensor:
         """g."""

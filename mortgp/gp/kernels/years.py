@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,7 +88,7 @@ class Improvement(Change):
     def bind(self, start: Start) -> None:
         super().bind(start)
         if start.columns == ("year",):
-            self.last = start.grid.years[np.flatnonzero(start.data.observed.any(axis=(0, 1)))[-1]]
+            self.last = start.last_year
         elif self.turn and self.last is None:
             raise MortgpError("An Improvement with a turn needs calendar years. Give it to a Term as year=.")
 

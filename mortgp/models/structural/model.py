@@ -87,8 +87,8 @@ class Structural(Recipe):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         estimate = self.fitted_recipe(data).fit_group(data, context)
-        named = shock_sizes.table(estimate.parameters) if self._takes_shocks() else None
-        years = [] if named is None else named["year"][(named["size"] > 0) & (named["kind"] != "lasting")]
+        named = shock_sizes.table(estimate.parameters)
+        years = named["year"][(named["size"] > 0) & (named["kind"] != "lasting")]
         return replace(
             estimate,
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling

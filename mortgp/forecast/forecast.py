@@ -115,6 +115,15 @@ class Forecast:
             self.data, prediction, horizon=self.horizon, draws=noisy, seed=self.seed, model=self.model
         )
 
+    def central(self) -> "Forecast":
+        """The central path, exp(`log_rate`), as a forecast without spread: a best-estimate table."""
+        mean = self.log_rate.to_numpy()
+        draws, none = Draws.of(np.stack([mean, mean])), np.zeros_like(mean)
+        prediction = Prediction(lambda n, rng: draws.view(), none, mean, none, coherent=not self.unreconciled)
+        return Forecast(
+            self.data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=self.model
+        )
+
     def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""
         if not self.drawn.on_disk:

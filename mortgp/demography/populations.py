@@ -38,6 +38,7 @@ class Rules(Options):
     open_group: OpenRule = "constant_hazard"
     kannisto: bool | Annotated[list[int], Field(min_length=2, max_length=2)] = False
     all_causes: bool = False
+    percent: float = Field(100.0, gt=0, strict=True)
 
 
 def whole_numbers(name: str, value: Any) -> list[int]:
@@ -190,6 +191,8 @@ class Populations(Series):
         schedule = rules.schedule(self.total(whole)[1] if rate is None else rate)
         if self.yearly:
             schedule = schedule.by_single_age()
+        if self.rules.percent != 100:
+            schedule = schedule.scaled(self.rules.percent / 100)
         start = schedule.ages.lower.index(self.ages.lower[0])
         return schedule.between(start, start + len(self.ages))
 

@@ -7,6 +7,8 @@ import numpy as np
 from mortgp.data import AgeGroups
 from mortgp.errors import MortgpError
 
+CERTAIN = 40.0  # a finite hazard whose q is 1 to the last digit
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -60,6 +62,15 @@ class Schedule:
             np.repeat(self.rate, width, axis=-1),
             np.repeat(self.hazard / width, width, axis=-1),
         )
+
+    def scaled(self, factor: float) -> "Schedule":
+        """Every one-year q times `factor`, and 1 at most. In an open group it is the q of each of its years."""
+        single = self.by_single_age()
+        with np.errstate(divide="ignore"):
+            hazard = np.minimum(-np.log1p(np.maximum(factor * np.expm1(-single.hazard), -1)), CERTAIN)
+        change = np.divide(hazard, single.hazard, out=np.ones_like(hazard), where=single.hazard > 0)
+        table = Schedule(single.ages, single.rate * change, hazard)
+        return table if single is self else table.regrouped(list(self.ages.lower))
 
     def regrouped(self, starts: list[int]) -> "Schedule":
         """The abridged table with the same survivors and life expectancy at each of `starts`."""

@@ -79,6 +79,16 @@ def test_cohorts_and_abridging_keep_life_expectancy_when_rates_stand_still():
     assert period["person_years"].sum() == pytest.approx(1e5 * period["life_expectancy"][0])
 
 
+@pytest.mark.parametrize("ages", [SINGLE, ABRIDGED])
+def test_a_percentage_multiplies_every_one_year_q(ages):
+    data, q = rates(0.05, ages), 0.8 * -np.expm1(-0.05)
+    how = {"percent": 80, "cohort": False, **FLAT}
+    np.testing.assert_allclose(dm.annuity(data, interest=0.03, **how)["annuity"], 1 / (1 - (1 - q) / 1.03))
+    np.testing.assert_allclose(dm.life_expectancy(data, **how)["life_expectancy"], -1 / np.log1p(-q))
+    capped = dm.annuity(data, interest=0.03, **how | {"percent": 5000})
+    np.testing.assert_allclose(capped["annuity"], 1)
+
+
 def test_kannisto_recovers_its_own_curve():
     curve = expit(-11 + 0.11 * np.arange(60, 111))[:, None]
     whole = rates(curve, AgeGroups.of(range(60, 111), [1] * 50 + [None]))

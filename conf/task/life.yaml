@@ -17,3 +17,4 @@ open_group: constant_hazard
 kannisto: false # true closes the old ages; or the ages to fit on, such as [80,94]
 all_causes: false # true vouches that the causes of your own table are all that there are
 percent: 100 # of every one-year q, after closing; 80 is a fall of a fifth
+max_age: null # such as 120: close the old ages, and end the table at this age with q = 1

@@ -142,11 +142,12 @@ def _contributions(people: Populations, whole: int, by_cause: bool) -> Iterator[
     # Where the causes' changes cancel, by_age / change is 0 / 0; its limit is the derivative.
     nudged = people.schedule(whole, closed + _NUDGE)
     limit = (alive * (nudged.lived() - lived - left * (nudged.dying() - dying))).mean(axis=1) / _NUDGE
-    change = table.rate[:, 1] - table.rate[:, 0]
+    total = people.cut(closed)
+    change = total[:, 1] - total[:, 0]
     slope = np.divide(by_age, change, out=limit, where=abs(change) > _NUDGE)
     rest = (by_age - slope * change) / len(people.members[whole])
     for row in people.members[whole]:
-        rate = table.rate * people.cut(people.share([row], given))
+        rate = total * people.cut(people.share([row], given))
         yield slope * (rate[:, 1] - rate[:, 0]) + rest
 
 

@@ -1,5 +1,6 @@
 """From a forecast or data to each population's all-cause mortality, one at a time, and back to a tidy table."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -11,9 +12,13 @@ import xarray as xr
 from pydantic import Field
 
 from mortgp.data import AgeGroups, Grid, MortalityData
-from mortgp.demography.kannisto import Kannisto
+from mortgp.data.ages import OLDEST
+from mortgp.data.selection import latest_known
+from mortgp.demography.closing import Closing
+from mortgp.demography.kannisto import OPEN_AGE, Kannisto
 from mortgp.demography.rules import ClosedRule, InfantRule, LifeTable, OpenRule
-from mortgp.demography.schedule import Schedule, single_ages
+from mortgp.demography.schedule import CERTAIN, Schedule, single_ages
+from mortgp.demography.tally import Tally
 from mortgp.errors import MortgpError, listing, log
 from mortgp.forecast import Forecast
 from mortgp.forecast.bands import band_table
@@ -39,6 +44,12 @@ class Rules(Options):
     kannisto: bool | Annotated[list[int], Field(min_length=2, max_length=2)] = False
     all_causes: bool = False
     percent: float = Field(100.0, gt=0, strict=True)
+    max_age: int | None = Field(None, ge=OPEN_AGE, le=OLDEST, strict=True)
+
+    @property
+    def closes(self) -> bool:
+        """Whether Kannisto's curve replaces the old ages."""
+        return bool(self.kannisto or self.max_age)
 
 
 def whole_numbers(name: str, value: Any) -> list[int]:
@@ -85,11 +96,14 @@ class Series:
                 )
             self.years = range(ends[0], ends[-1] + 1)
 
-    def rate(self, row: int, years: range) -> np.ndarray:
+    def rate(self, row: int, years: range, central: bool = False) -> np.ndarray:
         first = self.source.grid.years.start
         span = slice(years.start - first, years.stop - first, years.step)
         if isinstance(self.source, Forecast):
-            by_age = self.source.drawn.series(row)[..., span].swapaxes(0, 1)
+            logs = self.source.drawn.series(row)[..., span]
+            if central:
+                logs = np.concatenate([self.source.log_rate.to_numpy()[None, row, :, span], logs])
+            by_age = logs.swapaxes(0, 1)
             return np.moveaxis(np.exp(by_age, order="C"), 0, -1)  # each age lies together in memory
         return self.source.rate.to_numpy()[None, row, :, span].swapaxes(1, 2)
 
@@ -101,7 +115,7 @@ class Series:
         frame = grid.frame({name: np.concatenate(list(arrays))})
         if frame[name].isna().any():
             log.warning(
-                "Results that need a missing rate are left empty. Merge the oldest ages, or fit a model first."
+                "Results that need a missing rate are left empty. A model's fit has a rate in every cell."
             )
         return frame
 
@@ -135,20 +149,48 @@ class Populations(Series):
             self.grid, self.members = given.without("cause")
         else:
             self.members = list(np.arange(len(given.keys))[:, None])
-        fit_on = self.rules.kannisto
-        self.curve = Kannisto.on(given.ages, None if fit_on is True else fit_on) if fit_on else None
-        self._groups = self.curve.ages if self.curve else given.ages
+        self._closing, self._groups = None, given.ages
+        if self.rules.closes:
+            fit_on = self.rules.kannisto if isinstance(self.rules.kannisto, list) else None
+            curve = Kannisto.on(given.ages, fit_on, self.rules.max_age or OPEN_AGE)
+            self._closing, self._groups = Closing(curve, self.data, self.members), curve.ages
+        elif to_age is None and last_age(given.ages) is None and (usual := Kannisto.usual(given.ages)):
+            self._closing = None if isinstance(source, Forecast) else Closing(usual, source, self.members)
+        self._require_person_years()
+        self.tally = Tally(
+            len(self.members), self._closing.caveat() if self._closing and self.rules.closes else ""
+        )
         ages = single_ages(self._groups) if self.yearly else self._groups
         self.asked = sorted(set(whole_numbers("age", ages.lower[0] if age is None else age)))
         self.to_age = to_age
         self.ages = covering(ages, self.asked, to_age, whole_life)
         self.positions = [self.ages.lower.index(x) for x in self.asked]
-        if self.yearly and ages != self._groups:
-            log.warning("Within each age group, the hazard is taken as the same at every single age.")
+        if (self.yearly or self.rules.percent != 100) and single_ages(self._groups) != self._groups:
+            log.warning(
+                "Age groups are split into single ages by a smooth curve that keeps each group's survival."
+            )
         if cohort:
             self._follow_cohorts(years is None)
         if isinstance(source, Forecast) and source.unreconciled and source.horizon:
             log.warning(UNRECONCILED)
+
+    def _require_person_years(self) -> None:
+        """Single draws may run wild, so the units are judged by the median of the observed years."""
+        rate = self.data.rate.to_numpy()
+        for whole, rows in enumerate(self.members):
+            typical = np.ma.median(np.ma.masked_invalid(rate[rows].sum(axis=0)), axis=-1)
+            self._life_table(whole, self.data.grid.ages).schedule(typical.filled(np.nan))
+            if self._closing and self.rules.closes:
+                curve = self._closing.curve
+                if (old := typical[curve.fitted].compressed()).size and np.median(old) >= 1:
+                    raise MortgpError(
+                        f"The rates at ages {curve.span} are typically {np.median(old):.3g}. "
+                        "Rates must be per person-year."
+                    )
+
+    def _life_table(self, whole: int, ages: AgeGroups, lenient: bool = False) -> LifeTable:
+        sex = self.grid.column("sex")[whole].lower() if "sex" in self.grid.factors else None
+        return LifeTable(ages, sex, self.rules.infant, self.rules.closed, self.rules.open_group, lenient)
 
     def _follow_cohorts(self, by_default: bool) -> None:
         every, fitted = self.source.grid.years, self.data.grid.years[-1]
@@ -165,19 +207,39 @@ class Populations(Series):
     def __iter__(self) -> Iterator[int]:
         return iter(range(len(self.members)))
 
-    def total(self, whole: int) -> tuple[np.ndarray, np.ndarray]:
-        """A population's all-cause rate as given, and after any closing."""
+    def total(self, whole: int, central: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """A population's all-cause rate as given, and after any closing. `central` puts that path before the draws."""
         first, *others = self.members[whole]
-        rate = self.rate(first, self._years_read)
+        years, done = self._years_read, Counter[str]()
+        rate = self.rate(first, years, central)
         for row in others:
-            rate = rate + self.rate(row, self._years_read)
-        return rate, self.curve.close(rate) if self.curve else rate
+            rate = rate + self.rate(row, years, central)
+        closed = rate
+        if self._closing:
+            closed = (self._closing.closed if self.rules.closes else self._closing.mended)(
+                whole, rate, years, done
+            )
+        if isinstance(self.source, Forecast) and self.ages.lower[0] < 5:
+            young = self._groups[:2]
+            hazard = self._life_table(whole, young, True).schedule(closed[..., :2]).hazard
+            done["had a rate in childhood so high that nobody survives it"] = int(
+                (hazard >= CERTAIN).any(-1).sum()
+            )
+        self.tally.add(whole, rate[..., 0].size, done)
+        return rate, closed
 
     def share(self, rows: Iterable[int], total: np.ndarray) -> np.ndarray:
-        """These causes' share of the given total, on the ages after any closing; 0 where nobody dies."""
+        """These causes' share of the given total, on the ages after any closing.
+
+        Each age has that of the given group that holds it or, if nobody died there, of the last in which some did.
+        """
         part = sum(self.rate(row, self._years_read) for row in rows)
         share = np.divide(part, total, out=np.zeros_like(total), where=total != 0)
-        return self.curve.carry(share, total > 0) if self.curve else share
+        if not self._closing:
+            return share
+        if not (total > 0).all():
+            share = np.take_along_axis(share, latest_known(total > 0), axis=2)
+        return share[..., np.searchsorted(self.source.grid.ages.lower, self._groups.lower, side="right") - 1]
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """From the ages after any closing to `ages`, for a table that is not yearly."""
@@ -186,15 +248,18 @@ class Populations(Series):
 
     def schedule(self, whole: int, rate: np.ndarray | None = None) -> Schedule:
         """Period tables on `ages`, from the population's own rates or from others on the same ages."""
-        sex = self.grid.column("sex")[whole].lower() if "sex" in self.grid.factors else None
-        rules = LifeTable(self._groups, sex, self.rules.infant, self.rules.closed, self.rules.open_group)
+        rules = self._life_table(whole, self._groups, lenient=isinstance(self.source, Forecast))
         schedule = rules.schedule(self.total(whole)[1] if rate is None else rate)
-        if self.yearly:
+        scaled = self.rules.percent != 100
+        if self.yearly or scaled:
             schedule = schedule.by_single_age()
-        if self.rules.percent != 100:
-            schedule = schedule.scaled(self.rules.percent / 100)
         start = schedule.ages.lower.index(self.ages.lower[0])
-        return schedule.between(start, start + len(self.ages))
+        schedule = schedule.between(start, list(schedule.ages.upper).index(self.ages.upper[-1]) + 1)
+        if scaled:
+            schedule = schedule.scaled(self.rules.percent / 100)
+            if schedule.ages != self.ages:
+                schedule = schedule.regrouped(list(self.ages.lower))
+        return schedule.ended() if self.rules.max_age and schedule.is_open else schedule
 
     def followed(self, schedule: Schedule, position: int) -> Schedule:
         """What those at one position meet from then on: a cohort is a year older in each later year."""
@@ -271,7 +336,8 @@ def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: 
         if whole_life and ages.width[-1] is not None:
             raise MortgpError(
                 f"Ages {ages.span} say nothing of life after {ages.upper[-1]:.0f}. Stop there with "
-                f"to_age={ages.upper[-1]:.0f}, or extend the old ages with kannisto=True."
+                f"to_age={ages.upper[-1]:.0f}, or "
+                f"{'extend the old ages with kannisto=True' if Kannisto.usual(ages) else 'read older ages too'}."
             )
         return ages[start:]
     ends = [int(end) for end in ages.upper if asked[-1] < end < np.inf]

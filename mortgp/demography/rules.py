@@ -10,7 +10,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from mortgp.data import AgeGroups
-from mortgp.demography.schedule import Schedule
+from mortgp.demography.schedule import CERTAIN, Schedule
 from mortgp.errors import MortgpError, unknown
 
 InfantRule = Literal["andreev_kingkade", "coale_demeny", "constant_hazard"]
@@ -60,6 +60,7 @@ class LifeTable:
     Any `sex` but female and male takes the mean of the two. `closed` is for the other groups of width n: Reed and
     Merrell's `H = n m + 0.008 n^3 m^2` allows for a hazard that rises within the group, and is used from age 5.
     `open_group` is for an open last group: under a constant hazard its life expectancy is `1 / m`.
+    A childhood rate that leaves no survivors is refused, as a sign of wrong units, unless the table is `lenient`.
     """
 
     ages: AgeGroups
@@ -67,6 +68,7 @@ class LifeTable:
     infant: InfantRule = "andreev_kingkade"
     closed: ClosedRule = "reed_merrell"
     open_group: OpenRule = "constant_hazard"
+    lenient: bool = False
 
     def __post_init__(self) -> None:
         for name, rules in (("infant", InfantRule), ("closed", ClosedRule), ("open_group", OpenRule)):
@@ -140,12 +142,14 @@ class LifeTable:
         for age in range(self._childhood):
             pieces = _ONE_TO_FOUR if age else _FIRST_YEAR[self.infant]
             left = 1 - _Broken.of(pieces, self.sex)(rate[..., 0]) * rate[..., age]
-            if (left <= 0).any():
+            if (left <= 0).any() and not self.lenient:
                 raise MortgpError(
                     f"A rate of {np.nanmax(rate[..., age]):.3g} at age {self.ages.labels[age]} leaves no "
                     f"survivors under the rule {self.infant}. Rates must be per person-year."
                 )
-            hazard[..., age] = np.log1p(width[age] * rate[..., age] / left)
+            with np.errstate(divide="ignore"):
+                odds = width[age] * rate[..., age] / np.maximum(left, 0)
+            hazard[..., age] = np.minimum(np.log1p(odds), CERTAIN)
         return hazard
 
     def _infant_rate(self, q: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortgp.data import AgeGroups
+from mortgp.demography.graduation import graduated
 from mortgp.errors import MortgpError
 
 CERTAIN = 40.0  # a finite hazard whose q is 1 to the last digit
@@ -53,24 +54,35 @@ class Schedule:
         return years
 
     def by_single_age(self) -> "Schedule":
-        """Each group's hazard spread evenly over its years, which keeps its deaths and its person-years."""
-        width = np.array([n or 1 for n in self.ages.width])
-        if (width == 1).all():
+        """A smooth table on single ages, which keeps each group's deaths and person-years."""
+        width = tuple(n for n in self.ages.width if n)
+        if set(width) <= {1}:
             return self
+        closed, rest = self.between(0, len(width)), self.between(len(width))
+        hazard, starts = graduated(closed.hazard, width), np.cumsum((0, *width[:-1]))
+        lived = Schedule(single_ages(closed.ages), hazard, hazard).lived()
+        for start, n in zip(starts, width, strict=True):
+            within = slice(start, start + n - 1)
+            lived[..., start + 1 : start + n] *= np.exp(-hazard[..., within].cumsum(axis=-1))
+        rate = hazard * np.repeat(np.add.reduceat(lived, starts, axis=-1) / closed.lived(), width, axis=-1)
         return Schedule(
             single_ages(self.ages),
-            np.repeat(self.rate, width, axis=-1),
-            np.repeat(self.hazard / width, width, axis=-1),
+            np.concatenate([rate, rest.rate], axis=-1),
+            np.concatenate([hazard, rest.hazard], axis=-1),
         )
 
     def scaled(self, factor: float) -> "Schedule":
-        """Every one-year q times `factor`, and 1 at most. In an open group it is the q of each of its years."""
-        single = self.by_single_age()
+        """On single ages, every q times `factor`, and 1 at most. In an open group it is the q of each of its years."""
         with np.errstate(divide="ignore"):
-            hazard = np.minimum(-np.log1p(np.maximum(factor * np.expm1(-single.hazard), -1)), CERTAIN)
-        change = np.divide(hazard, single.hazard, out=np.ones_like(hazard), where=single.hazard > 0)
-        table = Schedule(single.ages, single.rate * change, hazard)
-        return table if single is self else table.regrouped(list(self.ages.lower))
+            hazard = np.minimum(-np.log1p(np.maximum(factor * np.expm1(-self.hazard), -1)), CERTAIN)
+        change = np.divide(hazard, self.hazard, out=np.ones_like(hazard), where=self.hazard > 0)
+        return Schedule(self.ages, self.rate * change, hazard)
+
+    def ended(self) -> "Schedule":
+        """All who reach the last age die within the year, on average in its middle."""
+        rate, hazard = self.rate.copy(), self.hazard.copy()
+        rate[..., -1], hazard[..., -1] = 2, CERTAIN
+        return Schedule(self.ages, rate, hazard)
 
     def regrouped(self, starts: list[int]) -> "Schedule":
         """The abridged table with the same survivors and life expectancy at each of `starts`."""
@@ -90,7 +102,7 @@ class Schedule:
         if self.is_open and empty[..., -1].any():
             raise MortgpError(
                 f"Life expectancy is infinite with no deaths at {self.ages.labels[-1]}. "
-                "Merge the oldest groups, or stop at an earlier age with to_age."
+                "Stop at an earlier age with to_age."
             )
         return np.where(empty, [n or 1 for n in self.ages.width], q / np.where(empty, 1, self.rate))
 

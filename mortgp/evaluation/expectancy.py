@@ -39,7 +39,7 @@ class ScoredExpectancy(Rules):
         asked, ages = cls(**({} if request is True else request)), data.grid.ages
         asked = asked.with_options(
             age=ages.lower[0] if asked.age is None else asked.age,
-            to_age=last_age(ages) if asked.to_age is None and not asked.kannisto else asked.to_age,
+            to_age=last_age(ages) if asked.to_age is None and not asked.closes else asked.to_age,
         )
         asked.grid(data)
         return asked

@@ -172,7 +172,7 @@ def test_exported_labels_stay_text(tmp_path):
         (lambda f: dm.life_expectancy(f, 65, to_age=85, cohort=True), "horizon=20"),
         (lambda f: dm.life_expectancy(f, to_age=85, years=2050), "within 1998-2028"),
         (lambda f: dm.life_expectancy(f, kanisto=True), "Did you mean 'kannisto'"),
-        (lambda f: dm.life_expectancy(f, kannisto=[50, 59]), "needs two closed"),
+        (lambda f: dm.life_expectancy(f, kannisto=[50, 54]), "needs two closed.*takes 70-84"),
         (lambda f: dm.life_expectancy(mg.simulate().sum("cause"), to_age=85), "only some causes"),
         (lambda f: dm.life_expectancy(f.data.with_provenance(all_causes=None), to_age=85), "all_causes=True"),
         (lambda f: dm.annuity(f, 80, to_age=85, interest=3), "0.03 for 3%"),

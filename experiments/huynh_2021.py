@@ -273,19 +273,21 @@ def scenarios() -> None:
     data = old(["AUT", "CHE", "DEUTNP", "DNK", "GBR_NP", "NLD", "SWE"], 2016)
     figure, falls = Figure(figsize=(11.5, 6.5), layout="constrained"), {}
     columns = figure.subplots(2, 3, sharex=True, sharey="row").T
-    for long_run, (top, bottom) in zip(("none", "historical", 0.01), columns, strict=True):
-        log_rate = fit("icm", data, rank=3, long_run=long_run).forecast(44).log_rate.sel(age=70).to_pandas().T
+    for mean_trend, (top, bottom) in zip(("none", "historical", 0.01), columns, strict=True):
+        log_rate = (
+            fit("icm", data, rank=3, mean_trend=mean_trend).forecast(44).log_rate.sel(age=70).to_pandas().T
+        )
         fall = -100 * np.expm1(log_rate.diff())
-        falls[long_run] = fall.mean(axis=1).loc[[2010, 2016, 2025, 2040, 2060]]
+        falls[mean_trend] = fall.mean(axis=1).loc[[2010, 2016, 2025, 2040, 2060]]
         for axes, lines in ((top, log_rate), (bottom, fall)):
             axes.plot(lines, label=lines.columns)
             axes.axvline(2016, color="grey", linestyle=":")
-        top.set_title(f"long_run={long_run}")
+        top.set_title(f"mean_trend={mean_trend}")
     columns[0, 0].set_ylabel("log rate at age 70")
     columns[0, 1].set_ylabel("improvement, % a year")
     columns[2, 0].legend(fontsize=8)
     show(
-        "Figure 8: improvement at age 70 by long_run, % a year, mean of seven countries",
+        "Figure 8: improvement at age 70 by mean_trend, % a year, mean of seven countries",
         pd.DataFrame(falls),
         2,
     )

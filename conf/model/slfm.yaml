@@ -8,7 +8,8 @@ mean: quadratic # offsets, offsets_trend or quadratic
 change_points: [] # such as [{year:1996,kind:step,country:NLD}]
 noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial
-long_run: null # none, historical, or a yearly improvement such as 0.01
+long_run: null # the yearly improvement that the forecast converges to, such as 0.015 or {rate:0.015,period:30}
+mean_trend: null # the 2021 paper's scenarios, imposed on the past too: none, historical, or a rate
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
 shock_years: [] # years to leave out, such as [2020, 2021]
 inference: auto # mle, map, laplace, or nuts, which the last three keys control

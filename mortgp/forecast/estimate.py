@@ -1,6 +1,6 @@
 """What a model receives and returns: the three records that the author of a new model meets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -58,3 +58,6 @@ class Prediction:
     dispersion: Dispersion | None = None  # of death counts around the rates; None is Poisson
     # Whether the rates add up over causes to a total that was modelled. None says nothing, which for causes is no.
     coherent: bool | None = None
+    # From weights (R, series, age, year) to each cell's covariance with those R weighted sums of the cells. A normal
+    # prediction that has it learns from a further year without a new fit.
+    covariance: Callable[[np.ndarray], np.ndarray] | None = None

@@ -1,9 +1,10 @@
 """`Forecast`: joint draws of true log rates, their moments, and the noise of observing them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,13 @@ from mortgp.forecast.bands import band_table, quantiles
 from mortgp.forecast.counts import Dispersion, draw_deaths, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
+from mortgp.forecast.long_run import LongRun
 from mortgp.forecast.reconciling import check_total, reconciled
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.runtime import in_threads
 
 FORMAT_VERSION = 2
-MAX_HORIZON = 300
+MAX_HORIZON, MAX_DRAWS = 300, 1_000_000
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
 _PRECISIONS = {
     "float64": "as drawn",
@@ -55,6 +57,7 @@ class Forecast:
         self.scratch: Path | None = None  # for draws on disk, in place of the system's temporary folder
         self._prediction, self._draws = prediction, draws
         self._last_quantiles: tuple[object, np.ndarray] = None, np.empty(0)
+        self._revised: Callable[[int, bool], Forecast] | None = None  # makes `one_year_view`
 
     def __repr__(self) -> str:
         grid = self.grid
@@ -109,17 +112,58 @@ class Forecast:
 
     def as_observed(self) -> "Forecast":
         """The forecast whose draws are `predictive_draws`: what is computed from it can be held to observations."""
-        noisy = Draws.of(self.predictive_draws().to_numpy())
-        prediction = Prediction(lambda n, rng: noisy.view(), np.zeros(()), coherent=not self.unreconciled)
-        return Forecast(
-            self.data, prediction, horizon=self.horizon, draws=noisy, seed=self.seed, model=self.model
-        )
+        return self.with_draws(Draws.of(self.predictive_draws().to_numpy()))
 
     def central(self) -> "Forecast":
         """The central path, exp(`log_rate`), as a forecast without spread: a best-estimate table."""
         mean = self.log_rate.to_numpy()
-        draws, none = Draws.of(np.stack([mean, mean])), np.zeros_like(mean)
-        prediction = Prediction(lambda n, rng: draws.view(), none, mean, none, coherent=not self.unreconciled)
+        return self.with_draws(Draws.of(np.stack([mean, mean])))
+
+    def with_long_run(self, rate: float | str, **path: Any) -> "Forecast":
+        """The forecast whose improvements converge to a long-term `rate`, such as 0.015. Its bands keep their width.
+
+        Args:
+            rate: The yearly fall of the rates; `none`; or `historical`, each age's trend in the fitted years.
+            path: `period=20`, the years that it takes; `taper=[85, 110]`, the ages over which the rate falls to zero,
+                or None; `recent=n` starts from the last n fitted years' trend, and not from the forecast's own.
+        """
+        long_run, mean = LongRun(rate=rate, **path), self.log_rate.to_numpy()
+        return self.shifted(long_run.shift(mean, self.grid.ages.centres, len(self.data.grid.years)))
+
+    def one_year_view(self, draws: int | None = None, *, refit: bool = False) -> "Forecast":
+        """What the best estimate may be in a year: each draw is a true next year, and then the mean that follows it.
+
+        A Gaussian process is conditioned on the simulated year. Other models, and all with `refit`, are fitted again.
+        """
+        if self._revised is None:
+            raise MortgpError(
+                "The one-year view needs the fit, and this forecast was loaded or made from others. "
+                "Take it from the model, as in mortgp.load_model('model.nc').forecast(50)."
+            )
+        require_whole("draws", self.n_draws if draws is None else draws, 2, MAX_DRAWS)
+        return self._revised(draws or self.n_draws, refit)
+
+    def with_draws(self, draws: Draws) -> "Forecast":
+        """Other draws on the same grid, without noise."""
+        prediction = Prediction(lambda n, rng: draws.view(), np.zeros(()), coherent=not self.unreconciled)
+        return self._like(prediction, draws)
+
+    def shifted(self, shift: np.ndarray) -> "Forecast":
+        """With these log rates added to every draw."""
+        old, draws = self._prediction, self._draws
+        if isinstance(draws, Draws):
+            draws = draws.derived((first, EVERY, values + shift) for first, values in draws.by_draws())
+        mean = None if old.mean is None else old.mean + shift
+        found = self._like(replace(old, sample=lambda n, rng: old.sample(n, rng) + shift, mean=mean), draws)
+        return found.revised_as(self, lambda view: view.shifted(shift))
+
+    def revised_as(self, source: "Forecast", step: Callable[["Forecast"], "Forecast"]) -> "Forecast":
+        """Itself, knowing that `step` made it from `source`, and so makes its one-year view from the source's."""
+        if (revised := source._revised) is not None:
+            self._revised = lambda draws, refit: step(revised(draws, refit))
+        return self
+
+    def _like(self, prediction: Prediction, draws: int | Draws | None) -> "Forecast":
         return Forecast(
             self.data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=self.model
         )
@@ -231,7 +275,8 @@ class Forecast:
                 "A sum over populations treats its series' noises as independent, and its deaths as Poisson. "
                 "To keep the model's own dispersion, sum over cause first, and add up the parts' death_draws."
             )
-        return Forecast(data, prediction, horizon=self.horizon, draws=sums, seed=self.seed, model=self.model)
+        total = Forecast(data, prediction, horizon=self.horizon, draws=sums, seed=self.seed, model=self.model)
+        return total.revised_as(self, lambda view: view.sum(factors, exposure=exposure))
 
     def reconcile(self, total: "Forecast") -> "Forecast":
         """These causes, moved so that in every draw they add up to the same draw of an all-cause forecast.

@@ -43,6 +43,12 @@ def side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tupl
             draws[:, rows] = part.sample(n, rng)
         return draws
 
+    def covariance(weights: np.ndarray) -> np.ndarray:
+        found = np.empty_like(weights)
+        for rows, part in zip(members, parts, strict=True):
+            found[:, rows] = part.covariance(weights[:, rows])  # type: ignore[misc]
+        return found
+
     mean, sd = (
         None if any(getattr(part, name) is None for part in parts) else joined(name)
         for name in ("mean", "sd")
@@ -57,4 +63,5 @@ def side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tupl
             )
         )
     gaussian, coherent = all(part.gaussian for part in parts), parts[0].coherent
-    return Prediction(sample, joined("noise_sd"), mean, sd, gaussian, dispersion, coherent)
+    exact = covariance if all(part.covariance for part in parts) else None
+    return Prediction(sample, joined("noise_sd"), mean, sd, gaussian, dispersion, coherent, exact)

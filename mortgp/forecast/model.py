@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,12 @@ from mortgp.errors import MortgpError, listing, log, require_whole, unknown
 from mortgp.files import PathLike
 from mortgp.forecast.aliases import alias_private_names
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
-from mortgp.forecast.forecast import MAX_HORIZON, Forecast
+from mortgp.forecast.forecast import MAX_DRAWS, MAX_HORIZON, Forecast
+from mortgp.forecast.long_run import Converging, LongRun
 from mortgp.forecast.mixture import side_by_side
+from mortgp.forecast.next_year import revisions
 from mortgp.forecast.options import Options
+from mortgp.forecast.review import review
 from mortgp.forecast.sections import Section
 from mortgp.forecast.storage import StoredFit, class_path
 from mortgp.forecast.trainer_options import TrainerOptions
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from torch import nn
 
 MAX_SEED = 2**32 - 1
+MOMENT_DRAWS, REVIEW_DRAWS = 1000, 100  # for the mean of a model that has none in closed form
 DEVICES = ("auto", "cpu", "cuda")
 
 
@@ -160,6 +164,14 @@ class Model(Options):
         fits = (self.with_options(**change)._fit_in(data, context) for change in changes)
         return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
 
+    def _counted(self, data: MortalityData) -> np.ndarray:
+        """The cells whose deaths the fitted rates are meant to reproduce."""
+        return data.observed & ~np.isin(data.grid.years, getattr(self, "shock_years", ()))
+
+    def _as_first_released(self) -> Self:
+        """The model that these options stood for in a fit of format 1."""
+        return self
+
     def _groups(self, data: MortalityData) -> dict[str, np.ndarray]:
         grid, members = data.grid.without(self.joint_factors(data))
         return dict(zip(grid.labels, members, strict=True))
@@ -266,21 +278,28 @@ class FittedModel:
         seed = self.seed if seed is None else seed
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         if draws is not None:
-            require_whole("draws", draws, 2, 1_000_000)
+            require_whole("draws", draws, 2, MAX_DRAWS)
         require_whole("seed", seed, 0, MAX_SEED)
-        prediction = self._prediction(horizon)
-        for notice in self.model.forecast_notices(self, horizon):
+        forecast = self._forecast(horizon, draws, seed)
+        if (mean := forecast._prediction.mean) is None:
+            mean = forecast._like(forecast._prediction, REVIEW_DRAWS).log_rate.to_numpy()
+        reviewed = review(self.data, mean, self.model._counted(self.data))
+        for notice in (*self.model.forecast_notices(self, horizon), *reviewed):
             log.warning(notice)
-        if prediction.mean is not None:
-            _check_plausible(self.data, prediction.mean, horizon)
-        return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)
+        return forecast
 
     def terms(self, horizon: int = 10) -> xr.DataArray:
         """What the forecast's mean log rate is made of: it is the sum of this over `term` and `part`."""
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         groups = zip(self._groups.values(), self.estimates, strict=True)
         parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
-        return xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
+        terms = xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
+        if self._long_run is None:
+            return terms
+        shift = self._shift(terms.sum(["term", "part"]).to_numpy(), self.data.grid.ages.centres)
+        added = self.data.grid.extended(horizon).label(shift).expand_dims(term=["long_run"], part=["own"])
+        parts = list(dict.fromkeys([*terms["part"].to_numpy(), "own"]))
+        return xr.concat([x.reindex(part=parts, fill_value=0.0) for x in (terms, added)], "term")
 
     def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
         """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.
@@ -292,9 +311,11 @@ class FittedModel:
             "age": _points("ages", grid.ages.centres if ages is None else ages, 0, OLDEST),
             "year": _points("years", grid.years if years is None else years, FIRST_YEAR, LAST_YEAR),
         }
-        mean, sd = np.empty((2, len(grid.keys), *map(len, axes.values())))
-        for rows, estimate in zip(self._groups.values(), self.estimates, strict=True):
-            mean[rows], sd[rows] = self.model.predict_at(self.data.take(rows), estimate, *axes.values())
+        mean, sd = self._moments_at(axes["age"], axes["year"])
+        if self._long_run is not None and (ahead := int(np.ceil(axes["year"].max())) - grid.years[-1]) > 0:
+            every = np.array(grid.extended(ahead).years, dtype=float)
+            shift = self._shift(self._moments_at(axes["age"], every)[0], axes["age"])
+            mean += np.apply_along_axis(lambda x: np.interp(axes["year"], every, x), -1, shift)
         series = {name: x for name, x in grid.coords().items() if name in ("series", *grid.factors)}
         return xr.Dataset({"log_rate": (DIMS, mean), "log_rate_sd": (DIMS, sd)}, series | axes)
 
@@ -314,7 +335,40 @@ class FittedModel:
         name, kind, options = self.model.name, class_path(type(self.model)), self.model.options()
         StoredFit(name, kind, options, self.data, self.estimates, self.seed, self.fit_seconds).save(path)
 
+    def _moments_at(self, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
+        moments = np.empty((2, len(self.data.grid.keys), len(ages), len(years)))
+        for rows, estimate in zip(self._groups.values(), self.estimates, strict=True):
+            moments[:, rows] = self.model.predict_at(self.data.take(rows), estimate, ages, years)
+        return moments
+
+    @property
+    def _long_run(self) -> LongRun | None:
+        return self.model._long_run(self.data.grid) if isinstance(self.model, Converging) else None
+
+    def _shift(self, mean: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """What the model's long-term rate adds to its mean."""
+        assert isinstance(self.model, Converging) and self._long_run is not None
+        scale = self.model._trend_factors(self.data.grid)[:, None, None]
+        return self._long_run.shift(mean, ages, len(self.data.grid.years), scale)
+
+    def _forecast(self, horizon: int, draws: int | None, seed: int) -> Forecast:
+        forecast = self._plain(horizon, draws, seed)
+        blank = forecast._like(forecast._prediction, 2)  # so that its view does not keep the draws alive
+        forecast._revised = lambda n, refit: blank.with_draws(revisions(self, horizon, n, seed, refit))
+        if self._long_run is None:
+            return forecast
+        return forecast.shifted(self._shift(forecast.log_rate.to_numpy(), self.data.grid.ages.centres))
+
     def _prediction(self, horizon: int) -> Prediction:
+        """For a model that has this one as a member."""
+        return self._forecast(horizon, MOMENT_DRAWS, 0)._prediction
+
+    def _plain(self, horizon: int, draws: int | None = MOMENT_DRAWS, seed: int = 0) -> Forecast:
+        """Before any long-term rate."""
+        prediction = self._joined(horizon)
+        return Forecast(self.data, prediction, horizon=horizon, draws=draws, seed=seed, model=self.model.name)
+
+    def _joined(self, horizon: int) -> Prediction:
         members = list(self._groups.values())
         parts = [
             self.model.predict_group(self.data.take(rows), estimate, horizon)
@@ -338,14 +392,3 @@ def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:
             f"{name} must be a number from {lowest} to {highest}, or a list of such; got {given!r}."
         )
     return points
-
-
-def _check_plausible(data: MortalityData, log_rate: np.ndarray, horizon: int) -> None:
-    """A fit that the data hardly determine, or a rising trend carried too far, gives rates that cannot be."""
-    highest = np.log(np.maximum(2 * np.nanmax(data.rate.to_numpy(), axis=(1, 2), keepdims=True), 2))
-    if (wild := ~(log_rate < highest)).any():
-        where = data.grid.extended(horizon).describe(np.argwhere(wild)[0])
-        log.warning(
-            f"{wild.sum():,} forecast rates are implausible, above 2 deaths a person-year and twice any observed "
-            f"in their series; the first is at {where}. Leave out sparse ages, or try a shorter horizon."
-        )

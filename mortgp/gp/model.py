@@ -10,9 +10,10 @@ import torch
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from mortgp.data import MortalityData
+from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.forecast.long_run import Converging
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
 from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
@@ -37,7 +38,7 @@ MAX_COMPONENTS = 200  # of the mixture that a sampled fit's forecast is
 AGES_AT_ONCE = 10  # off the grid
 
 
-class GP(sampling.Sampling, Model):
+class GP(sampling.Sampling, Converging, Model):
     """Log rates are a mean, plus a Gaussian process over series, age and year, observed through a likelihood.
 
     The fit works on float64 copies of the parts. Each can also be a `{_target_: ...}` mapping.
@@ -62,6 +63,7 @@ class GP(sampling.Sampling, Model):
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
+        long_run: The yearly improvement to which the forecast converges, such as 0.015.
         sexes_cross: If false, the mean forecast keeps the sexes at each age in their last fitted order.
     """
 
@@ -171,6 +173,9 @@ class GP(sampling.Sampling, Model):
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return sections(fitted, parts.kernel_of(self.kernel))
+
+    def _trend_factors(self, grid: Grid) -> np.ndarray:
+        return scenarios.factors(grid, self.trend_scale)
 
     def _searched(
         self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortgp.gp.solvers.base import Solver
+from mortgp.gp.solvers.base import Solver, pieces
 from mortgp.gp.solvers.basis import Basis
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
 
@@ -34,6 +34,33 @@ class Posterior:
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each cell."""
         return self._mean, self.solver.variance(self.terms, self.basis)
+
+    @torch.no_grad()
+    def covariance_times(self, weights: Tensor) -> Tensor:
+        """The posterior covariance of all cells, times weights (R, L, A*, T*).
+
+        Given the data, `w'f` varies as `w'f - u'y` does, for any u. With `H'u = H*'w` that is free of the mean's
+        coefficients, so its posterior covariance with f is the prior one, less what kriging explains of it.
+        """
+        u, (_, ages, years) = self._unbiased(weights), self.y.shape
+        prior = self.solver.times(self.terms, weights - padded(u, self.basis.functions.shape))
+        return prior - self.krige(prior[..., :ages, :years] - self.solver.noise * u)
+
+    def _unbiased(self, weights: Tensor) -> Tensor:
+        """The shortest such u."""
+        basis, observed, series = self.solver.basis, self.solver.gaps.observed, len(self.y)
+        if not len(basis.functions):
+            return self.y.new_zeros(len(weights), *self.y.shape)
+        beta = torch.cholesky_solve(self.basis.transposed(weights).T, self._basis_root).T
+        return basis.combine(basis.unpacked(beta, series)) * observed
+
+    @cached_property
+    def _basis_root(self) -> Tensor:
+        """Of H'H, over the observed cells."""
+        basis, series = self.solver.basis, len(self.y)
+        units = pieces(self.y.new_ones(basis.count(series)).diag(), self.y.shape)
+        columns = (basis.combine(basis.unpacked(x, series)) * self.solver.gaps.observed for x in units)
+        return torch.linalg.cholesky(torch.cat([basis.transposed(x) for x in columns]))
 
     @cached_property
     def _mean(self) -> Tensor:

@@ -29,7 +29,7 @@ def known_part(
     if not trend_scale:
         return known
     if (moved := _moved(process, fit, inputs)) is not None:
-        return known + scenarios.excess(inputs.grid, trend_scale)[:, None, None] * moved
+        return known + (scenarios.factors(inputs.grid, trend_scale) - 1)[:, None, None] * moved
     slopes = process.mean.describe(fit.solver.solve(fit.y)[1], process.inputs)["year_slope"].to_numpy()
     return known + scenarios.trend_change(inputs.grid, inputs.year[0].numpy(), slopes, trend_scale)
 
@@ -89,5 +89,9 @@ def predict(
         draws += known
         return draws
 
+    def covariance(weights: np.ndarray) -> np.ndarray:
+        moved = np.tensordot(np.tensordot(weights, moves, ((1, 2, 3), (1, 2, 3))), moves, 1)
+        return posterior.covariance_times(torch.from_numpy(weights)).numpy() + moved
+
     sd = np.sqrt(variance + np.square(moves).sum(axis=0))
-    return Prediction(sample, np.sqrt(noise), mean + known, sd, gaussian=True)
+    return Prediction(sample, np.sqrt(noise), mean + known, sd, gaussian=True, covariance=covariance)

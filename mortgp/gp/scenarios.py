@@ -24,14 +24,15 @@ def require_known(grid: Grid, names: Mapping[str, float]) -> None:
         raise MortgpError(f"trend_scale gives {grid.labels[twice[0]]} two factors. Name each series once.")
 
 
-def excess(grid: Grid, scales: Mapping[str, float]) -> np.ndarray:
-    """Each series' factor less one, (L,)."""
-    return np.sum([(scale - 1) * named_series(grid, name) for name, scale in scales.items()], axis=0)
+def factors(grid: Grid, scales: Mapping[str, float] | None) -> np.ndarray:
+    """Each series' factor, (L,)."""
+    excess = ((scale - 1) * named_series(grid, name) for name, scale in (scales or {}).items())
+    return sum(excess, np.ones(len(grid.keys)))
 
 
 def trend_change(
     grid: Grid, years: np.ndarray, slopes: np.ndarray, scales: Mapping[str, float]
 ) -> np.ndarray:
     """What scaling the yearly slopes (L,) from the last fitted year on adds to the log rates, (L, 1, years)."""
-    change = excess(grid, scales) * slopes
+    change = (factors(grid, scales) - 1) * slopes
     return change[:, None, None] * np.maximum(years - grid.years[-1], 0)

@@ -9,12 +9,13 @@ from pydantic import NonNegativeFloat, PlainSerializer, PlainValidator
 
 from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FittedModel, Model
+from mortgp.forecast.long_run import Converging
 from mortgp.models.registry import described, description
 
 Member = Annotated[Any, PlainValidator(described), PlainSerializer(description)]
 
 
-class Composite(Model):
+class Composite(Converging, Model):
     """It fits its `members`, and keeps their estimates as the `parts` of its own. Each takes pseudo-deaths or not."""
 
     fit_pseudo_deaths: NonNegativeFloat = 0.0

@@ -18,6 +18,8 @@ def load_model(path: PathLike, model: Model | None = None) -> FittedModel:
     """
     stored = StoredFit.load(path)
     model = _rebuilt(stored, path) if model is None else _matching(stored, model)
+    if stored.kind is None:
+        model = model._as_first_released()
     return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds)
 
 

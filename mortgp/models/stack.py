@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,9 @@ class Stack(Composite):
                 )
                 members.append((weight, prediction, *moments))
         return _averaged(members)
+
+    def _as_first_released(self) -> Self:
+        return self.with_options(models=[member._as_first_released() for member in self.models])
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         weights = fitted.parameters["weight"].to_pandas()

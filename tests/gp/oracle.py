@@ -51,7 +51,7 @@ def mask(kind, shape, rng):
 
 
 def assert_equals_dense(solver_class, make_terms, leaves, noise, mean, observed, rng):
-    """Likelihood, gradient, mean, variance and the covariance of the draws, each to 1e-8.
+    """Likelihood, gradient, mean, variance and the covariance, of the draws and as an operator.
 
     `noise` is a leaf, or the leaves whose product it is.
     """
@@ -73,12 +73,14 @@ def assert_equals_dense(solver_class, make_terms, leaves, noise, mean, observed,
             )
         if kind is solver_class:
             covariance = covariance_of_draws(posterior)
+            weights = torch.tensor(np.random.default_rng(0).normal(size=(2, *variance.shape)))
+            products = posterior.covariance_times(weights)
     for found, expected in zip(*results, strict=True):
         scale = max(1.0, float(expected.detach().abs().max())) if expected.numel() else 1.0
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-8 * scale)
-    torch.testing.assert_close(
-        covariance, solver.covariance(posterior.terms, posterior.basis), rtol=0, atol=1e-8
-    )
+    dense = solver.covariance(posterior.terms, posterior.basis)
+    torch.testing.assert_close(covariance, dense, rtol=0, atol=1e-8)
+    torch.testing.assert_close(products.flatten(1), weights.flatten(1) @ dense, rtol=0, atol=1e-7)
 
 
 class UnitVectors:

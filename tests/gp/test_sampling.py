@@ -259,7 +259,7 @@ def sampled(model):
 
 @pytest.fixture(scope="module", params=["full_rank", "icm"])
 def fitted(request):
-    options = {"rank": 1, "mean": "offsets", "long_run": 0.01} if request.param == "icm" else {}
+    options = {"rank": 1, "mean": "offsets", "mean_trend": 0.01} if request.param == "icm" else {}
     return sampled(mg.models.create(request.param, **SHORT, **options))
 
 

@@ -12,9 +12,10 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from mortgp.data import MortalityData
-from mortgp.errors import MortgpError
+from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError, log
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
+from mortgp.forecast.long_run import Converging, LongRun
 from mortgp.forecast.plugins import Plugin
 from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
 from mortgp.gp.change_points import ChangePoints
@@ -29,10 +30,10 @@ from mortgp.models.gp.kernel_options import (
     surface,
 )
 
-SHORT_MEMORY = 3.0  # years
+SHORT_MEMORY, RECENT = 3.0, 10  # years
 
 
-class PaperModel(Recipe):
+class PaperModel(Converging, Recipe):
     """Log rates are a parametric mean, plus a Gaussian process over series, age and year, plus noise.
 
     Args:
@@ -46,7 +47,8 @@ class PaperModel(Recipe):
         noise: One variance for each `series`; one `common` to all; or, under `counts`, a dispersion for each
             series over the cell's deaths.
         likelihood: `gaussian` log rates, or `poisson` or `negative_binomial` deaths, by Laplace's approximation.
-        long_run: The yearly improvement far ahead: `none`, `historical`, or a rate such as 0.01.
+        long_run: The yearly improvement to which the forecast converges: `none`, `historical`, or a rate such as 0.01.
+        mean_trend: The scenarios of Huynh and Ludkovski (2021): the same choices, as the mean's slope in all years.
         trend_scale: Factors on the future trend of named series, such as `{"drugs": 2 / 3}`.
         inference: As in `GP`, and likewise `change_points`, `restarts`, `max_iterations` and `solver`.
     """
@@ -57,7 +59,7 @@ class PaperModel(Recipe):
     mean: means.MeanName = "quadratic"
     noise: Literal["series", "common", "counts"] = "series"
     likelihood: Literal["gaussian", "poisson", "negative_binomial"] = "gaussian"
-    long_run: Literal["none", "historical"] | Annotated[float, Field(ge=-0.2, le=0.2)] | None = None
+    mean_trend: Literal["none", "historical"] | Annotated[float, Field(ge=-0.2, le=0.2)] | None = None
     trend_scale: dict[str, float] | None = None
     change_points: ChangePoints = Field(default_factory=list)
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
@@ -76,7 +78,7 @@ class PaperModel(Recipe):
             raise ValueError(
                 f"likelihood={self.likelihood} has its own noise, and does not take noise={self.noise}"
             )
-        flat = self.long_run in ("none", 0) or (self.long_run is None and self.mean == "offsets")
+        flat = self.long_run is None and self._fixed_slope in (None, 0) and not self._fits_trend
         if self._moving:
             flat = False
             if any(isinstance(kernel, Plugin) for kernel in self._kernels):
@@ -85,7 +87,7 @@ class PaperModel(Recipe):
                     "yours as kernel={age: ...}"
                 )
         if self.trend_scale and flat:
-            raise ValueError("trend_scale needs a trend to scale; set mean=quadratic or long_run=historical")
+            raise ValueError("trend_scale needs a trend to scale; set mean=quadratic or mean=offsets_trend")
         if self.inference == "nuts":
             uncovered = {
                 f"likelihood={self.likelihood}": self.likelihood != "gaussian",
@@ -173,12 +175,12 @@ class PaperModel(Recipe):
             idle["mean"] = "with dynamics=moving, whose mean is a free age profile and one year slope"
             if self.restarts:
                 idle["restarts"] = "with dynamics=moving, which searches once, from the best guess"
-            if self.long_run == "historical":
-                idle["long_run"] = "with dynamics=moving, which has the historical trend already"
+            if self.mean_trend == "historical":
+                idle["mean_trend"] = "with dynamics=moving, which has the historical trend already"
             if any(isinstance(x, dict) and x["year"] != USUAL_KERNEL for x in self._kernels):
                 idle["kernel"] = "on year with dynamics=moving, which has a kernel of its own there"
-        elif self.long_run == "historical" and self.mean != "offsets":
-            idle["long_run"] = f"under mean={self.mean}, which has the historical trend already"
+        elif self.mean_trend == "historical" and self.mean != "offsets":
+            idle["mean_trend"] = f"under mean={self.mean}, which has the historical trend already"
         return idle
 
     def check_data(self, data: MortalityData) -> None:
@@ -198,7 +200,7 @@ class PaperModel(Recipe):
     def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
         if self._moving and horizon:
             return dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", []))
-        stationary = getattr(self, "dynamics", None) == "stationary"
+        stationary = getattr(self, "dynamics", None) == "stationary" and self.long_run is None
         return dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ()
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
@@ -223,9 +225,35 @@ class PaperModel(Recipe):
 
     @property
     def _fixed_slope(self) -> float | None:
-        if self.long_run in (None, "historical"):
+        if self.mean_trend in (None, "historical"):
             return None
-        return 0.0 if isinstance(self.long_run, str) else math.log(1 - self.long_run)
+        return 0.0 if isinstance(self.mean_trend, str) else math.log(1 - self.mean_trend)
+
+    @property
+    def _fits_trend(self) -> bool:
+        """Whether the mean's year slope is estimated. One is added where `trend_scale` and `long_run` need it."""
+        if self.mean_trend is not None:
+            return self.mean_trend == "historical"
+        return self.mean != "offsets" or self.long_run is not None
+
+    def _long_run(self, grid: Grid) -> LongRun | None:
+        """A stationary forecast falls back to its mean, which says nothing of the current improvements."""
+        found = super()._long_run(grid)
+        if found is None or found.recent or self._moving or len(grid.years) < 2:
+            return found
+        return found.with_options(recent=min(RECENT, len(grid.years)))
+
+    def _trend_factors(self, grid: Grid) -> np.ndarray:
+        return scenarios.factors(grid, self.trend_scale)
+
+    def _as_first_released(self) -> Self:
+        if self.long_run is None:
+            return self
+        log.warning(
+            f"This fit imposed long_run={self.long_run} on the past too, which is now mean_trend. It gives the "
+            "forecast that it gave; fit again for one that starts from the current improvements."
+        )
+        return self.with_options(long_run=None, mean_trend=self.long_run)
 
     def _surface(self, option: Any) -> dict[str, Any]:
         """Fresh kernels over age and year, for one term."""
@@ -239,7 +267,7 @@ class PaperModel(Recipe):
             averaged = self._fixed_slope is None and not self.change_points
             return means.AgeProfile("average" if averaged else self._fixed_slope)
         own, common = means.NAMED[self.mean]
-        lacking = self.long_run == "historical" and self.mean == "offsets"
+        lacking = self._fits_trend and self.mean == "offsets"
         return means.Polynomial(own, (*common, "year_slope") if lacking else common, self._fixed_slope)
 
     def _likelihood(self) -> likelihoods.Likelihood:
@@ -262,10 +290,9 @@ class PaperModel(Recipe):
     def _forgetful(self, estimate: Estimate) -> list[str]:
         """Without a fitted trend in the mean, the kernel alone carries the last years' level forward."""
         memory = estimate.parameters.get("year_lengthscale")
-        trend = self.long_run == "historical" or (self.long_run is None and self.mean != "offsets")
-        if trend or memory is None or memory.max() > SHORT_MEMORY:
+        if self._fits_trend or self.long_run is not None or memory is None or memory.max() > SHORT_MEMORY:
             return []
-        if self.long_run is None:
+        if self.mean_trend is None:
             cause, target, advice = (
                 "mean=offsets has no trend",
                 "the average of the past",
@@ -273,10 +300,10 @@ class PaperModel(Recipe):
             )
         else:
             cause, target = (
-                f"long_run={self.long_run} fixes the trend",
+                f"mean_trend={self.mean_trend} fixes the trend",
                 "a line through the average of the past",
             )
-            advice = "Use long_run=historical."
+            advice = "Use long_run, which leaves the past alone."
         return [
             f"The year lengthscale is only {float(memory.max()):.1f}, and {cause}, so the forecast returns at once to "
             f"{target}. {advice}"

@@ -13,6 +13,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext
+from mortgp.forecast.long_run import Converging
 from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
@@ -28,13 +29,14 @@ MIN_YEARS = 3
 NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
 
 
-class Structural(Recipe):
+class Structural(Converging, Recipe):
     """`log rate = level + drift + gap + walk + improvement + swing + shock + large shock + cohort + noise`.
 
     Each term has a part that all series share, a part for each level of each factor, and a part of the series' own.
 
     Args:
         shock_years: Years that say nothing of the trend. Their fitted rates are those of a usual year.
+        long_run: The yearly improvement to which the forecast converges, such as 0.015.
         half_life: The years in which a large shock halves. By default the fit chooses how each one passes.
         gaps: The factors whose levels do not part for ever; by default sex, country and other names of places.
         sexes_cross: Lets the mean forecast of one sex overtake the other's.

@@ -74,10 +74,10 @@ def test_one_year_cannot_give_a_trend(mean):
         ("full_rank", {"samples": 50, "inference": "laplace"}, "samples=50"),
         ("gp", {"warmup": 20}, "warmup=20"),
         ("gp", {"age_basis": 2}, "age_basis"),
-        ("icm", {"long_run": "historical"}, "long_run=historical"),
+        ("icm", {"mean_trend": "historical"}, "mean_trend=historical"),
         ("deep_icm", {"validation_years": 0, "patience": 3, "max_steps": 1}, "patience=3"),
         ("deep_icm", {"max_steps": 0, "learning_rate": 0.1}, "learning_rate=0.1"),
-        ("icm", {"long_run": "historical", "mean": "offsets"}, None),
+        ("icm", {"mean_trend": "historical", "mean": "offsets"}, None),
     ],
 )
 def test_an_option_without_effect_gets_a_notice(name, options, idle):

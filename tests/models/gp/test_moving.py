@@ -112,7 +112,7 @@ def test_a_scale_bends_the_whole_trend_of_a_series(simulated):
 
 
 def test_far_ahead_every_series_improves_as_told():
-    forecast = mg.models.ICM(long_run=0.01, **MOVING).fit(DATA).forecast(150, draws=2)
+    forecast = mg.models.ICM(mean_trend=0.01, **MOVING).fit(DATA).forecast(150, draws=2)
     np.testing.assert_allclose(-np.expm1(forecast.log_rate.diff("year")[..., -1]), 0.01, atol=1e-6)
 
 
@@ -145,9 +145,11 @@ def test_the_sampler_has_a_prior_for_everything():
 
 
 def test_options_without_effect_are_named():
-    model = mg.models.ICM(mean="offsets", restarts=5, long_run="historical", kernel={"year": "rbf"}, **MOVING)
+    model = mg.models.ICM(
+        mean="offsets", restarts=5, mean_trend="historical", kernel={"year": "rbf"}, **MOVING
+    )
     idle = [x.partition("=")[0] for x in model.fit(DATA).notices if "no effect" in x]
-    assert sorted(idle) == ["kernel", "long_run", "mean", "restarts"]
+    assert sorted(idle) == ["kernel", "mean_trend", "mean", "restarts"]
 
 
 def without_an_age(value):

@@ -14,7 +14,7 @@ def data():
 
 
 @pytest.mark.parametrize(
-    ("long_run", "mean", "improvement", "tolerance"),
+    ("mean_trend", "mean", "improvement", "tolerance"),
     [
         ("none", "quadratic", 0, 1e-6),
         (0.01, "offsets", 0.01, 1e-6),
@@ -22,8 +22,8 @@ def data():
         ("historical", "offsets", 0.02, 2e-3),  # as simulated
     ],
 )
-def test_far_ahead_mortality_improves_as_told(data, long_run, mean, improvement, tolerance):
-    forecast = mg.models.ICM(long_run=long_run, mean=mean, **BASE).fit(data).forecast(250, draws=200)
+def test_far_ahead_mortality_improves_as_told(data, mean_trend, mean, improvement, tolerance):
+    forecast = mg.models.ICM(mean_trend=mean_trend, mean=mean, **BASE).fit(data).forecast(250, draws=200)
     assert abs(forecast.log_rate - data.log_rate).mean() < 0.01
     step = forecast.log_rate.diff("year").isel(year=-1)
     np.testing.assert_allclose(1 - np.exp(step), improvement, rtol=0, atol=tolerance)
@@ -49,8 +49,8 @@ def test_a_scale_needs_a_series_and_a_trend(data):
     ("options", "forgets"),
     [
         ({"mean": "offsets"}, True),
-        ({"mean": "offsets", "long_run": 0.01}, True),
-        ({"long_run": "none"}, True),
+        ({"mean": "offsets", "mean_trend": 0.01}, True),
+        ({"mean_trend": "none"}, True),
         ({"mean": "offsets", "inference": "nuts", "chains": 2, "warmup": 10, "samples": 10}, True),
         ({"mean": "offsets_trend"}, False),
     ],

@@ -20,7 +20,7 @@ from mortgp.forecast.bands import band_table, quantiles
 from mortgp.forecast.counts import Dispersion, draw_deaths, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
-from mortgp.forecast.long_run import LongRun
+from mortgp.forecast.long_run import LongRun, Rate
 from mortgp.forecast.reconciling import check_total, reconciled
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.runtime import in_threads
@@ -119,7 +119,7 @@ class Forecast:
         mean = self.log_rate.to_numpy()
         return self.with_draws(Draws.of(np.stack([mean, mean])))
 
-    def with_long_run(self, rate: float | str, **path: Any) -> "Forecast":
+    def with_long_run(self, rate: Rate, **path: Any) -> "Forecast":
         """The forecast whose improvements converge to a long-term `rate`, such as 0.015. Its bands keep their width.
 
         Args:

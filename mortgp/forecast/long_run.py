@@ -25,7 +25,9 @@ class LongRun(Options):
     name: ClassVar[str] = "long_run"
     rate: Rate
     period: NonNegativeInt = 20
-    taper: Annotated[list[NonNegativeInt], Field(min_length=2, max_length=2)] | None = Field([85, 110])
+    taper: Annotated[list[NonNegativeInt], Field(min_length=2, max_length=2)] | None = Field(
+        default=[85, 110]
+    )
     recent: Annotated[int, Field(ge=2)] | None = None
 
     @model_validator(mode="after")

@@ -296,7 +296,7 @@ class FittedModel:
         terms = xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
         if self._long_run is None:
             return terms
-        shift = self._shift(terms.sum(["term", "part"]).to_numpy(), self.data.grid.ages.centres)
+        shift = self._shift(terms.to_numpy().sum(axis=(0, 1)), self.data.grid.ages.centres)
         added = self.data.grid.extended(horizon).label(shift).expand_dims(term=["long_run"], part=["own"])
         parts = list(dict.fromkeys([*terms["part"].to_numpy(), "own"]))
         return xr.concat([x.reindex(part=parts, fill_value=0.0) for x in (terms, added)], "term")

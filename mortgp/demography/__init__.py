@@ -3,6 +3,7 @@
 from mortgp.demography.annuities import annuity, annuity_draws
 from mortgp.demography.causes import cause_gain, decompose, decrements
 from mortgp.demography.export import export_q
+from mortgp.demography.q_tables import improvement_factors, q_table
 from mortgp.demography.standardised import standardised_rate
 from mortgp.demography.tables import death_probabilities, life_expectancy, life_expectancy_draws, life_table
 
@@ -14,8 +15,10 @@ __all__ = [
     "decompose",
     "decrements",
     "export_q",
+    "improvement_factors",
     "life_expectancy",
     "life_expectancy_draws",
     "life_table",
+    "q_table",
     "standardised_rate",
 ]

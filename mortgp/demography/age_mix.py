@@ -38,7 +38,9 @@ def age_mix(curve: Kannisto, lines: Lines, rate: np.ndarray, exposure: np.ndarra
         m = curve.rates(closed, ages)
         stayed = exposure[last][:, -1:] * mix[last][:, :-1] * np.exp(-(m[:, 1:] + m[:, :-1]) / 2)
         came = arriving[rows, np.maximum(year - lag, since[rows])] * np.exp(-m[:, 0] / 2)
-        early = np.clip(since[rows] + lag - year, 0, None)  # years until that cohort was one that the data show
+        early = np.clip(
+            since[rows] + lag - year, 0, None
+        )  # years until that cohort was one that the data show
         came *= (exposure[last][:, -1] * mix[last][:, 0] / came) ** (early / (early + 1))
         mix[rows, year] = _shares(np.column_stack([came, stayed]))
     return mix

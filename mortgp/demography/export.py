@@ -1,35 +1,66 @@
 """A table of q by age and year, for a valuation system or a spreadsheet."""
 
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from mortgp.demography.q_tables import labels_of
+from mortgp.demography.xtbml import xtbml
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike, write_whole
 from mortgp.labels import guarded
 
-_SHEETS = ("q", "q_lower", "q_upper")
+_SHEETS = ("q", "q_lower", "q_upper", "improvement", "factor")
 
 
-def export_q(table: pd.DataFrame, path: PathLike) -> None:
-    """Write what `death_probabilities` gave with a row an age and a column a year, as .csv or .xlsx.
+def export_q(table: pd.DataFrame, path: PathLike) -> list[Path]:
+    """Write a table of q or of improvement factors as .csv, .xlsx or .xml (XTbML), and return the files.
 
-    The CSV holds the mean; the workbook has the ends of the band too, a sheet each. No label becomes a formula.
+    A row is an age, and a column a year or, for cohorts, a year of birth. The workbook has a sheet for each quantity,
+    and the other formats hold the first. No label becomes a formula. An XTbML file holds one population or cohort, so
+    several get a file each, with their labels in its name.
     """
-    if not isinstance(table, pd.DataFrame) or not {"age", "age_width", "year", "q"} <= set(table):
-        raise MortgpError("export_q takes the table that death_probabilities gives.")
-    suffix = Path(path).suffix.lower()
-    if suffix == ".csv":
-        wide = _wide(table, "q").rename(columns=guarded)
-        labels = wide.columns[: list(wide).index("age")]
+    labels = labels_of(table, "export_q", "q", "improvement")
+    names, path = [name for name in _SHEETS if name in table], Path(path)
+    files: dict[Path, str | bytes]
+    if path.suffix.lower() == ".csv":
+        wide = _wide(table, labels, names[0])
         wide[labels] = wide[labels].map(guarded)
-        write_whole(path, wide.to_csv(index=False, lineterminator="\n"))
-    elif suffix == ".xlsx":
-        write_whole(path, _workbook({name: _wide(table, name) for name in _SHEETS if name in table}))
+        files = {path: wide.rename(columns=guarded).to_csv(index=False, lineterminator="\n")}
+    elif path.suffix.lower() == ".xlsx":
+        files = {path: _workbook({name: _wide(table, labels, name) for name in names})}
+    elif path.suffix.lower() == ".xml":
+        files = dict(_xml_files(table, labels, names[0], path))
     else:
-        raise MortgpError(f"A q table is written as .csv or .xlsx; got {path}.")
+        raise MortgpError(f"A q table is written as .csv, .xlsx or .xml (XTbML); got {path}.")
+    for file, content in files.items():
+        write_whole(file, content)
+    return list(files)
+
+
+def _xml_files(table: pd.DataFrame, labels: list[str], name: str, path: Path) -> list[tuple[Path, bytes]]:
+    across = _across(table)
+    keys = [*labels, across] if across == "birth_year" else labels
+    varying = [key for key in keys if table[key].nunique() > 1]
+    parts = [part for _, part in table.groupby(varying, sort=False, dropna=False)] if varying else [table]
+    stems = [
+        "_".join([path.stem, *(re.sub(r"\W+", "_", str(x)) for x in part[varying].iloc[0])]) for part in parts
+    ]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        stems = [f"{stem}_{number}" for number, stem in enumerate(stems, 1)]
+    files = []
+    for stem, part in zip(stems, parts, strict=True):
+        values = part.pivot(index="age", columns=across, values=name)
+        if (part["age_width"] > 1).any() or any((np.diff(steps) != 1).any() for steps in values.axes):
+            raise MortgpError("XTbML needs single ages and consecutive years, as q_table gives them.")
+        years = "-".join(map(str, values.columns[[0, -1]].unique()))
+        title = ", ".join([*map(str, part[labels].iloc[0]), f"born {years}" if across in keys else years])
+        files.append((path.with_name(stem + path.suffix), xtbml(values, title, name == "improvement")))
+    return files
 
 
 def _workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
@@ -50,9 +81,13 @@ def _workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     return file.getvalue()
 
 
-def _wide(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    keys = list(table)[: list(table).index("age") + 1]
-    widths = table.groupby("age")["age_width"].first()
-    wide = table.pivot(index=keys, columns="year", values=name).reset_index()
-    wide.insert(len(keys), "age_width", wide["age"].map(widths))
+def _across(table: pd.DataFrame) -> str:
+    return "birth_year" if "birth_year" in table else "year"
+
+
+def _wide(table: pd.DataFrame, labels: list[str], name: str) -> pd.DataFrame:
+    across = _across(table)
+    wide = table.pivot(index=[*labels, "age"], columns=across, values=name)
+    wide = (wide.add_prefix("born_") if across == "birth_year" else wide).reset_index()
+    wide.insert(len(labels) + 1, "age_width", wide["age"].map(table.groupby("age")["age_width"].first()))
     return wide

@@ -112,7 +112,11 @@ class Series:
         arrays = (values.swapaxes(1, 2) for values in by_series)
         if isinstance(self.source, Forecast):
             return band_table(grid, name, arrays, level)
-        frame = grid.frame({name: np.concatenate(list(arrays))})
+        return self.plain(grid, name, np.concatenate(list(arrays)))
+
+    def plain(self, grid: Grid, name: str, values: np.ndarray) -> pd.DataFrame:
+        """One value a cell, from an array on (series, age, year)."""
+        frame = grid.frame({name: values})
         if frame[name].isna().any():
             log.warning(
                 "Results that need a missing rate are left empty. A model's fit has a rate in every cell."

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortgp.demography.populations import Ages, Populations, Source, Years, one_age, whole_numbers
 from mortgp.demography.schedule import Schedule
+from mortgp.errors import log
 from mortgp.runtime import in_threads
 
 RADIX = 100_000
@@ -88,5 +89,10 @@ def death_probabilities(
 ) -> pd.DataFrame:
     """q, the chance of dying within each age group for those who enter it, by age and calendar year."""
     people = Populations(source, None, None, years, rules, whole_life=False)
+    if widths := sorted({n for n in people.ages.width if n and n > 1}):
+        log.warning(
+            f"Each q is that of its whole age group, of up to {widths[-1]} years (see age_width). "
+            "q_table gives one-year q at single ages."
+        )
     values = in_threads(lambda whole: people.schedule(whole).dying(), people)
     return people.table(people.grid_on(people.ages), "q", values, level)

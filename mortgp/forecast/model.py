@@ -298,8 +298,8 @@ class FittedModel:
             return terms
         shift = self._shift(terms.to_numpy().sum(axis=(0, 1)), self.data.grid.ages.centres)
         added = self.data.grid.extended(horizon).label(shift).expand_dims(term=["long_run"], part=["own"])
-        parts = list(dict.fromkeys([*terms["part"].to_numpy(), "own"]))
-        return xr.concat([x.reindex(part=parts, fill_value=0.0) for x in (terms, added)], "term")
+        labels = list(dict.fromkeys([*terms["part"].to_numpy(), "own"]))
+        return xr.concat([x.reindex(part=labels, fill_value=0.0) for x in (terms, added)], "term")
 
     def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
         """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.

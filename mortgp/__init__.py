@@ -7,11 +7,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mortgp import demography, evaluation, models
     from mortgp.data import MortalityData, simulate
+    from mortgp.data.scheme_simulator import simulate_scheme
     from mortgp.errors import MortgpError
     from mortgp.evaluation import backtest, select
     from mortgp.forecast import FittedModel, Forecast, Model
     from mortgp.models import load_model
-    from mortgp.readers import MissingFiles, read_hcd, read_hmd, read_table, read_who, read_wonder
+    from mortgp.readers import (
+        MissingFiles,
+        read_book,
+        read_hcd,
+        read_hmd,
+        read_policies,
+        read_table,
+        read_who,
+        read_wonder,
+    )
 
     __version__: str
 
@@ -27,16 +37,21 @@ __all__ = [
     "evaluation",
     "load_model",
     "models",
+    "read_book",
     "read_hcd",
     "read_hmd",
+    "read_policies",
     "read_table",
     "read_who",
     "read_wonder",
     "select",
     "simulate",
+    "simulate_scheme",
 ]
 _NAMES = {
     "data": ("MortalityData", "simulate"),
+    "data.scheme_simulator": ("simulate_scheme",),
+    "readers.policies": ("read_book", "read_policies"),
     "errors": ("MortgpError",),
     "evaluation": ("backtest", "select"),
     "forecast": ("FittedModel", "Forecast", "Model"),

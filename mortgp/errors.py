@@ -2,7 +2,8 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 log = logging.getLogger("mortgp")
@@ -23,6 +24,23 @@ class FoldTraceback(Exception):
     def __init__(self, text: str, foreseen: bool = True) -> None:
         super().__init__(text)
         self.foreseen = foreseen  # whether the message says all that a user needs
+
+
+@contextmanager
+def said_once() -> Iterator[None]:
+    """Give no notice twice, in a block that does the same work on several sources."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in said
+        said.add(record.getMessage())
+        return new
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
 
 
 def out_of_memory(error: BaseException) -> bool:

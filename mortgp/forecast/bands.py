@@ -17,15 +17,21 @@ def band_table(grid: Grid, name: str, by_series: Iterable[np.ndarray], level: fl
 
     `by_series` gives each series' draws on (draw, age, year); a generator keeps only one in memory.
     """
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise MortgpError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    ends = tails(level)
     values = np.empty((4, *grid.shape))
     for row, draws in zip(range(len(grid.keys)), by_series, strict=True):
         for ages, cells in _ordered(draws):
             mean = cells.mean(axis=-1, keepdims=True)
             values[0, row, ages], values[1, row, ages] = mean[..., 0], cells.std(axis=-1, ddof=1, mean=mean)
-            values[2:, row, ages] = _between_ranks(cells, [(1 - level) / 2, (1 + level) / 2])
+            values[2:, row, ages] = _between_ranks(cells, ends)
     return grid.frame(dict(zip((name, f"{name}_sd", f"{name}_lower", f"{name}_upper"), values, strict=True)))
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities at the ends of a central band."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise MortgpError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 def quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:

@@ -30,7 +30,7 @@ def binary_rows(raw: bytes, sheet: str | None = None, decimal: str | None = None
     """Each row with its number. Numbers are written in full, with the mark `decimal`."""
     rows = _parquet(raw) if raw.startswith(_PARQUET) else _workbook(raw, sheet)
     for line, row in enumerate(rows, start=1):
-        yield line, [cell if isinstance(cell, str) else _text(cell, decimal or ".") for cell in row]
+        yield line, [cell if isinstance(cell, str) else cell_text(cell, decimal or ".") for cell in row]
 
 
 def sheet_names(raw: bytes) -> list[str]:
@@ -46,7 +46,8 @@ def sheet_names(raw: bytes) -> list[str]:
         return []
 
 
-def _text(cell: object, decimal: str) -> str:
+def cell_text(cell: object, decimal: str) -> str:
+    """A stored value as a text file would hold it."""
     if not isinstance(cell, float):
         return "" if cell is None else str(cell)
     text = repr(cell).removesuffix(".0")

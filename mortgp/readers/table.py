@@ -55,12 +55,12 @@ def read_table(
     """
     layout = Layout(
         columns={name.lower(): source for name, source in (columns or {}).items()},
-        ignore=_texts(ignore),
+        ignore=as_texts(ignore),
         measure=measure,
         per=per,
         decimal=decimal,
-        zero=_texts(zero),
-        missing=_texts(missing),
+        zero=as_texts(zero),
+        missing=as_texts(missing),
         encoding=encoding,
         sheet=None if sheet is None else str(sheet),
     )
@@ -89,7 +89,7 @@ def read_table(
     return grouped(data, causes, known)
 
 
-def _texts(given: Names) -> list[str]:
+def as_texts(given: Names) -> list[str]:
     return [given] if isinstance(given, str) else [str(text) for text in given]
 
 

@@ -27,7 +27,7 @@ def tidy_frame(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[s
     measured = [name for name in cells.columns if name in VALUES]
     marks = dict.fromkeys(layout.zero, "0") | dict.fromkeys(layout.missing, "")
     for name in measured if marks else ():
-        cells[name] = _mapped(cells[name], lambda text: marks.get(text, text))
+        cells[name] = mapped(cells[name], lambda text: marks.get(text, text))
     cells = in_plain_notation(
         cells,
         measured,
@@ -42,18 +42,18 @@ def tidy_frame(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[s
     unused = [name for name in cells.columns if not words.column_of(name) and (cells[name] == "").all()]
     cells = cells.drop(columns=unused)
     factors = [name for name in cells.columns if name not in (*KEYS, *VALUES)]
-    cells = cells.assign(**values, **{name: _mapped(cells[name], _label) for name in factors})
+    cells = cells.assign(**values, **{name: mapped(cells[name], label_of) for name in factors})
     cells = _without_totals(cells, factors, document.name, notices)
     frame = cells.assign(**_keys(cells), **{name: cells[name].mask(cells[name] == "") for name in factors})
     if "sex" in factors:
-        frame["sex"] = _mapped(cells["sex"], words.sex_of)
+        frame["sex"] = mapped(cells["sex"], words.sex_of)
         refuse_rows(
             cells,
             frame["sex"].isna().to_numpy(),
             "The sex is not female, male or total, in words or letters,",
         )
     for factor in factors:
-        _require_one_spelling(frame[factor].dropna())
+        require_one_spelling(frame[factor].dropna())
     if "rate" in measured:
         frame["rate"] /= _unit(frame, header.unit, layout.per)
     elif layout.per:
@@ -61,19 +61,19 @@ def tidy_frame(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[s
     return frame, notices
 
 
-def _mapped(column: pd.Series, function: Callable[[str], Any]) -> np.ndarray:
+def mapped(column: pd.Series, function: Callable[[str], Any]) -> np.ndarray:
     """Apply a function once for each distinct text."""
     index, texts = pd.factorize(column)
     return np.array([function(text) for text in texts], dtype=object)[index]
 
 
-def _label(text: str) -> str:
+def label_of(text: str) -> str:
     return unicodedata.normalize("NFC", unguarded(text))
 
 
 def _keys(cells: pd.DataFrame) -> dict[str, np.ndarray]:
-    years = _mapped(cells["year"], lambda text: match[1] if (match := words.YEAR.fullmatch(text)) else text)
-    dates = _mapped(cells["year"], lambda text: not text.isdigit() and bool(DATE.fullmatch(text)))
+    years = mapped(cells["year"], lambda text: match[1] if (match := words.YEAR.fullmatch(text)) else text)
+    dates = mapped(cells["year"], lambda text: not text.isdigit() and bool(DATE.fullmatch(text)))
     refuse_rows(cells[["year"]], dates.astype(bool), "The year is a date, and must be a plain number,")
     keys = {"year": numbers(cells[["year"]].assign(year=years), "year")}
     if "age_width" in cells:
@@ -87,7 +87,7 @@ def _keys(cells: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _without_totals(cells: pd.DataFrame, factors: list[str], name: str, notices: list[str]) -> pd.DataFrame:
     """Leave out totals that stand beside their parts, and unknown ages. Those of sexes and causes wait."""
-    totals = {key: _mapped(cells[key], words.is_total).astype(bool) for key in ("age", "year", *factors)}
+    totals = {key: mapped(cells[key], words.is_total).astype(bool) for key in ("age", "year", *factors)}
     unplaced = ((cells["age"] == "") | (cells["year"] == "")).to_numpy()
     total = unplaced & np.any(list(totals.values()), axis=0)
     for key, rows in totals.items():
@@ -96,7 +96,7 @@ def _without_totals(cells: pd.DataFrame, factors: list[str], name: str, notices:
     if total.any():
         lines = listing(cells.index[total].unique(), 4)
         notices.append(f"In {name}, totals stand beside their parts in lines {lines}, and were left out.")
-    ageless = _mapped(cells["age"], words.is_unknown).astype(bool) & ~total
+    ageless = mapped(cells["age"], words.is_unknown).astype(bool) & ~total
     if "deaths" in cells and (lost := ageless & (cells["deaths"] > 0).to_numpy()).any():
         lines = listing(cells.index[lost].unique(), 4)
         notices.append(f"In {name}, deaths at unknown ages were left out: see lines {lines}.")
@@ -119,7 +119,7 @@ def _unit(frame: pd.DataFrame, stated: float | None, per: float | None) -> float
     return 1
 
 
-def _require_one_spelling(labels: pd.Series) -> None:
+def require_one_spelling(labels: pd.Series) -> None:
     """Refuse labels that differ only in case, spacing or unseen characters: they would split a series."""
     seen: dict[str, str] = {}
     for line, label in labels.drop_duplicates().items():

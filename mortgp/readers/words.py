@@ -50,11 +50,11 @@ _NAMED_UNITS = {"100k": "100000", "thousand": "1000", "million": "1000000"}
 YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+)?")
 
 
-def _by_synonym(words: dict[str, str]) -> dict[str, str]:
+def by_synonym(words: dict[str, str]) -> dict[str, str]:
     return {word: name for name, others in words.items() for word in (name, *others.split(", "))}
 
 
-_COLUMN_OF, _SEX_OF = _by_synonym(_COLUMNS), _by_synonym(_SEXES)
+_COLUMN_OF, _SEX_OF = by_synonym(_COLUMNS), by_synonym(_SEXES)
 
 
 def plain(text: str) -> str:

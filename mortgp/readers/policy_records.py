@@ -1,0 +1,166 @@
+"""From the text cells of policy records to checked dates, numbers and labels."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.lexis import days
+from mortgp.data.tidy import refuse_rows
+from mortgp.errors import MortgpError, listing
+from mortgp.readers import words
+from mortgp.readers.dates import dates_in, is_date
+from mortgp.readers.layout import Layout
+from mortgp.readers.notation import in_plain_notation
+from mortgp.readers.policy_file import COLUMNS
+from mortgp.readers.table_file import label_of, mapped, require_one_spelling
+from mortgp.readers.text import MISSING, numbers
+
+_DATES = ("birth", "entry", "exit", "death")
+_NUMBERS = ("amount", "age", "from_age", "escalation")
+_STATUS_OF = words.by_synonym(
+    {
+        "dead": "death, died, deceased",
+        "alive": "living, in force, inforce, active, in payment, pensioner, retired, deferred, current",
+        "left": "lapse, lapsed, withdrawal, withdrawn, surrender, surrendered, transfer, transferred, "
+        "transfer out, commuted, ceased, exited",
+        "": "censored",
+    }
+)
+_FLAGS = words.by_synonym({"dead": "1, 1 0, y, yes, true", "": "0, 0 0, n, no, false"})
+_CURRENCY = re.compile(r"[$£€¥]")
+
+
+def checked(
+    cells: pd.DataFrame, layout: Layout, separator: str, dates: str | None, dead: Sequence[str]
+) -> pd.DataFrame:
+    """Standard columns as dates and numbers, and the others as text. A status becomes dead, alive, left or empty."""
+    cells = cells.mask(cells.isin(layout.missing), "")
+    flagged = "death" in cells and _holds_flags(cells["death"])
+    if flagged:
+        if "status" in cells:
+            raise MortgpError("Two columns say who died, and neither when. Leave one out with `ignore`.")
+        cells = cells.rename(columns={"death": "status"})
+    records = cells.assign(
+        **dates_in(cells, [name for name in _DATES if name in cells], dates),
+        **_numbers(cells, separator, layout.decimal),
+        **{name: mapped(cells[name], label_of) for name in cells if name not in COLUMNS},
+    )
+    key = "birth" if "birth" in cells else "age"
+    refuse_rows(cells, records[key].isna().to_numpy(), f"The {key} is empty")
+    if "sex" in cells:
+        records["sex"] = mapped(cells["sex"], words.sex_of)
+        refuse_rows(
+            cells, records["sex"].isna().to_numpy(), "The sex is not female or male, in words or letters,"
+        )
+    if "status" in cells:
+        records["status"] = _statuses(cells["status"], _FLAGS if flagged else _STATUS_OF, dead)
+        records["death"] = _deaths(cells, records)
+    elif dead:
+        raise MortgpError("`dead` lists statuses, and there is no such column. Name it in `columns`.")
+    for early, late in (
+        ("birth", "entry"),
+        ("birth", "exit"),
+        ("birth", "death"),
+        ("entry", "exit"),
+        ("entry", "death"),
+    ):
+        refuse_rows(cells, days(records, late) < days(records, early), f"The {late} is before the {early}")
+    _require_distinct(cells, records)
+    return records
+
+
+def unused_notices(records: pd.DataFrame, factors: Sequence[str]) -> list[str]:
+    """Check the columns that are factors, and say which are not used. One of dates may well end a life's risk."""
+    for name in factors:
+        refuse_rows(records[[name]], (records[name] == "").to_numpy(), f"The {name} is empty")
+        require_one_spelling(records[name])
+    unused = [name for name in records if name not in (*COLUMNS, *factors) and (records[name] != "").any()]
+    for name in unused:
+        if all(map(is_date, records[name][~records[name].isin(MISSING)].head(20).tolist() or [""])):
+            raise MortgpError(
+                f"The column '{name}' holds dates. Say which they are, as in `columns={{'exit': '{name}'}}`, "
+                "or leave it out with `ignore`."
+            )
+    return [f"These columns of the policy records are not used: {listing(unused)}."] if unused else []
+
+
+def _holds_flags(column: pd.Series) -> bool:
+    texts = {*column.unique()} - {*MISSING}
+    return bool(texts) and all(words.plain(text) in _FLAGS and text[0] != "-" for text in texts)
+
+
+def _numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> dict[str, np.ndarray]:
+    names = [name for name in _NUMBERS if name in cells]
+    bare, percent = cells[names], np.zeros(len(cells), dtype=bool)
+    if "amount" in names and (signs := {*_CURRENCY.findall("".join(cells["amount"]))}):
+        if len(signs) > 1:
+            raise MortgpError(f"The amounts are in {listing(sorted(signs))}. Give them in one currency.")
+        bare = bare.assign(amount=mapped(cells["amount"], lambda text: _CURRENCY.sub("", text).strip()))
+    if "escalation" in names:
+        percent = mapped(cells["escalation"], lambda text: text.endswith("%")).astype(bool)
+        bare = bare.assign(
+            escalation=mapped(cells["escalation"], lambda text: text.removesuffix("%").strip())
+        )
+    advice = "Give `decimal`: '.' or ','."
+    bare = in_plain_notation(bare, names, separator=separator, decimal=decimal, advice=advice)
+    values = {name: numbers(bare, name) for name in names}
+    for name in names:
+        if name == "escalation":
+            values[name] = values[name] / np.where(percent, 100, 1)
+            refuse_rows(
+                cells, abs(values[name]) >= 0.5, "Write 3% as 0.03 or 3%. The escalation is too large"
+            )
+        else:
+            refuse_rows(cells, values[name] < 0, f"The {name} is negative")
+            refuse_rows(cells, (values[name] > 130) & (name != "amount"), f"The {name} is above 130")
+    return values
+
+
+def _statuses(column: pd.Series, known: dict[str, str], dead: Sequence[str]) -> np.ndarray:
+    known = known | dict.fromkeys(map(words.plain, dead), "dead")
+    present = {text: words.plain(text) for text in column.unique() if text not in MISSING}
+    if absent := [text for text in dead if words.plain(text) not in present.values()]:
+        raise MortgpError(f"No status is '{absent[0]}', which `dead` lists. There are {listing(present)}.")
+    if not dead and (stray := [text for text, word in present.items() if word not in known]):
+        raise MortgpError(
+            f"The statuses {listing(map(repr, stray))} do not say who died. List all that mean a death, as in "
+            "`dead=['D']`; or, beside dates of death, leave the column out with `ignore`."
+        )
+    return mapped(column, lambda text: known.get(present.get(text, ""), ""))
+
+
+def _deaths(cells: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
+    """The date of death is the exit's, where only the status tells of it."""
+    status, death, left = records["status"].to_numpy(), days(records, "death"), days(records, "exit")
+    dated = death < np.datetime64("9999")
+    refuse_rows(cells, (status == "alive") & dated, "The status is alive, beside a date of death,")
+    death = np.where((status == "dead") & ~dated, left, death)
+    refuse_rows(cells, (status == "dead") & ~(death < np.datetime64("9999")), "A death has no date")
+    refuse_rows(cells, (status == "left") & np.isnat(left), "An exit has no date")
+    return death
+
+
+def _require_distinct(cells: pd.DataFrame, records: pd.DataFrame) -> None:
+    """A life may have several records, one after another. Without an id, only a whole repeated row shows one twice."""
+    if "id" not in cells:
+        if "birth" in cells:
+            problem = "Remove repeats, or tell lives apart with a column id. A record is there twice"
+            refuse_rows(cells, cells.duplicated(keep=False).to_numpy(), problem)
+        return
+    refuse_rows(cells, (cells["id"] == "").to_numpy(), "The id is empty")
+    life = pd.factorize(cells["id"])[0]
+    entry, left, death = (days(records, name) for name in ("entry", "exit", "death"))
+    order = np.lexsort((entry, life))
+    one, following = order[:-1], order[1:]
+    clash = (life[one] == life[following]) & (
+        ~(left[one] < entry[following]) | (death[one] < entry[following])
+    )
+    if clash.any():
+        rows = one[clash.argmax()], following[clash.argmax()]
+        raise MortgpError(
+            f"The id {cells['id'].iloc[rows[0]]} is in {cells.index.name or 'row'}s "
+            f"{listing(cells.index[sorted(rows)])}, for times that overlap or follow its death "
+            f"({clash.sum():,} such in all). Give a life one record at a time, with its amounts added up."
+        )

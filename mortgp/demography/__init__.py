@@ -5,6 +5,7 @@ from mortgp.demography.basis import scheme_basis
 from mortgp.demography.causes import cause_gain, decompose, decrements
 from mortgp.demography.experience import actual_expected
 from mortgp.demography.export import export_q
+from mortgp.demography.risk import value_at_risk
 from mortgp.demography.standardised import standardised_rate
 from mortgp.demography.tables import death_probabilities, life_expectancy, life_expectancy_draws, life_table
 from mortgp.demography.valuation import book_value, book_value_draws
@@ -25,4 +26,5 @@ __all__ = [
     "life_table",
     "scheme_basis",
     "standardised_rate",
+    "value_at_risk",
 ]

@@ -2,36 +2,13 @@ import numpy as np
 import pytest
 
 import mortgp as mg
-from mortgp import demography
 from mortgp.forecast import next_year
-from mortgp.gp import kernels
-from tests.forecast.toys import falling, table
-
-YEARS = range(1990, 2020)
+from tests.forecast.toys import walk_of, walking
 
 
 @pytest.fixture(scope="module")
-def walking():
-    rng = np.random.default_rng(0)
-    noise = rng.normal(0, 0.02, 30).cumsum() + rng.normal(0, 0.007, (6, 30))
-    return table(range(70, 76), YEARS, lambda age, year: falling(age, year) + noise, exposure=4e5)
-
-
-@pytest.fixture(scope="module")
-def fitted(walking):
-    return mg.models.GP(kernel=kernels.Term(kernels.Shared(), year=kernels.RandomWalk()), restarts=0).fit(
-        walking
-    )
-
-
-def test_conditioning_gives_the_annuities_of_refits(fitted):
-    """The same simulated years, so they agree draw by draw, but for the hyperparameters' own revision."""
-    forecast = fitted.forecast(6)
-    views = forecast.central(), forecast.one_year_view(12), forecast.one_year_view(12, refit=True)
-    best, quick, brute = (
-        demography.annuity_draws(x, 70, interest=0.03, to_age=76).to_numpy().ravel() for x in views
-    )
-    assert abs(quick - brute).max() < 0.03 * abs(brute - best[0]).max()
+def fitted():
+    return walk_of(walking())
 
 
 def test_a_walk_with_unknown_drift_is_revised_by_its_next_step(fitted):
@@ -50,8 +27,8 @@ def test_a_table_too_large_to_tabulate_gives_the_same(fitted, monkeypatch):
     np.testing.assert_allclose(fitted.forecast(4).one_year_view(7).draws, expected, atol=1e-9)
 
 
-def test_a_classical_model_is_fitted_again(walking):
-    forecast = mg.models.LeeCarter().fit(walking).forecast(11, draws=2)
+def test_a_classical_model_is_fitted_again():
+    forecast = mg.models.LeeCarter().fit(walking()).forecast(11, draws=2)
     moved = (forecast.one_year_view(40).draws - forecast.log_rate)[:, 0].mean("age")
     assert np.polyfit(moved.sel(year=2020), moved.sel(year=2030), 1)[0] == pytest.approx(
         1 + 10 / 30, rel=0.08

@@ -5,6 +5,7 @@ import numpy as np
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
 from mortgp.forecast import Estimate, Prediction
+from mortgp.gp import kernels
 
 
 def table(ages, years, log_rate, exposure=1e6):
@@ -16,6 +17,18 @@ def table(ages, years, log_rate, exposure=1e6):
 
 def falling(age, year):
     return np.log(0.02) + 0.1 * (age - 60) - 0.02 * (year - 1980)
+
+
+def walking():
+    """Six ages that share a random walk."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(0, 0.02, 30).cumsum() + rng.normal(0, 0.007, (6, 30))
+    return table(range(70, 76), range(1990, 2020), lambda age, year: falling(age, year) + noise, exposure=4e5)
+
+
+def walk_of(data):
+    walk = kernels.Term(kernels.Shared(), year=kernels.RandomWalk())
+    return mg.models.GP(kernel=walk, restarts=0).fit(data)
 
 
 def given(data, log_rate, **options):

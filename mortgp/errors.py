@@ -28,13 +28,16 @@ class FoldTraceback(Exception):
 
 @contextmanager
 def said_once() -> Iterator[None]:
-    """Give no notice twice, in a block that does the same work on several sources."""
+    """Give no notice twice, in a block that does the same work on several sources.
+
+    A notice whose figures vary with the source names its `topics`, and is given only if one of them is new.
+    """
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in said
-        said.add(record.getMessage())
-        return new
+        new = getattr(record, "topics", {record.getMessage()}) - said
+        said.update(new)
+        return bool(new)
 
     log.addFilter(is_new)
     try:

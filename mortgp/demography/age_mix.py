@@ -11,6 +11,7 @@ from mortgp.demography.kannisto import OPEN_AGE, SLOPES, Kannisto, Lines
 _GROWTHS = np.linspace(-0.04, 0.12, 33)  # yearly, of the cohorts' sizes
 _EXPOSURE_SD, _LOGIT_SD = 0.1, 0.2  # of a stable population's log exposure, and of the usual rate's logit
 _SPAN_BELOW = 5
+_LEVEL_PER_SLOPE = 30  # a search that passes the slope's bounds goes on in the level
 
 
 def age_mix(curve: Kannisto, lines: Lines, rate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -27,8 +28,11 @@ def age_mix(curve: Kannisto, lines: Lines, rate: np.ndarray, exposure: np.ndarra
     for cells, grows in ((first & counted, True), (first & ~counted, False)):
         some = Lines(lines.level[cells], lines.slope[cells])
         mix[cells] = _stable(curve, some, rate[cells], exposure[cells] if grows else None)
-    # At the open age, the cohort in the middle of the last closed group has this exposure left.
-    arriving, lag = exposure[..., -2] / width * np.exp(-rate[..., -2] * width / 2), (width + 1) // 2
+    # The cohort in the middle of the last closed group meets the rate of its older half, and has this exposure left.
+    arriving = (
+        exposure[..., -2] / width * np.exp(-rate[..., -2] * np.exp(lines.slope * width / 4) * width / 2)
+    )
+    lag = (width + 1) // 2
     since = np.zeros(len(seen), dtype=int)
     for year in range(1, seen.shape[1]):
         since[~follows[:, year]] = year
@@ -60,27 +64,29 @@ def _stable(curve: Kannisto, lines: Lines, rate: np.ndarray, exposure: np.ndarra
     ages = np.arange(curve.given.lower[-1], OPEN_AGE + 1)
     level, own = lines.level[:, None], rate[:, -1:]
 
-    def population(growth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By bisection, the slope that gives the group its rate; and the person-years under it."""
+    def population(growth: np.ndarray) -> tuple[Lines, np.ndarray]:
+        """By bisection, the curve that gives the group its rate; and the person-years under it."""
         thinning = np.exp(-growth[..., None] * (ages - ages[0] + 0.5))
-        slope = np.full(np.broadcast_shapes(level.shape, growth.shape), np.mean(SLOPES))
-        for halving in range(2, 32):
-            m = curve.rates(Lines(level, slope), ages)
+        t = np.full(np.broadcast_shapes(level.shape, growth.shape), np.mean(SLOPES))
+        for halving in range(1, 30):
+            slope = np.clip(t, *SLOPES)
+            found = Lines(level + _LEVEL_PER_SLOPE * (t - slope), slope)
+            m = curve.rates(found, ages)
             lived = stationary(m) * thinning
-            slope += np.where((_shares(lived) * m).sum(axis=-1) > own, -1, 1) * np.ptp(SLOPES) / 2**halving
-            slope = np.where(own > 0, slope, lines.slope[:, None])
-        return slope, lived
+            t += np.where((_shares(lived) * m).sum(axis=-1) > own, -1, 1) * np.ptp(SLOPES) / 2**halving
+            t = np.where(own > 0, t, lines.slope[:, None])
+        return found, lived
 
     growth = np.zeros_like(level)
     if exposure is not None:
-        slope, lived = population(_GROWTHS)
+        found, lived = population(_GROWTHS)
         start = min(int(np.searchsorted(curve.given.lower, ages[0] - _SPAN_BELOW)), len(curve.given) - 2)
         below = np.nansum(exposure[:, start:-1], axis=-1, keepdims=True)
         force = np.nansum((rate * exposure)[:, start:-1], axis=-1, keepdims=True) / below + _GROWTHS
         back = np.arange(ages[0] - curve.given.lower[start]) + 0.5
         ratio = lived.sum(axis=-1) / np.exp(force[..., None] * back).sum(axis=-1)
         misfit = (np.log(ratio * below / exposure[:, -1:]) / _EXPOSURE_SD) ** 2
-        misfit += (curve.above_usual(Lines(level, slope)) / _LOGIT_SD) ** 2
+        misfit += (curve.above_usual(found) / _LOGIT_SD) ** 2
         growth = _shares(np.exp((misfit.min(axis=-1, keepdims=True) - misfit) / 2)) @ _GROWTHS[:, None]
     return _shares(population(growth)[1][:, 0])
 

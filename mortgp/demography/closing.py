@@ -105,8 +105,8 @@ class Closing:
             done[f"had no deaths at ages {curve.span}, and took those of {over}"] += int(empty.sum())
         lines.level[unfit], lines.slope[unfit] = curve.through_usual(old, weights)
         what = (
-            f"had at ages {curve.span} a slope outside {SLOPES[0]}-{SLOPES[1]}, or a rate that is missing, 0, or 1 "
-            f"or more, and took the curve that has their deaths there and reaches {USUAL_RATE} at {USUAL_AGE}"
+            f"had at ages {curve.span} a logit slope outside {SLOPES[0]}-{SLOPES[1]}, or a rate that is missing, "
+            f"0, or 1 or more, and were closed by a curve from their mean rate there to {USUAL_RATE} at {USUAL_AGE}"
         )
         done[what] += int((~empty).sum())
         return lines

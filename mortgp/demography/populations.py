@@ -96,14 +96,11 @@ class Series:
                 )
             self.years = range(ends[0], ends[-1] + 1)
 
-    def rate(self, row: int, years: range, central: bool = False) -> np.ndarray:
+    def rate(self, row: int, years: range) -> np.ndarray:
         first = self.source.grid.years.start
         span = slice(years.start - first, years.stop - first, years.step)
         if isinstance(self.source, Forecast):
-            logs = self.source.drawn.series(row)[..., span]
-            if central:
-                logs = np.concatenate([self.source.log_rate.to_numpy()[None, row, :, span], logs])
-            by_age = logs.swapaxes(0, 1)
+            by_age = self.source.drawn.series(row)[..., span].swapaxes(0, 1)
             return np.moveaxis(np.exp(by_age, order="C"), 0, -1)  # each age lies together in memory
         return self.source.rate.to_numpy()[None, row, :, span].swapaxes(1, 2)
 
@@ -179,20 +176,19 @@ class Populations(Series):
             log.warning(UNRECONCILED)
 
     def _require_person_years(self) -> None:
-        """Single draws may run wild, so the units are judged by the median of the observed years."""
+        """Single draws and years may run wild, so the units are judged by the median of the observed years."""
         rate = self.data.rate.to_numpy()
         for whole, rows in enumerate(self.members):
             typical = np.ma.median(np.ma.masked_invalid(rate[rows].sum(axis=0)), axis=-1)
-            self._life_table(whole, self.data.grid.ages).schedule(typical.filled(np.nan))
+            self._life_table(whole, self.data.grid.ages, lenient=False).schedule(typical.filled(np.nan))
             if self._closing and self.rules.closes:
                 curve = self._closing.curve
-                if (old := typical[curve.fitted].compressed()).size and np.median(old) >= 1:
+                if (old := np.median(typical[curve.fitted].filled(0))) >= 1:
                     raise MortgpError(
-                        f"The rates at ages {curve.span} are typically {np.median(old):.3g}. "
-                        "Rates must be per person-year."
+                        f"The rates at ages {curve.span} are typically {old:.3g}. Rates must be per person-year."
                     )
 
-    def _life_table(self, whole: int, ages: AgeGroups, lenient: bool = False) -> LifeTable:
+    def _life_table(self, whole: int, ages: AgeGroups, lenient: bool = True) -> LifeTable:
         sex = self.grid.column("sex")[whole].lower() if "sex" in self.grid.factors else None
         return LifeTable(ages, sex, self.rules.infant, self.rules.closed, self.rules.open_group, lenient)
 
@@ -211,24 +207,21 @@ class Populations(Series):
     def __iter__(self) -> Iterator[int]:
         return iter(range(len(self.members)))
 
-    def total(self, whole: int, central: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """A population's all-cause rate as given, and after any closing. `central` puts that path before the draws."""
+    def total(self, whole: int) -> tuple[np.ndarray, np.ndarray]:
+        """A population's all-cause rate as given, and after any closing."""
         first, *others = self.members[whole]
         years, done = self._years_read, Counter[str]()
-        rate = self.rate(first, years, central)
+        rate = self.rate(first, years)
         for row in others:
-            rate = rate + self.rate(row, years, central)
+            rate = rate + self.rate(row, years)
         closed = rate
         if self._closing:
-            closed = (self._closing.closed if self.rules.closes else self._closing.mended)(
-                whole, rate, years, done
-            )
-        if isinstance(self.source, Forecast) and self.ages.lower[0] < 5:
-            young = self._groups[:2]
-            hazard = self._life_table(whole, young, True).schedule(closed[..., :2]).hazard
-            done["had a rate in childhood so high that nobody survives it"] = int(
-                (hazard >= CERTAIN).any(-1).sum()
-            )
+            close = self._closing.closed if self.rules.closes else self._closing.mended
+            closed = close(whole, rate, years, done)
+        if self.ages.lower[0] < 5:
+            hazard = self._life_table(whole, self._groups[:2]).schedule(closed[..., :2]).hazard
+            lost = (hazard >= CERTAIN).any(axis=-1)
+            done["had a rate in childhood so high that nobody survives it"] = int(lost.sum())
         self.tally.add(whole, rate[..., 0].size, done)
         return rate, closed
 
@@ -252,7 +245,7 @@ class Populations(Series):
 
     def schedule(self, whole: int, rate: np.ndarray | None = None) -> Schedule:
         """Period tables on `ages`, from the population's own rates or from others on the same ages."""
-        rules = self._life_table(whole, self._groups, lenient=isinstance(self.source, Forecast))
+        rules = self._life_table(whole, self._groups)
         schedule = rules.schedule(self.total(whole)[1] if rate is None else rate)
         scaled = self.rules.percent != 100
         if self.yearly or scaled:
@@ -331,17 +324,18 @@ def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: 
             f"A life table from {'birth' if asked[0] == 0 else f'age {asked[0]}'} needs the rates from there on, "
             f"and these cover ages {ages.span}. Ask for age={ages.lower[0]} or older, or read younger ages too."
         )
+    closing = "extend the old ages with kannisto=True" if Kannisto.usual(ages) else "read older ages too"
     if stray := [x for x in asked if x not in ages.lower]:
         raise MortgpError(
             f"No age group starts at {listing(stray)}. The groups are {listing(ages.labels, 25)}."
+            + (ages.lower[-1] < stray[-1] < OPEN_AGE) * f" To go past them, {closing}."
         )
     start = ages.lower.index(asked[0])
     if to_age is None:
         if whole_life and ages.width[-1] is not None:
             raise MortgpError(
                 f"Ages {ages.span} say nothing of life after {ages.upper[-1]:.0f}. Stop there with "
-                f"to_age={ages.upper[-1]:.0f}, or "
-                f"{'extend the old ages with kannisto=True' if Kannisto.usual(ages) else 'read older ages too'}."
+                f"to_age={ages.upper[-1]:.0f}, or {closing}."
             )
         return ages[start:]
     ends = [int(end) for end in ages.upper if asked[-1] < end < np.inf]

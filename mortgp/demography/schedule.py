@@ -102,7 +102,7 @@ class Schedule:
         if self.is_open and empty[..., -1].any():
             raise MortgpError(
                 f"Life expectancy is infinite with no deaths at {self.ages.labels[-1]}. "
-                "Stop at an earlier age with to_age."
+                "Stop at an earlier age with to_age, or close the old ages with kannisto=True."
             )
         return np.where(empty, [n or 1 for n in self.ages.width], q / np.where(empty, 1, self.rate))
 

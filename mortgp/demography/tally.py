@@ -28,5 +28,5 @@ class Tally:
         parts = "; ".join(f"{n:,} {what}" for what, n in done.items())
         notice = f"{self._caveat} {f'Of {tables:,} life tables, {parts}.' if done else ''}".strip()
         if notice and not self._told:
-            log.warning(notice)
+            log.warning(notice, extra={"topics": {self._caveat, *done} - {""}})
         self._told = True

@@ -325,10 +325,11 @@ def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: 
             f"and these cover ages {ages.span}. Ask for age={ages.lower[0]} or older, or read younger ages too."
         )
     closing = "extend the old ages with kannisto=True" if Kannisto.usual(ages) else "read older ages too"
+    past = f" To go past them, {closing}."
     if stray := [x for x in asked if x not in ages.lower]:
         raise MortgpError(
             f"No age group starts at {listing(stray)}. The groups are {listing(ages.labels, 25)}."
-            + (ages.lower[-1] < stray[-1] < OPEN_AGE) * f" To go past them, {closing}."
+            + (ages.lower[-1] < stray[-1] < OPEN_AGE) * past
         )
     start = ages.lower.index(asked[0])
     if to_age is None:
@@ -343,5 +344,6 @@ def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: 
         raise MortgpError(
             f"to_age must be the end of a closed age group after age {asked[-1]}, and {to_age!r} is not. "
             f"On ages {ages.span} the last are: {listing(ends[-8:]) or 'none'}."
+            + (isinstance(to_age, Integral) and ages.lower[-1] < to_age <= OPEN_AGE) * past
         )
     return ages[start : list(ages.upper).index(to_age) + 1]

@@ -1,31 +1,27 @@
 """A scheme's own forecast: a reference population's, times a ratio that the scheme's deaths support."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from mortgp.data import AgeGroups, MortalityData, Provenance
 from mortgp.demography.experience import weighted
 from mortgp.demography.matching import Expectation, matched
-from mortgp.demography.populations import Populations
 from mortgp.errors import MortgpError, log
 from mortgp.forecast import Forecast, Prediction
 from mortgp.forecast.bands import band_table
-from mortgp.forecast.draws import Block
+from mortgp.forecast.draws import Block, Draws
 from mortgp.forecast.options import Options
 
 Weight = Literal["lives", "amounts"]
 SPREAD, FADE = 0.3, (60, 110)
-_SHAPE, _LENGTHSCALE, _SHAPE_FADES = (
-    0.4,
-    15.0,
-    0.3,
-)  # the smooth part: of the spread, in years, and of the fade's span
+# The smooth curve: its share of the spread, its lengthscale in years, and the share of the fade over which it goes.
+_SHAPE, _LENGTHSCALE, _SHAPE_FADES = 0.4, 15.0, 0.3
 _SHARED = 0.5  # of the prior variance, between a scheme's series
 _STREAM = 16  # of the forecast's seed
 _SURPRISE = 3.5  # prior standard deviations
@@ -39,10 +35,14 @@ class Prior(Options):
     spread: float = Field(SPREAD, gt=0, le=2)
     fade: tuple[float, float] = FADE
 
-    def root(self, ages: AgeGroups) -> np.ndarray:
-        """R on (age, mode), where R R' is the covariance of one series' log ratio: a level and a smooth curve."""
+    @model_validator(mode="after")
+    def _ascends(self) -> Self:
         if self.fade[0] >= self.fade[1]:
-            raise MortgpError(f"fade is two rising ages, such as [60, 110]; got {list(self.fade)}.")
+            raise ValueError("fade takes a first age and a later one, such as [60, 110]")
+        return self
+
+    def root(self, series: int, ages: AgeGroups) -> np.ndarray:
+        """R on (series, age, mode), where R R' is the covariance of the log ratios: a level and a smooth curve."""
         x = ages.centres + 0.5
         left = (self.fade[1] - x) / (self.fade[1] - self.fade[0])
         level, shape = left.clip(0, 1), _SHAPE * (left / _SHAPE_FADES).clip(0, 1)
@@ -50,9 +50,9 @@ class Prior(Options):
         values, vectors = np.linalg.eigh(np.outer(level, level) + np.outer(shape, shape) * smooth)
         kept = values >= 1e-8 * values[-1]
         root = self.spread * vectors[:, kept] * np.sqrt(values[kept])
-        return root * np.where(
-            root[0] < 0, -1, 1
-        )  # so that a seed's draws do not depend on the library's signs
+        root *= np.where(root[0] < 0, -1, 1)  # so that a seed's draws do not depend on the library's signs
+        between = cholesky(_SHARED + (1 - _SHARED) * np.eye(series), lower=True)
+        return np.kron(between, root).reshape(series, len(ages), -1)
 
 
 def scheme_basis(
@@ -62,6 +62,7 @@ def scheme_basis(
     weight: Weight | None = None,
     spread: float = SPREAD,
     fade: Sequence[float] = FADE,
+    kannisto: bool | Sequence[int] = False,
     all_causes: bool = False,
 ) -> Forecast:
     """A forecast of each series of the experience, on all the reference's ages and years, draw for draw.
@@ -69,58 +70,72 @@ def scheme_basis(
     `log m(x, t) = log m_reference(x, t) + f(x)`. The log ratio f is a Gaussian process: a level of standard deviation
     `spread`, which fades to nothing between the ages `fade`, and a smooth curve. Deaths are Poisson, and the posterior
     is Laplace's. Each draw's f allows for what that draw of the reference expects of the years of experience.
-    `weight` is by default `amounts` where policy records give them, else `lives`.
+    `weight` is by default `amounts` where policy records give them, else `lives`. With `kannisto`, the scheme's oldest
+    lives are compared with the closed reference. The result's `data` are the reference's, under the scheme's labels.
     """
     prior = Prior(weight=weight, spread=spread, fade=fade)
     if not isinstance(reference, Forecast):
         raise MortgpError(
             f"A basis borrows from a Forecast; got {type(reference).__name__}. Fit a model first."
         )
-    people = Populations(reference.central(), None, None, None, {"all_causes": all_causes}, whole_life=False)
-    found = Expectation.of(experience, people)
+    found = Expectation.of(experience, reference, {"kannisto": kannisto, "all_causes": all_causes})
+    total = _all_causes(reference)
+    weight, deaths, parts = _evidence(experience, found, prior.weight)
+    ages = total.grid.ages
+    holder = np.searchsorted(ages.lower, found.ages.lower, side="right") - 1
+    ratio = _Ratio.of(deaths, parts @ np.eye(len(ages))[holder], prior.root(len(found.rows), ages))
+    if (abs(ratio.mean) > _SURPRISE * np.linalg.norm(ratio.root, axis=-1) + 1e-9).any():
+        log.warning(
+            f"The scheme's rates are {np.exp(ratio.mean.min()):.0%} to {np.exp(ratio.mean.max()):.0%} of the "
+            f"reference's, far more than spread={prior.spread:g} expects. Check the experience, or raise spread."
+        )
+    data, centre = basis_data(experience, total.data), total.log_rate.to_numpy()[found.rows]
+    model, next_year = f"{total.model} with a scheme's experience by {weight}", len(data.grid.years)
+
+    def applied(source: Forecast, in_a_year: bool) -> Forecast:
+        excess = (
+            source.drawn.series(row)[..., found.years] - centre[i][:, found.years]
+            for i, row in enumerate(found.rows)
+        )
+        rng = np.random.default_rng([source.seed, _STREAM])
+        true, revised = ratio.draws(excess, rng)
+
+        def blocks() -> Iterator[Block]:
+            for i, row in enumerate(found.rows):
+                values = source.drawn.series(row) + (revised if in_a_year else true)[:, i, :, None]
+                if in_a_year:
+                    values[..., next_year] += (true - revised)[:, i]
+                yield 0, [i], values[:, None]
+
+        draws: Draws = source.drawn.derived(blocks(), centre.shape)
+        mean = None if in_a_year else centre + ratio.mean[..., None]
+        prediction = Prediction(
+            lambda n, _: draws.view(), np.zeros(()), mean, coherent=not source.unreconciled
+        )
+        return Forecast(data, prediction, horizon=source.horizon, draws=draws, seed=source.seed, model=model)
+
+    return applied(total, False).revised_as(total, lambda view: applied(view, True))
+
+
+def basis_data(experience: MortalityData, reference: MortalityData) -> MortalityData:
+    """The reference's data under the scheme's labels. The ages within an open group, and so its closing, are theirs."""
     if "cause" in reference.grid.factors:
         reference = reference.sum("cause")
-    weight, deaths, parts = _evidence(experience, found, prior.weight)
-    series = len(found.rows)
-    between = cholesky(_SHARED + (1 - _SHARED) * np.eye(series), lower=True)
-    root = np.kron(between, prior.root(reference.grid.ages)).reshape(series, len(reference.grid.ages), -1)
-    mode, factor, slope = _posterior(deaths, parts.sum(axis=2), root)
-    ratio = root @ mode
-    if (abs(ratio) > _SURPRISE * np.linalg.norm(root, axis=-1) + 1e-9).any():
-        log.warning(
-            f"The scheme's rates are {np.exp(ratio.min()):.0%} to {np.exp(ratio.max()):.0%} of the reference's, "
-            f"which is far more than spread={prior.spread:g} expects. Check the experience, or raise spread."
-        )
-
-    # A draw that expects more deaths than the central path explains as much less by the ratio.
-    centre, fitted = reference.log_rate.to_numpy(), parts * np.exp(ratio)[:, None, None]
-    pull = np.zeros((len(mode), reference.n_draws))
-    for i, row in enumerate(found.rows):
-        excess = reference.drawn.series(row)[..., found.years] - centre[row][:, found.years]
-        pull += slope[i].T @ np.tensordot(fitted[i], excess, axes=([1, 2], [2, 1]))
-    noise = np.random.default_rng([reference.seed, _STREAM]).standard_normal(pull.shape[::-1]).T
-    modes = mode[:, None] - cho_solve((factor, True), pull) + solve_triangular(factor.T, noise)
-
-    def blocks() -> Iterator[Block]:
-        for i, row in enumerate(found.rows):
-            yield 0, [i], (reference.drawn.series(row) + (root[i] @ modes).T[..., None])[:, None]
-
-    data = _on_grid_of(reference.data, experience, found.rows)
-    draws = reference.drawn.derived(blocks(), (series, *reference.grid.shape[1:]))
-    mean = centre[found.rows] + ratio[..., None]
-    prediction = Prediction(
-        lambda n, rng: draws.view(), np.zeros(()), mean, coherent=not reference.unreconciled
+    own, given = experience.grid, reference.grid
+    rows = matched(own.factors, own.keys, given, "the experience")
+    data = MortalityData(
+        replace(given, factors=own.factors, keys=own.keys),
+        **{name: getattr(reference, name).to_numpy()[rows] for name in ("deaths", "exposure", "rate")},
+        provenance=replace(Provenance.joined([reference.provenance, experience.provenance]), all_causes=True),
     )
-    model = f"{reference.model} with a scheme's experience by {weight}"
-    return Forecast(
-        data, prediction, horizon=reference.horizon, draws=draws, seed=reference.seed, model=model
-    )
+    if "sex" in given.factors and "sex" not in own.factors:
+        return data.with_factor("sex", given.column("sex")[rows[0]])
+    return data
 
 
 def basis_table(basis: Forecast, reference: Forecast, year: int) -> pd.DataFrame:
     """By series and age: the `ratio` of a basis to its reference with its band, and both central rates in a year."""
-    if "cause" in reference.grid.factors:
-        reference = reference.sum("cause")
+    reference = _all_causes(reference)
     rows = matched(basis.grid.factors, basis.grid.keys, reference.grid, "the basis")
     grid, at = replace(basis.grid, years=range(year, year + 1)), [basis.grid.years.index(year)]
     ratios = (
@@ -131,6 +146,10 @@ def basis_table(basis: Forecast, reference: Forecast, year: int) -> pd.DataFrame
         rate=np.exp(basis.log_rate.to_numpy()[..., at]).ravel(),
         reference_rate=np.exp(reference.log_rate.to_numpy()[rows][..., at]).ravel(),
     )
+
+
+def _all_causes(reference: Forecast) -> Forecast:
+    return reference.sum("cause") if "cause" in reference.grid.factors else reference
 
 
 def _evidence(
@@ -159,44 +178,57 @@ def _evidence(
     )
 
 
-def _posterior(deaths: np.ndarray, parts: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Fisher scoring for z ~ N(0, I), where deaths[s, a] ~ Poisson(sum_x parts[s, a, x] exp(root[s, x] z)).
+@dataclass(frozen=True)
+class _Ratio:
+    """The log ratio `root z`, where z ~ N(0, I) and deaths[s, a] ~ Poisson(sum parts[s, a, t, x] exp(root[s, x] z))."""
 
-    Gives the mode, the Cholesky factor of the precision there, and d log(expected) / dz on (series, age, mode).
-    """
-    mode = np.zeros(root.shape[-1])
-    for _ in range(500):
-        fitted = parts * np.exp(root @ mode)[:, None]
-        expected = fitted.sum(axis=-1)
-        slope = fitted @ root / np.where(expected > 0, expected, 1)[..., None]
-        rows = slope.reshape(-1, len(mode))
-        factor = cholesky(np.eye(len(mode)) + rows.T * expected.ravel() @ rows, lower=True)
-        step = cho_solve((factor, True), rows.T @ (deaths - expected).ravel() - mode)
-        if (size := abs(root @ step).max()) < 1e-9:
-            return mode, factor, slope
-        mode = mode + step / max(1, size)
-    raise MortgpError(
-        "The ratio to the reference does not settle. Check that the exposures are person-years."
-    )
+    root: np.ndarray
+    mode: np.ndarray  # of z
+    precision: np.ndarray  # of z
+    fitted: np.ndarray  # the parts at the mode
+    slope: np.ndarray  # d log(expected deaths) / dz, on (series, age, mode)
 
+    @classmethod
+    def of(cls, deaths: np.ndarray, parts: np.ndarray, root: np.ndarray) -> "_Ratio":
+        """By Fisher scoring."""
+        mode, over_years = np.zeros(root.shape[-1]), parts.sum(axis=2)
+        for _ in range(500):
+            ratio = np.exp(root @ mode)[:, None]
+            expected = (over_years * ratio).sum(axis=-1)
+            slope = (over_years * ratio) @ root / np.where(expected > 0, expected, 1)[..., None]
+            rows = slope.reshape(-1, len(mode))
+            precision = np.eye(len(mode)) + rows.T * expected.ravel() @ rows
+            step = np.linalg.solve(precision, rows.T @ (deaths - expected).ravel() - mode)
+            if (size := abs(root @ step).max()) < 1e-9:
+                return cls(root, mode, precision, parts * ratio[:, None], slope)
+            mode = mode + step / max(1, size)
+        raise MortgpError(
+            "The ratio to the reference does not settle. Check that the exposures are person-years."
+        )
 
-def _on_grid_of(reference: MortalityData, experience: MortalityData, rows: list[int]) -> MortalityData:
-    """The scheme's series on the reference's ages and fitted years, with the experience where it fits a cell."""
-    own, given = experience.grid, reference.grid
-    grid = replace(given, factors=own.factors, keys=own.keys)
-    lower, upper = np.array(given.ages.lower)[:, None], given.ages.upper[:, None]
-    ages = (np.array(own.ages.lower) >= lower) & (own.ages.upper <= upper)
-    years = np.equal.outer(own.years, given.years)
-    deaths, exposure = (
-        ages @ np.where(experience.observed, x, 0) @ years for x in (experience.deaths, experience.exposure)
-    )
-    provenance = Provenance.joined([reference.provenance, experience.provenance])
-    data = MortalityData(
-        grid,
-        deaths=np.where(exposure > 0, deaths, np.nan),
-        exposure=np.where(exposure > 0, exposure, np.nan),
-        provenance=replace(provenance, all_causes=True),
-    )
-    if "sex" in given.factors and "sex" not in own.factors:
-        return data.with_factor("sex", given.column("sex")[rows[0]])
-    return data
+    @property
+    def mean(self) -> np.ndarray:
+        """On (series, age)."""
+        return self.root @ self.mode
+
+    def draws(self, excess: Iterator[np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """On (draw, series, age): the true log ratio, and its mean once one more year's deaths are known.
+
+        `excess` is each series' drawn log rate of the reference less the central one, on (draw, age, year). A draw
+        that expects more deaths explains as much less by the ratio.
+        """
+        pull = sum(
+            slope.T @ np.tensordot(fitted, above, axes=([1, 2], [2, 1]))
+            for slope, fitted, above in zip(self.slope, self.fitted, excess, strict=True)
+        )
+        factor = cholesky(self.precision, lower=True)
+        mean = self.mode[:, None] - cho_solve((factor, True), pull)
+        error = solve_triangular(factor.T, rng.standard_normal(mean.shape[::-1]).T)
+        # The next year is like the larger of the last two, since the very last may be a part of one.
+        last = self.fitted.sum(axis=-1)[..., -2:]
+        expected = last[..., last.sum(axis=(0, 1)).argmax(), None]
+        rows = (self.slope * np.sqrt(expected)).reshape(-1, len(mean))
+        seen = rows @ error + rng.standard_normal((mean.shape[1], len(rows))).T
+        learnt = np.linalg.solve(self.precision + rows.T @ rows, rows.T @ seen)
+        true, revised = (np.moveaxis(self.root @ (mean + x), -1, 0) for x in (error, learnt))
+        return true, revised

@@ -12,9 +12,8 @@ from mortgp.data.causes import names_in
 from mortgp.data.lexis import AmountData, Amounts
 from mortgp.data.request import Names
 from mortgp.demography.matching import Expectation
-from mortgp.demography.populations import Populations, Source, whole_numbers
+from mortgp.demography.populations import Source, whole_numbers
 from mortgp.errors import MortgpError, listing, unknown
-from mortgp.forecast import Forecast
 from mortgp.forecast.bands import tails
 
 
@@ -34,8 +33,7 @@ def actual_expected(
     units of `sum(amount^2 x expected) / sum(amount x expected)`, which has the right mean and variance.
     """
     ends = tails(level)
-    central = reference.central() if isinstance(reference, Forecast) else reference
-    found = Expectation.of(experience, Populations(central, None, None, None, rules, whole_life=False))
+    found = Expectation.of(experience, reference, rules)
     grid, names, rate = experience.grid, list(dict.fromkeys(names_in(by))), found.rate
     if stray := [name for name in names if name not in (*grid.factors, "age", "year")]:
         raise unknown("factor", stray[0], (*grid.factors, "age", "year"))

@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Lifetime:
-    """`hazard[i]`, on (piece, draw), holds from `times[i]` to the next. The first time is 0; the last piece has no end."""
+    """`hazard[i]`, on (piece, draw), holds from `times[i]` to the next. The first is 0; the last piece has no end."""
 
     times: np.ndarray
     hazard: np.ndarray
@@ -28,9 +28,8 @@ class Lifetime:
         Within a piece S is geometric, so a run of payments is a polynomial, and needs no exponential for each.
         """
         piece = np.searchsorted(self.times, due, side="right") - 1
-        place = (
-            np.arange(len(due)) - np.searchsorted(piece, piece)
-        ) % frequency  # a long piece has several runs
+        # A long piece has several runs.
+        place = (np.arange(len(due)) - np.searchsorted(piece, piece)) % frequency
         first = place == 0
         runs = np.zeros((place.max() + 1, first.sum(), 1))
         runs[place, first.cumsum() - 1, 0] = worth

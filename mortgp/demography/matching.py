@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mortgp.data import Grid, MortalityData
-from mortgp.demography.populations import Populations
+from mortgp.data import AgeGroups, Grid, MortalityData
+from mortgp.demography.populations import Populations, Source
 from mortgp.errors import MortgpError, listing, log
 from mortgp.forecast import Forecast
+
+_FEW_LIVES = 100  # an open group from this age holds too few for their ages to matter
 
 
 def matched(factors: Sequence[str], keys: Sequence[tuple[str, ...]], table: Grid, whose: str) -> list[int]:
@@ -46,9 +49,8 @@ class Expectation:
     rows: list[int]  # the reference's population for each series
     years: np.ndarray  # the position among the reference's years of each of the experience's
     covered: np.ndarray  # on (series, age, year)
-    parts: (
-        np.ndarray
-    )  # on (population, age, year, the reference's age): they add up to a cell's expected rate
+    ages: AgeGroups  # the reference's, after any closing and splitting
+    parts: np.ndarray  # of a cell's expected rate, on (population, age, year, those ages)
 
     @property
     def rate(self) -> np.ndarray:
@@ -56,14 +58,22 @@ class Expectation:
         return np.where(self.covered, self.parts.sum(axis=-1)[self.rows], 0)
 
     @classmethod
-    def of(cls, experience: MortalityData, people: Populations) -> "Expectation":
-        """`people` holds central rates in all the reference's years and ages."""
+    def of(cls, experience: MortalityData, reference: Source, rules: dict[str, Any]) -> "Expectation":
+        """The reference's age groups are split into single ages where the experience's are finer."""
         if not isinstance(experience, MortalityData):
             raise MortgpError(
                 f"The experience is MortalityData, from read_policies or read_table; got {type(experience).__name__}."
             )
         experience.require_counts("A scheme's experience")
-        grid, ages = experience.grid, people.ages
+        grid, central = experience.grid, reference.central() if isinstance(reference, Forecast) else reference
+        people = Populations(central, None, None, None, rules, whole_life=False)
+        if any(
+            x < y < x + (n or 0)
+            for x, n in zip(people.ages.lower, people.ages.width, strict=True)
+            for y in grid.ages.lower
+        ):
+            people = Populations(central, None, None, None, rules, yearly=True, whole_life=False)
+        ages = people.ages
         if "cause" in grid.factors:
             raise MortgpError("The experience is split by cause. Add the causes up first, with sum('cause').")
         for name in grid.factors:
@@ -87,19 +97,20 @@ class Expectation:
             weight = np.where(share[:, None] > 0, weight, 0)
             with np.errstate(invalid="ignore"):  # a cell outside the reference's ages
                 parts[row] = np.where(weight == 0, 0, weight * rate) / weight.sum(axis=-1, keepdims=True)
-        at_risk = experience.observed
-        covered = at_risk & in_ages[:, None] & in_years & np.isfinite(parts.sum(axis=-1))[rows]
+        people.tally.tell()
+        covered = experience.observed & in_ages[:, None] & in_years & np.isfinite(parts.sum(axis=-1))[rows]
         _account_for(experience, people, covered)
         used = covered.any(axis=(0, 2))
         if (used & several).any():
             log.warning(
                 "Within each of its age groups, the scheme's lives are taken as spread like the reference's."
             )
-        if (wide := (share[used] > 0).sum(axis=0)[: len(ages) - (ages.lower[-1] >= 100)] > 1).any():
+        if ages.lower[-1] < _FEW_LIVES and (share[used, -1] > 0).sum() > 1:
             log.warning(
-                f"The reference has one rate for all the scheme's ages in {listing(np.array(ages.labels)[np.flatnonzero(wide)], 4)}."
+                f"The reference has one rate for all the scheme's ages in {ages.labels[-1]}, which misleads if its "
+                "lives there are older or younger than the scheme's. Close it with kannisto=True."
             )
-        return cls(rows, years, covered, np.nan_to_num(parts))
+        return cls(rows, years, covered, ages, np.nan_to_num(parts))
 
 
 def _lives(people: Populations, row: int, years: np.ndarray, rate: np.ndarray) -> np.ndarray:

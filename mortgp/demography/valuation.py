@@ -108,9 +108,7 @@ class Valuation:
         self.lives = lives_of(book, escalation)
         self.series, self.keys = series_of(book, self.factors)
         self.rows = matched(self.factors, self.keys, people.grid, "the book")
-        self._end = (
-            self.ages.lower[-1] if to_age is None else to_age
-        )  # the age from which a life keeps its rate
+        self._end = to_age or self.ages.lower[-1]  # the age from which a life keeps its rate
         if self.timeless:
             return
         youngest = math.floor(self.lives.age.min() * _NODES) / _NODES
@@ -167,6 +165,7 @@ class Valuation:
             values.append(
                 self._expected(hazard, lives) if rng is None else self._lived_out(hazard, lives, rng)
             )
+        people.tally.tell()
         return np.stack(values, axis=1)
 
     def _expected(self, hazard: np.ndarray, lives: Lives) -> np.ndarray:

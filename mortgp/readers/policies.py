@@ -42,8 +42,9 @@ def read_policies(
         notices += unused_notices(lives, names)
         if absent := [name for name in ("birth", "entry", "death") if name not in lives]:
             raise MortgpError(
-                f"Experience needs the dates of birth, of entry, and of death (or of exit, with a status). There is "
-                f"none of {listing(absent)} among {listing(lives.columns)}. Name it, as in `columns={{'{absent[0]}': 3}}`."
+                "Experience needs the dates of birth, of entry, and of death (or of exit, with a status). There is "
+                f"none of {listing(absent)} among {listing(lives.columns)}. "
+                f"Name it, as in `columns={{'{absent[0]}': 3}}`."
             )
         entry, left, death = (days(lives, name) for name in ("entry", "exit", "death"))
         refuse_rows(lives, np.isnat(entry), "The entry is empty")

@@ -31,7 +31,9 @@ def forecast_of(draws, sd=0.0):
 
 
 def discount(times):
-    return np.where(times < 3, np.exp(-np.interp(times, range(4), [0, *np.log1p(SPOT) * [1, 2, 3]])), 1.035**-times)
+    return np.where(
+        times < 3, np.exp(-np.interp(times, range(4), [0, *np.log1p(SPOT) * [1, 2, 3]])), 1.035**-times
+    )
 
 
 @pytest.mark.parametrize("frequency", [1, 12])
@@ -47,13 +49,17 @@ def test_a_constant_hazard_gives_a_geometric_series(frequency, timing, from_age,
 
 
 def test_monthly_payments_follow_woolhouse():
-    yearly, monthly = (demography.annuity_draws(forecast_of(2), 65, interest=0.03, frequency=m) for m in (1, 12))
+    yearly, monthly = (
+        demography.annuity_draws(forecast_of(2), 65, interest=0.03, frequency=m) for m in (1, 12)
+    )
     np.testing.assert_allclose(monthly, yearly - 11 / 24, atol=0.012)
 
 
 def test_the_central_value_is_that_of_the_mean_log_rates():
     found = demography.annuity(forecast_of(20, sd=0.3), 65, interest=0.03)
-    np.testing.assert_allclose(found["annuity_central"], demography.annuity(forecast_of(2), 65, interest=0.03)["annuity"])
+    np.testing.assert_allclose(
+        found["annuity_central"], demography.annuity(forecast_of(2), 65, interest=0.03)["annuity"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +101,9 @@ def by_brute_force(life):
 def test_a_book_in_mid_year_agrees_with_brute_force():
     table = demography.book_value(forecast_of(2), BOOK, **TERMS)
     values = np.array([np.dot(*by_brute_force(life)) for life in BOOK.itertuples()])
-    np.testing.assert_allclose(table["value"], [values.sum(), values[1::2].sum(), values[::2].sum()], rtol=1e-4)
+    np.testing.assert_allclose(
+        table["value"], [values.sum(), values[1::2].sum(), values[::2].sum()], rtol=1e-4
+    )
     assert table[["sex", "lives", "amount"]].iloc[0].tolist() == ["total", 4, 4800]
 
 
@@ -105,7 +113,9 @@ def test_luck_has_the_law_of_lives_that_die_one_by_one():
         alive, worth = by_brute_force(life)
         total += np.r_[0, worth.cumsum()][np.searchsorted(-alive, -rng.random(200_000))]
     found = demography.book_value_draws(forecast_of(3000), BOOK, luck=True, **TERMS).to_numpy()
-    distance = abs(np.searchsorted(np.sort(total), np.sort(found)) / len(total) - np.arange(3000) / 3000).max()
+    distance = abs(
+        np.searchsorted(np.sort(total), np.sort(found)) / len(total) - np.arange(3000) / 3000
+    ).max()
     assert distance < 1.63 / np.sqrt(3000)  # Kolmogorov's test at 1%
     assert found.std() == pytest.approx(total.std(), rel=0.04)
 

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
@@ -21,8 +21,10 @@ from mortgp.evaluation.running import CHECKPOINTS_SUFFIX
 from mortgp.files import PathLike, clear_partial_files, write_whole
 
 CONFIG = "config.yaml"  # the first file to go and the last to come, so a folder that has it holds a whole run
+UNFINISHED = "unfinished.yaml"  # in its place, where a run kept what it had made before a step failed
 RUN_FILES = (
     CONFIG,
+    UNFINISHED,
     "data.csv",
     "icd_changes.png",
     "forecast.csv",
@@ -57,7 +59,18 @@ RUN_FILES = (
     "decrements.csv",
     "cause_gains.csv",
     "decomposition.csv",
+    "experience.csv",
+    "actual_expected.csv",
+    "basis.csv",
+    "book.csv",
+    "stresses.csv",
+    "risk.csv",
+    "q_table.csv",
+    "q_table.xlsx",
+    "improvement_factors.csv",
+    "improvement_factors.xlsx",
 )
+_BY_POPULATION = ("q_table*.xml", "improvement_factors*.xml")  # a run's too, with labels in their names
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped
 CHECKPOINTS = "checkpoints"  # likewise, the state of long training, until the run has finished
@@ -132,7 +145,7 @@ class RunFolder:
             raise MortgpError(f"Cannot write into {self.path}: {existing} is a file. Choose another out=.")
         if not os.access(existing, os.W_OK):
             raise MortgpError(f"Cannot write into {self.path}: permission denied. Choose another out=.")
-        held = [name for name in self.guarded if (self.path / name).exists()]
+        held = _present(self.path, self.guarded)
         if folders := [name for name in held if (self.path / name).is_dir()]:
             raise MortgpError(f"{self.path / folders[0]} is a folder, not a run's file. Choose another out=.")
         held += [f"{LOGS}/{folder.name}" for folder in _fit_logs(self.path)]
@@ -158,13 +171,18 @@ class RunFolder:
 
     def _move_in(self, scratch: Path) -> None:
         """Swap the files of an earlier run for the new ones."""
-        old = [name for name in RUN_FILES if (self.path / name).exists()]
+        old = _present(self.path, RUN_FILES)
         new = [file.name for file in scratch.iterdir() if file.name != LOGS]
         old_logs, new_logs = ([f"{LOGS}/{x.name}" for x in _fit_logs(run)] for run in (self.path, scratch))
         swap(scratch, old + old_logs, sorted(new + new_logs, key=lambda name: name == CONFIG))
         if old_logs:
             with suppress(OSError):
                 (self.path / LOGS).rmdir()  # only if it is empty
+
+
+def _present(run: Path, names: Sequence[str]) -> list[str]:
+    labelled = sorted(path.name for pattern in _BY_POPULATION for path in run.glob(pattern))
+    return [name for name in names if (run / name).exists()] + labelled
 
 
 def _fit_logs(run: Path) -> list[Path]:

@@ -5,6 +5,7 @@ import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from mortgp import __version__
+from mortgp.cli.arguments import TASK_FILES
 from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.folder import CONFIG, RunFolder, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
@@ -154,8 +156,10 @@ def holds_run(folder: Path, settings: Settings) -> bool:
             f"{folder} holds this job as other code ran it: mortgp, or your model or kernel, has changed since.\n"
             "Choose another out=, or add overwrite=true to run every job again."
         )
-    if exposure := settings.task.get("exposure"):  # of which the folder keeps no copy
-        file = Path(exposure)
+    for key in TASK_FILES:  # of which the folder keeps no copy
+        if not (name := reduce(lambda node, part: (node or {}).get(part), key.split("."), earlier)):
+            continue
+        file = Path(str(name)).expanduser()
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
             return False
     return table == b"".join(csv_parts(Job(settings, RunFolder(folder, True)).read_data().to_frame()))

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -132,6 +132,27 @@ def backtest_page(
         lives=result.lives and findings(result.lives),
         notices=notices,
         tables=tables,
+        max_rows=MAX_ROWS,
+        version=__version__,
+    )
+
+
+def life_page(
+    forecast: Forecast,
+    facts: Mapping[str, str],
+    sections: Sequence[Section],
+    notices: Sequence[str],
+    failures: Sequence[str],
+    files: Sequence[str],
+) -> str:
+    """The report of `task=life`, as HTML: what it rests on, and the sections that were finished."""
+    return _template("life.html").render(
+        simulated=forecast.data.provenance.simulated,
+        facts=facts,
+        sections=[(x, embedded(x.figure()) if callable(x.figure) else None) for x in sections],
+        notices=notices,
+        failures=failures,
+        files=files,
         max_rows=MAX_ROWS,
         version=__version__,
     )

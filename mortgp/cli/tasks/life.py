@@ -1,65 +1,52 @@
-"""`task=life`: life tables, annuities and causes' contributions, from a saved run or a new fit."""
+"""`task=life`: life tables, annuities and a scheme's valuation, from a saved run or a new fit."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
 import yaml
-from pydantic import Field, StrictFloat, StrictInt
 
-from mortgp import demography
-from mortgp.cli.folder import write_csv
+from mortgp.cli.folder import CONFIG, UNFINISHED
 from mortgp.cli.job import Job, Task
-from mortgp.cli.tasks.forecast import SHOWN_SERIES, fit_and_forecast, store
-from mortgp.data import MortalityData
-from mortgp.demography.annuities import Timing, spot_rates
-from mortgp.demography.populations import Populations, Rules
-from mortgp.errors import MortgpError, listing, log
+from mortgp.cli.tasks.forecast import SHOWN_ROWS, fit_and_forecast, store
+from mortgp.cli.tasks.life_options import LifeOptions
+from mortgp.cli.tasks.life_steps import Inputs, Steps
+from mortgp.errors import MortgpError, foreseen, in_words, listing
 from mortgp.files import write_whole
-from mortgp.forecast import Forecast, Prediction
+from mortgp.forecast import Forecast, Section
+from mortgp.forecast.long_run import LongRun
+from mortgp.models import load_model
 from mortgp.report import summary
 
 _OF_A_FIT = ("data", "model", "horizon", "draws", "save_draws", "seed")
-_HEADLINES = {"life_expectancy.csv": "life_expectancy", "annuities.csv": "annuity"}
-_Pair = Annotated[list[StrictInt], Field(min_length=2, max_length=2)]
+_Failures = dict[str, Exception]  # by step
 
 
-class LifeTask(Task, Rules):
+class LifeTask(LifeOptions, Task):
     """Turn the forecast in the run folder `from_run` into life tables; with none, fit `model` to `data` first."""
 
     name: ClassVar[str] = "life"
-    from_run: str | None = Field(None, min_length=1)
-    total_run: str | None = Field(None, min_length=1)
-    age: StrictInt | Annotated[list[StrictInt], Field(min_length=1)] | None = None
-    to_age: StrictInt | None = None
-    years: StrictInt | _Pair | None = None
-    cohort: bool | None = None
-    age_groups: list[StrictInt] | None = None
-    interest: StrictFloat | list[StrictFloat] | None = None
-    timing: Timing = "advance"
-    standard: str | dict[int, float] | None = None
-    reduction: float = Field(1.0, ge=0, le=1)
-    change: _Pair | None = None
-
-    def idle_options(self) -> Mapping[str, str]:
-        return {"timing": "without task.interest"} if self.interest is None else {}
 
     def run(self, job: Job) -> None:
-        if self.total_run is not None and self.from_run is None:
-            raise MortgpError(
-                "task.total_run reconciles the causes of task.from_run. To fit both now, use model=reconciled."
-            )
-        if self.interest is not None:
-            spot_rates(self.interest)
-        tables = self._after_fitting(job) if self.from_run is None else self._on_saved(job, self.from_run)
-        for file, name in _HEADLINES.items():
-            if file in tables:
-                print(self._headline(tables[file], name))
+        self.require_consistent()
+        inputs = Inputs(self, self.scheme.read(), self.book.read())
+        if inputs.experience is not None:
+            print(f"Scheme: {summary.describe_data(inputs.experience)}")
+            job.notices.add(*inputs.experience.provenance.notices)
+        failed = (
+            self._on_saved(job, inputs, self.from_run) if self.from_run else self._after_fitting(job, inputs)
+        )
         print(f"\nResults: {job.folder.path}")
+        if "the report" not in failed:
+            print(f"Report:  {job.folder.path / 'report.html'}")
+        if fault := next((error for error in failed.values() if not foreseen(error)), None):
+            raise fault
+        if failed:
+            kept = f"All else is in {job.folder.path}."
+            if (job.folder.path / "draws.nc").exists():
+                kept += f" To go on without a new fit, use task.from_run={job.folder.path} and another out=."
+            raise MortgpError("\n".join([*_reasons(failed), kept]))
 
-    def _on_saved(self, job: Job, run: str) -> dict[str, pd.DataFrame]:
+    def _on_saved(self, job: Job, inputs: Inputs, run: str) -> _Failures:
         if ignored := [key for key in job.typed if key.split(".")[0] in _OF_A_FIT]:
             raise MortgpError(
                 f"task.from_run is not fitted again, so {listing(ignored)} would have no effect."
@@ -73,90 +60,84 @@ class LifeTask(Task, Rules):
             forecast = forecast.reconcile(total)
             print(f"Reconciled with: {total.model}, from {file}")
         job.notices.add(*forecast.data.provenance.notices)
+        inputs.require_cover(forecast.data, forecast.horizon)
+        if self.risk and self.one_year:
+            if self.total_run or file.name != "draws.nc" or not file.with_name("model.nc").exists():
+                raise MortgpError(
+                    "The one-year value-at-risk needs the fit: one run's model.nc beside its draws.nc. "
+                    "Leave it out with task.one_year=false."
+                )
+            again = load_model(file.with_name("model.nc")).forecast(forecast.horizon, seed=forecast.seed)
+            forecast.revised_as(again, lambda view: view)
         with job.folder.writing() as folder:
             config = yaml.safe_dump({"task": job.settings.task}, sort_keys=False, allow_unicode=True)
-            write_whole(folder / "config.yaml", config)
-            return self._write(folder, forecast)
+            write_whole(folder / CONFIG, config)
+            return self._write(job, folder, Steps(**vars(inputs), given=forecast), f"{forecast.model}, saved")
 
-    def _after_fitting(self, job: Job) -> dict[str, pd.DataFrame]:
-        data, settings = job.read_data(), job.settings
+    def _after_fitting(self, job: Job, inputs: Inputs) -> _Failures:
+        data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
-        self._require_cover(data, settings.horizon)
+        inputs.require_cover(data, job.settings.horizon)
         model = job.create_model()
         with job.writing(data) as folder:
             fitted, forecast = fit_and_forecast(job, folder, model, data)
             print(f"Fit: {summary.describe_fit(fitted)}")
             store(job, folder, fitted, forecast)
-            return self._write(folder, forecast)
-
-    def _require_cover(self, data: MortalityData, horizon: int) -> None:
-        """Refuse before the fit what the causes, ages or years will not cover. Only the labels are read."""
-        nothing = Prediction(lambda n, rng: np.empty(0), np.empty(0), coherent=True)
-        labels = Forecast(data, nothing, horizon=horizon, draws=0, seed=0, model="")
-        cohort = self.interest is not None if self.cohort is None else self.cohort
-        Populations(labels, self.age, self.to_age, self.years, self._rules, cohort=cohort)
-        if not self.cohort:
-            Populations(labels, self.age, self.to_age, self.change, self._rules)
-
-    @property
-    def _rules(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in Rules.model_fields}
-
-    def _write(self, folder: Path, forecast: Forecast) -> dict[str, pd.DataFrame]:
-        tables = self._tables(forecast)
-        for file, table in tables.items():
-            write_csv(folder / file, table)
-        q = demography.death_probabilities(forecast, **self._rules)
-        for file in ("q.csv", "q.xlsx"):
-            demography.export_q(q, folder / file)
-        return tables
-
-    def _tables(self, forecast: Forecast) -> dict[str, pd.DataFrame]:
-        first = min(self.age) if isinstance(self.age, list) else self.age
-        span: dict[str, Any] = {"to_age": self.to_age, **self._rules}
-        asked: dict[str, Any] = span | {"years": self.years, "cohort": bool(self.cohort)}
-        period = forecast.grid.years[-1] if self.years is None else self.years
-        detailed = asked if self.cohort else asked | {"years": period}
-        tables = {}
-        if self.interest is not None:
-            terms: dict[str, Any] = asked | {
-                "interest": self.interest,
-                "timing": self.timing,
-                "cohort": self.cohort is not False,
-            }
-            tables["annuities.csv"] = demography.annuity(forecast, self.age, **terms)
-        tables["life_expectancy.csv"] = demography.life_expectancy(forecast, self.age, **asked)
-        tables["life_table.csv"] = demography.life_table(
-            forecast, first, age_groups=self.age_groups, **detailed
-        )
-        if self.standard is not None:
-            tables["standardised_rates.csv"] = demography.standardised_rate(
-                forecast, first, standard=self.standard, to_age=self.to_age, years=self.years
+            return self._write(
+                job, folder, Steps(**vars(inputs), given=forecast), summary.describe_fit(fitted)
             )
-        if self.change is not None:
-            tables["decomposition.csv"] = demography.decompose(forecast, first, years=self.change, **span)
-        if "cause" in forecast.grid.factors and len(forecast.grid.levels("cause")) > 1:
-            tables["cause_gains.csv"] = demography.cause_gain(
-                forecast, self.age, reduction=self.reduction, **detailed
-            )
-            if not self.cohort:
-                tables["decrements.csv"] = demography.decrements(forecast, first, years=period, **span)
-        elif self.reduction != 1:
-            log.warning(f"task.reduction={self.reduction:g} has no effect without several causes.")
-        return tables
 
-    def _headline(self, table: pd.DataFrame, name: str) -> str:
-        age, year = table["age"].min(), table["year"].max()
-        rows = table[(table["age"] == age) & (table["year"] == year)]
-        factors = list(table)[: list(table).index("age")]
-        shown = pd.DataFrame({"series": ["/".join(key) or "all" for key in rows[factors].to_numpy()]})
-        for heading, end in {"mean": "", "2.5%": "_lower", "97.5%": "_upper", "99.5%": "_q995"}.items():
-            if name + end in rows:
-                shown[heading] = [f"{value:.2f}" for value in rows[name + end]]
-        cohort = self.cohort is not False if name == "annuity" else self.cohort
-        what = f"annuity of 1 a year in {self.timing}" if name == "annuity" else "life expectancy"
-        ages = f"at age {age}" if self.to_age is None else f"from age {age} to {self.to_age}"
-        return f"\n{'Cohort' if cohort else 'Period'} {what} {ages}, {year}:\n{summary.as_text(shown, SHOWN_SERIES)}"
+    def _write(self, job: Job, folder: Path, steps: Steps, fit: str) -> _Failures:
+        """Take every step that can be taken. One that fails costs neither the fit nor the others."""
+        sections: list[Section] = []
+        failed: _Failures = {}
+
+        def report(folder: Path) -> None:
+            from mortgp.report.page import life_page  # matplotlib is slow to import, and only needed here
+
+            files = sorted(x.name for x in folder.iterdir() if x.is_file() and x.name != CONFIG)
+            facts = self._facts(steps, fit)
+            page = life_page(steps.given, facts, sections, job.notices.seen, _reasons(failed), files)
+            write_whole(folder / "report.html", page)
+
+        for name, step in (steps.wanted() | {"the report": report}).items():
+            try:
+                sections += filter(None, [step(folder)])
+            except OSError:
+                raise
+            except Exception as error:
+                failed[name] = error
+        for section in sections:
+            if section.printed and section.table is not None:
+                print(f"\n{section.title}:\n{summary.as_text(section.table, SHOWN_ROWS, 'rows')}")
+        if failed:
+            (folder / CONFIG).rename(folder / UNFINISHED)
+        return failed
+
+    def _facts(self, steps: Steps, fit: str) -> dict[str, str]:
+        """What the results rest on."""
+        given = steps.given
+        facts = {
+            "Data": summary.describe_data(given.data),
+            "Forecast": f"{fit}; {given.n_draws:,} draws to {given.grid.years[-1]}",
+        }
+        if self.long_run is not None:
+            facts["Long-term rate"] = LongRun.of(self.long_run).describe()
+        if steps.experience is not None:
+            facts["Scheme"] = f"{summary.describe_data(steps.experience)}. All values rest on its basis."
+        if self.closes:
+            facts["Old ages"] = f"closed by Kannisto's curve{f', to {self.max_age}' if self.max_age else ''}"
+        if self.percent != 100:
+            facts["Table"] = f"{self.percent:g}% of every q"
+        return facts
+
+
+def _reasons(failed: _Failures) -> list[str]:
+    """A sentence for each cause, which may have stopped several steps."""
+    stopped: dict[str, list[str]] = {}
+    for name, error in failed.items():
+        stopped.setdefault(in_words(error), []).append(name)
+    return [f"Could not give {listing(names, 12)}. {cause}" for cause, names in stopped.items()]
 
 
 def _saved(job: Job, run: str) -> tuple[Forecast, Path]:

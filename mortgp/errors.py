@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
@@ -27,13 +28,14 @@ class FoldTraceback(Exception):
 
 
 @contextmanager
-def said_once() -> Iterator[None]:
-    """Give no notice twice, in a block that does the same work on several sources."""
+def said_once(counts_aside: bool = False) -> Iterator[None]:
+    """Give no notice twice, in a block that does the same work on several sources; perhaps not with other counts."""
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in said
-        said.add(record.getMessage())
+        text = re.sub(r"\d[\d,]*", "", record.getMessage()) if counts_aside else record.getMessage()
+        new = text not in said
+        said.add(text)
         return new
 
     log.addFilter(is_new)

@@ -47,14 +47,15 @@ def stress(percent: float, long_run: Any, interest: Any) -> str:
     return "; ".join(parts) or "nothing"
 
 
-def book(table: pd.DataFrame, draws: np.ndarray, date: str, terms: str, luck: bool) -> Section:
+def book(table: pd.DataFrame, draws: np.ndarray | None, date: str, terms: str, luck: bool) -> Section:
     shown = _series(table, "lives").assign(
         **{"lives": _written(table["lives"], ",.0f"), "yearly amount": _money(table["amount"])},
         **{heading: _money(table[f"value{end}"]) for heading, end in _ENDS.items()},
     )
     spread = "and the luck of single lives" if luck else "and leaves out the luck of single lives"
     text = f"{terms} The spread is that of the true rates, {spread}. {_CENTRAL}"
-    return Section(f"Value of the book on {date}", text, _plot("value_chart", {"": draws}), shown, True)
+    figure = None if draws is None else _plot("value_chart", {"": draws})
+    return Section(f"Value of the book on {date}", text, figure, shown, True)
 
 
 def annuities(table: pd.DataFrame, cohort: bool, timing: str, terms: str) -> Section:

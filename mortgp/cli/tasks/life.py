@@ -10,7 +10,7 @@ from mortgp.cli.job import Job, Task
 from mortgp.cli.tasks.forecast import SHOWN_ROWS, fit_and_forecast, store
 from mortgp.cli.tasks.life_options import LifeOptions
 from mortgp.cli.tasks.life_steps import Inputs, Steps
-from mortgp.errors import MortgpError, foreseen, in_words, listing
+from mortgp.errors import MortgpError, foreseen, in_words, listing, said_once
 from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Section
 from mortgp.forecast.long_run import LongRun
@@ -100,13 +100,14 @@ class LifeTask(LifeOptions, Task):
             page = life_page(steps.given, facts, sections, job.notices.seen, _reasons(failed), files)
             write_whole(folder / "report.html", page)
 
-        for name, step in (steps.wanted() | {"the report": report}).items():
-            try:
-                sections += filter(None, [step(folder)])
-            except OSError:
-                raise
-            except Exception as error:
-                failed[name] = error
+        with said_once(counts_aside=True):
+            for name, step in (steps.wanted() | {"the report": report}).items():
+                try:
+                    sections += filter(None, [step(folder)])
+                except OSError:
+                    raise
+                except Exception as error:
+                    failed[name] = error
         for section in sections:
             if section.printed and section.table is not None:
                 print(f"\n{section.title}:\n{summary.as_text(section.table, SHOWN_ROWS, 'rows')}")

@@ -136,7 +136,7 @@ class Steps(Inputs):
         (table, draws), book = self._book_value, self.asked.book
         write_csv(folder / "book.csv", table)
         terms = life_sections.payments(**self._payments, to_age=self.asked.to_age, escalation=book.escalation)
-        return life_sections.book(table, draws, str(book.date), terms, book.luck)
+        return life_sections.book(table, None if self.asked.stresses else draws, str(book.date), terms, book.luck)
 
     def _annuities(self, folder: Path) -> Section:
         write_csv(folder / "annuities.csv", self._annuity_table)

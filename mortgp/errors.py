@@ -2,7 +2,6 @@
 
 import difflib
 import logging
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral
@@ -28,15 +27,17 @@ class FoldTraceback(Exception):
 
 
 @contextmanager
-def said_once(counts_aside: bool = False) -> Iterator[None]:
-    """Give no notice twice, in a block that does the same work on several sources; perhaps not with other counts."""
+def said_once() -> Iterator[None]:
+    """Give no notice twice, in a block that does the same work on several sources.
+
+    A notice whose figures vary with the source names its `topics`, and is given only if one of them is new.
+    """
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        text = re.sub(r"\d[\d,]*", "", record.getMessage()) if counts_aside else record.getMessage()
-        new = text not in said
-        said.add(text)
-        return new
+        new = getattr(record, "topics", {record.getMessage()}) - said
+        said.update(new)
+        return bool(new)
 
     log.addFilter(is_new)
     try:

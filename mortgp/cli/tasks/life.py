@@ -100,7 +100,7 @@ class LifeTask(LifeOptions, Task):
             page = life_page(steps.given, facts, sections, job.notices.seen, _reasons(failed), files)
             write_whole(folder / "report.html", page)
 
-        with said_once(counts_aside=True):
+        with said_once():
             for name, step in (steps.wanted() | {"the report": report}).items():
                 try:
                     sections += filter(None, [step(folder)])

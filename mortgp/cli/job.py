@@ -5,7 +5,6 @@ import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -157,9 +156,12 @@ def holds_run(folder: Path, settings: Settings) -> bool:
             "Choose another out=, or add overwrite=true to run every job again."
         )
     for key in TASK_FILES:  # of which the folder keeps no copy
-        if not (name := reduce(lambda node, part: (node or {}).get(part), key.split("."), earlier)):
+        name: Any = earlier
+        for part in key.split("."):
+            name = (name or {}).get(part)
+        if not name:
             continue
-        file = Path(str(name)).expanduser()
+        file = Path(name).expanduser()
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
             return False
     return table == b"".join(csv_parts(Job(settings, RunFolder(folder, True)).read_data().to_frame()))

@@ -12,6 +12,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from mortgp.data import AgeGroups, MortalityData, Provenance
 from mortgp.demography.experience import weighted
 from mortgp.demography.matching import Expectation, matched
+from mortgp.demography.populations import require_all_causes
 from mortgp.errors import MortgpError, log
 from mortgp.forecast import Forecast, Prediction
 from mortgp.forecast.bands import band_table
@@ -19,7 +20,7 @@ from mortgp.forecast.draws import Block, Draws
 from mortgp.forecast.options import Options
 
 Weight = Literal["lives", "amounts"]
-SPREAD, FADE = 0.3, (60, 110)
+SPREAD, FADE = 0.3, (60.0, 110.0)
 # The smooth curve: its share of the spread, its lengthscale in years, and the share of the fade over which it goes.
 _SHAPE, _LENGTHSCALE, _SHAPE_FADES = 0.4, 15.0, 0.3
 _SHARED = 0.5  # of the prior variance, between a scheme's series
@@ -32,8 +33,8 @@ class Prior(Options):
 
     name: ClassVar[str] = "scheme_basis"
     weight: Weight | None = None
-    spread: float = Field(SPREAD, gt=0, le=2)
-    fade: tuple[float, float] = FADE
+    spread: float = Field(default=SPREAD, gt=0, le=2)
+    fade: tuple[float, ...] = Field(default=FADE, min_length=2, max_length=2)
 
     @model_validator(mode="after")
     def _ascends(self) -> Self:
@@ -73,13 +74,14 @@ def scheme_basis(
     `weight` is by default `amounts` where policy records give them, else `lives`. With `kannisto`, the scheme's oldest
     lives are compared with the closed reference. The result's `data` are the reference's, under the scheme's labels.
     """
-    prior = Prior(weight=weight, spread=spread, fade=fade)
+    prior = Prior(weight=weight, spread=spread, fade=tuple(np.atleast_1d(fade).tolist()))
     if not isinstance(reference, Forecast):
         raise MortgpError(
             f"A basis borrows from a Forecast; got {type(reference).__name__}. Fit a model first."
         )
-    found = Expectation.of(experience, reference, {"kannisto": kannisto, "all_causes": all_causes})
+    require_all_causes(reference.data, all_causes)
     total = _all_causes(reference)
+    found = Expectation.of(experience, total, {"kannisto": kannisto})
     weight, deaths, parts = _evidence(experience, found, prior.weight)
     ages = total.grid.ages
     holder = np.searchsorted(ages.lower, found.ages.lower, side="right") - 1

@@ -145,7 +145,7 @@ class Populations(Series):
         super().__init__(source, years)
         self.rules, self.cohort, self.yearly = Rules(**rules), cohort, yearly or cohort
         given = source.grid
-        _require_all_causes(self.data, self.rules.all_causes)
+        require_all_causes(self.data, self.rules.all_causes)
         if "cause" in given.factors:
             self.grid, self.members = given.without("cause")
         else:
@@ -299,7 +299,7 @@ class Populations(Series):
         return range(self.years.start, self.years.stop + len(self.ages) - 1) if self.cohort else self.years
 
 
-def _require_all_causes(data: MortalityData, vouched: bool) -> None:
+def require_all_causes(data: MortalityData, vouched: bool) -> None:
     grid, known = data.grid, data.provenance.all_causes
     causes = grid.levels("cause") if "cause" in grid.factors else []
     if known is False:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from mortgp.readers.policy_records import checked, unused_notices
 from mortgp.readers.table import as_texts
 from mortgp.readers.text import Document, credited
 
-Records = PathLike | pd.DataFrame
+Records: TypeAlias = PathLike | pd.DataFrame
 OPTIONS = ("columns", "ignore", "dates", "dead", "decimal", "missing", "encoding", "sheet")
 
 

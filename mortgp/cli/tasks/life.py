@@ -15,6 +15,7 @@ from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Section
 from mortgp.forecast.long_run import LongRun
 from mortgp.models import load_model
+from mortgp.readers import MissingFiles
 from mortgp.report import summary
 
 _OF_A_FIT = ("data", "model", "horizon", "draws", "save_draws", "seed")
@@ -28,7 +29,10 @@ class LifeTask(LifeOptions, Task):
 
     def run(self, job: Job) -> None:
         self.require_consistent()
-        inputs = Inputs(self, self.scheme.read(), self.book.read())
+        try:
+            inputs = Inputs(self, self.scheme.read(), self.book.read())
+        except MissingFiles as error:  # for which data=demo would be no mend
+            raise MortgpError(str(error)) from None
         if inputs.experience is not None:
             print(f"Scheme: {summary.describe_data(inputs.experience)}")
             job.notices.add(*inputs.experience.provenance.notices)

@@ -27,7 +27,7 @@ _Formats = Annotated[
 class Records(Options):
     """A file of policy records, and what settles how it is read."""
 
-    policies: str | None = Field(None, min_length=1)
+    policies: str | None = Field(default=None, min_length=1)
     columns: dict[str, str | int] | None = None
     ignore: str | list[str] | None = None
     dates: str | None = None
@@ -49,7 +49,7 @@ class Scheme(Prior, Records):
     """A scheme's experience, as policy records or as a table of deaths and exposures."""
 
     name: ClassVar[str] = "task.scheme"
-    table: str | None = Field(None, min_length=1)
+    table: str | None = Field(default=None, min_length=1)
     period: list[StrictInt | str] | None = None
     factors: FactorNames | None = None
 
@@ -106,15 +106,15 @@ class Export(Options):
 
     name: ClassVar[str] = "task.export"
     formats: _Formats = Field(default=["csv", "xlsx"])
-    quantile: StrictFloat | None = Field(None, gt=0, lt=1)
+    quantile: StrictFloat | None = Field(default=None, gt=0, lt=1)
     cohort: bool = False
 
 
 class LifeOptions(Rules):
     """See conf/task/life.yaml."""
 
-    from_run: str | None = Field(None, min_length=1)
-    total_run: str | None = Field(None, min_length=1)
+    from_run: str | None = Field(default=None, min_length=1)
+    total_run: str | None = Field(default=None, min_length=1)
     long_run: Rate | LongRun | None = None
     age: StrictInt | Annotated[list[StrictInt], Field(min_length=1)] | None = None
     to_age: StrictInt | None = None
@@ -134,6 +134,16 @@ class LifeOptions(Rules):
     risk: bool = False
     one_year: bool = True
     export: Export = Export()
+
+    def __init__(self, **options: Any) -> None:
+        """The groups of keys are checked first, so that each is refused under its own name."""
+        groups: dict[str, type[Options]] = {"scheme": Scheme, "book": Book, "export": Export}
+        for name, group in groups.items():
+            if isinstance(given := options.get(name, {}), dict):
+                options[name] = group(**given)
+            elif not isinstance(given, group):
+                raise MortgpError(f"task.{name} is a group of keys: {listing(group.model_fields, 20)}.")
+        super().__init__(**options)
 
     def idle_options(self) -> Mapping[str, str]:
         unpaid = ("timing", "frequency", "from_age") if self.interest is None else ()

@@ -136,7 +136,9 @@ class Steps(Inputs):
         (table, draws), book = self._book_value, self.asked.book
         write_csv(folder / "book.csv", table)
         terms = life_sections.payments(**self._payments, to_age=self.asked.to_age, escalation=book.escalation)
-        return life_sections.book(table, None if self.asked.stresses else draws, str(book.date), terms, book.luck)
+        return life_sections.book(
+            table, None if self.asked.stresses else draws, str(book.date), terms, book.luck
+        )
 
     def _annuities(self, folder: Path) -> Section:
         write_csv(folder / "annuities.csv", self._annuity_table)
@@ -163,7 +165,7 @@ class Steps(Inputs):
 
     def _risk(self, folder: Path) -> Section:
         asked, book = self.asked, self.asked.book
-        terms = self._annuity_terms | {"age": asked.age}
+        terms: dict[str, Any] = self._annuity_terms | {"age": asked.age}
         if self.book is not None:
             terms = {"book": self.book, "date": book.date, "escalation": book.escalation, "luck": book.luck}
             terms |= {"to_age": asked.to_age, **self._payments, **asked.rules}
@@ -172,7 +174,7 @@ class Steps(Inputs):
         return life_sections.risk(table)
 
     def _experience(self, folder: Path) -> Section:
-        experience, rules = self.experience, self.asked.rules | {"percent": 100}
+        experience, rules = self.experience, self.asked.with_options(percent=100).rules
         assert experience is not None
         write_csv(folder / "experience.csv", experience.to_frame())
         factors, starts = (

@@ -82,7 +82,8 @@ def scheme_basis(
     require_all_causes(reference.data, all_causes)
     total = _all_causes(reference)
     found = Expectation.of(experience, total, {"kannisto": kannisto})
-    weight, deaths, parts = _evidence(experience, found, prior.weight)
+    weight = chosen_weight(experience, prior.weight)
+    deaths, parts = _evidence(experience, found, weight)
     ages = total.grid.ages
     holder = np.searchsorted(ages.lower, found.ages.lower, side="right") - 1
     ratio = _Ratio.of(deaths, parts @ np.eye(len(ages))[holder], prior.root(len(found.rows), ages))
@@ -154,30 +155,28 @@ def _all_causes(reference: Forecast) -> Forecast:
     return reference.sum("cause") if "cause" in reference.grid.factors else reference
 
 
-def _evidence(
-    experience: MortalityData, found: Expectation, weight: Weight | None
-) -> tuple[Weight, np.ndarray, np.ndarray]:
+def chosen_weight(experience: MortalityData, asked: Weight | None) -> Weight:
+    """By default amounts, where there are any."""
+    known = weighted(experience)
+    if asked and asked not in known:
+        raise MortgpError(
+            "This experience has no amounts. They come from policy records, and a selection loses them."
+        )
+    return asked or ("amounts" if "amounts" in known else "lives")
+
+
+def _evidence(experience: MortalityData, found: Expectation, weight: Weight) -> tuple[np.ndarray, np.ndarray]:
     """Deaths on (series, age), and those expected on (series, age, year, the reference's age).
 
     Amounts are counted in the unit that gives their sum a Poisson count's variance.
     """
-    known = weighted(experience)
-    weight = weight or ("amounts" if "amounts" in known else "lives")
-    if weight not in known:
-        raise MortgpError(
-            "This experience has no amounts. They come from read_policies, and a selection loses them."
-        )
-    sums = known[weight]
+    sums = weighted(experience)[weight]
     deaths, exposure, squares = (
         np.where(found.covered, x, 0) for x in (sums.deaths, sums.exposure, sums.squares)
     )
     first, second = ((x * found.rate).sum(axis=(1, 2), keepdims=True) for x in (exposure, squares))
     per_unit = np.divide(first, second, out=np.zeros_like(first), where=second > 0)
-    return (
-        weight,
-        (deaths * per_unit).sum(axis=-1),
-        (exposure * per_unit)[..., None] * found.parts[found.rows],
-    )
+    return (deaths * per_unit).sum(axis=-1), (exposure * per_unit)[..., None] * found.parts[found.rows]
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ def stresses(table: pd.DataFrame, meanings: Mapping[str, str], draws: Mapping[st
     return Section(title, text, _plot("value_chart", draws) if draws else None, shown, True)
 
 
-def risk(table: pd.DataFrame) -> Section:
+def risk(table: pd.DataFrame, next_year: int) -> Section:
     rows = _first_age_last_year(table) if "age" in table else table
     shown = pd.DataFrame(
         {
@@ -100,13 +100,13 @@ def risk(table: pd.DataFrame) -> Section:
         shown.insert(0, "series", _series(rows)["series"])
     text = (
         "Capital is the excess over the central value. Over one year, it is the 99.5% quantile of the best estimate "
-        "once next year's deaths are known; in run-off, that of the true value. Standard errors are of the draws."
+        f"once the deaths of {next_year} are known; in run-off, that of the true value."
     )
     whose = f"the annuity at {rows['age'].iloc[0]}" if "age" in table else "the book"
     return Section(f"Capital for the longevity of {whose}", text, None, shown, True)
 
 
-def experience(table: pd.DataFrame, basis: pd.DataFrame, factors: Sequence[str]) -> Section:
+def experience(table: pd.DataFrame, basis: pd.DataFrame, factors: Sequence[str], weight: str) -> Section:
     rows = table[table["by"].isin(["total", "series"])].sort_values("weight", ascending=False, kind="stable")
     ends = zip(_written(rows["ratio_lower"], ".1%"), _written(rows["ratio_upper"], ".1%"), strict=True)
     shown = pd.DataFrame(
@@ -120,8 +120,8 @@ def experience(table: pd.DataFrame, basis: pd.DataFrame, factors: Sequence[str])
         }
     )
     text = (
-        "Expected deaths are the scheme's exposures times the reference's central rates. The basis follows the "
-        "scheme where it has many deaths, and the reference where it has few."
+        "Expected deaths are the scheme's exposures times the reference's central rates. The basis is set by "
+        f"{weight}, and follows the scheme where it has many deaths."
     )
     by_age, by_year = (table[table["by"] == name] for name in ("age", "year"))
     parts = (part.assign(series=_labels(part, factors)) for part in (by_age, by_year, basis))

@@ -88,6 +88,12 @@ def test_a_large_scheme_speaks_for_itself_and_a_tiny_one_follows_its_reference()
     np.testing.assert_allclose(tiny.log_rate, reference().log_rate, atol=1e-3)
 
 
+def test_a_scheme_without_deaths_has_a_lighter_basis():
+    assert demography.actual_expected(scheme(5, 0), reference())["ratio_lower"].item() == 0
+    ratio = np.exp(demography.scheme_basis(scheme(5, 0), reference()).log_rate - reference().log_rate)
+    assert 0.4 < ratio.min() < ratio.max() < 1
+
+
 def test_what_the_scheme_has_seen_is_free_of_the_references_doubt():
     basis = demography.scheme_basis(scheme(1e6, 0.8), reference(200, sd=0.05))
     assert log_ratio(basis).std() < 0.002

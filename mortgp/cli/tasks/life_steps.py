@@ -14,7 +14,7 @@ from mortgp.cli.folder import write_csv
 from mortgp.cli.tasks.life_options import LifeOptions
 from mortgp.data import MortalityData
 from mortgp.demography.annuities import Terms
-from mortgp.demography.basis import basis_data, basis_table
+from mortgp.demography.basis import basis_data, basis_table, chosen_weight
 from mortgp.demography.kannisto import Kannisto
 from mortgp.demography.populations import Populations
 from mortgp.demography.valuation import Valuation
@@ -44,6 +44,7 @@ class Inputs:
         if not asked.cohort:
             Populations(labels, asked.age, asked.to_age, asked.change, asked.rules)
         if self.experience is not None:
+            chosen_weight(self.experience, asked.scheme.weight)
             data = basis_data(self.experience, data)
         if self.book is not None:
             self.valuation(Forecast(data, nothing, horizon=horizon, draws=0, seed=0, model=""))
@@ -171,7 +172,7 @@ class Steps(Inputs):
             terms |= {"to_age": asked.to_age, **self._payments, **asked.rules}
         table = demography.value_at_risk(self.forecast, one_year=asked.one_year, **terms)
         write_csv(folder / "risk.csv", table)
-        return life_sections.risk(table)
+        return life_sections.risk(table, self.given.data.grid.years.stop)
 
     def _experience(self, folder: Path) -> Section:
         experience, rules = self.experience, self.asked.with_options(percent=100).rules
@@ -198,7 +199,9 @@ class Steps(Inputs):
         write_csv(folder / "actual_expected.csv", table)
         basis = basis_table(self.forecast, self.reference, self.given.data.grid.years[-1])
         write_csv(folder / "basis.csv", basis)
-        return life_sections.experience(table, basis, factors)
+        return life_sections.experience(
+            table, basis, factors, chosen_weight(experience, self.asked.scheme.weight)
+        )
 
     def _expectancy(self, folder: Path) -> Section:
         cohort = bool(self.asked.cohort)

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from mortgp.demography.annuities import TAIL
+from mortgp.demography.populations import expectancy_name
 from mortgp.report.plots.canvas import (
     COLOURS,
     MAX_PANELS,
@@ -56,7 +57,7 @@ def experience_chart(by_age: pd.DataFrame, by_year: pd.DataFrame, basis: pd.Data
     figure, panels = panel_grid(2 * len(shown), 2, "of the reference's deaths")
     for label, left, right in zip(shown, panels[::2], panels[1::2], strict=True):
         ages, years = (table[table["series"] == label] for table in (by_age, by_year))
-        curve = basis[basis["series"].isin([label]) | (len(labels) == 1)]
+        curve = basis[basis["series"] == label]
         left.fill_between(
             _middle(curve),
             curve["ratio_lower"],
@@ -112,7 +113,8 @@ def expectancy_chart(table: pd.DataFrame, series: pd.Series, last_fitted: int) -
         Line2D([], [], color=COLOURS[0], label="mean"),
         Patch(color=COLOURS[0], alpha=_BAND, linewidth=0, label="95% interval"),
     ]
-    head(figure, f"Life expectancy at age {table['age'].iloc[0]}{part_shown(len(shown), len(parts))}", keys)
+    name = expectancy_name(table["age"].iloc[0], table["to_age"].iloc[0] if "to_age" in table else None)
+    head(figure, f"{name}{part_shown(len(shown), len(parts))}", keys)
     return figure
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from mortgp.readers.policy_records import checked, unused_notices
 from mortgp.readers.table import as_texts
 from mortgp.readers.text import Document, credited
 
-Records = PathLike | pd.DataFrame
+Records: TypeAlias = PathLike | pd.DataFrame
 OPTIONS = ("columns", "ignore", "dates", "dead", "decimal", "missing", "encoding", "sheet")
 
 
@@ -42,8 +42,9 @@ def read_policies(
         notices += unused_notices(lives, names)
         if absent := [name for name in ("birth", "entry", "death") if name not in lives]:
             raise MortgpError(
-                f"Experience needs the dates of birth, of entry, and of death (or of exit, with a status). There is "
-                f"none of {listing(absent)} among {listing(lives.columns)}. Name it, as in `columns={{'{absent[0]}': 3}}`."
+                "Experience needs the dates of birth, of entry, and of death (or of exit, with a status). There is "
+                f"none of {listing(absent)} among {listing(lives.columns)}. "
+                f"Name it, as in `columns={{'{absent[0]}': 3}}`."
             )
         entry, left, death = (days(lives, name) for name in ("entry", "exit", "death"))
         refuse_rows(lives, np.isnat(entry), "The entry is empty")

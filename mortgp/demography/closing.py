@@ -94,19 +94,19 @@ class Closing:
         """Each table's own line; failing that, one with its deaths; failing that, one with pooled deaths."""
         curve, old = self.curve, rate[..., self.curve.fitted]
         weights = self._weights[whole, known]
-        lines, unfit = curve.own(old)
-        if not unfit.any():
+        lines, doubt = curve.own(old)
+        if not (unfit := doubt > 0).any():
             return lines
-        lines.level[unfit] = np.nan
         unfit[unfit] = ~np.isnan(rate[unfit]).all(axis=-1)  # a year with no rate at all stays empty
         old, weights = old[unfit], np.broadcast_to(weights, old.shape)[unfit]
         if (empty := ~(old > 0).any(axis=-1)).any():
             old[empty], weights[empty], over = self._pooled(whole)
             done[f"had no deaths at ages {curve.span}, and took those of {over}"] += int(empty.sum())
-        lines.level[unfit], lines.slope[unfit] = curve.through_usual(old, weights)
+        for own, usual in zip(lines, curve.through_usual(old, weights), strict=True):
+            own[unfit] = doubt[unfit] * usual + (1 - doubt[unfit]) * np.where(doubt[unfit] < 1, own[unfit], 0)
         what = (
             f"had at ages {curve.span} a logit slope outside {SLOPES[0]}-{SLOPES[1]}, or a rate that is missing, "
-            f"0, or 1 or more, and were closed by a curve from their mean rate there to {USUAL_RATE} at {USUAL_AGE}"
+            f"0, or 1 or more, and leaned on a curve from their mean rate there to {USUAL_RATE} at {USUAL_AGE}"
         )
         done[what] += int((~empty).sum())
         return lines

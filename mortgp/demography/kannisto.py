@@ -12,6 +12,7 @@ from mortgp.errors import MortgpError
 
 OPEN_AGE = 110
 SLOPES = (0.05, 0.25)  # national populations lie between 0.06 and 0.18
+_DOUBTFUL = 0.05  # a slope so far outside these says nothing
 USUAL_AGE, USUAL_RATE = 100, 0.5  # populations differ far less at this age than at younger ones
 OWN_SLOPE_FROM = 85  # the slope of a fit that ends earlier is too flat for the ages that follow
 _USUAL_SLOPE = 0.12
@@ -85,17 +86,20 @@ class Kannisto:
         return _expit(lines.level[..., None] + bend + lines.slope[..., None] * steps)
 
     def own(self, old: np.ndarray) -> tuple[Lines, np.ndarray]:
-        """Least squares on the logits of the fitted groups at mid-group, and which tables that does not suit."""
+        """Least squares on the logits of the fitted groups at mid-group, and the doubt in each line, from 0 to 1.
+
+        Doubt grows gradually outside the usual slopes, so that rates which drift out of them make no step.
+        """
         x = self.given.centres[self.fitted]
         with np.errstate(invalid="ignore", divide="ignore"):
             y = np.log(old / (1 - old))
             slope = y @ (x - x.mean()) / np.square(x - x.mean()).sum()
             level = y.mean(axis=-1) + slope * (self.end - 0.5 - x.mean())
-        unfit = ~((slope >= SLOPES[0]) & (slope <= SLOPES[1]))
+        doubt = np.nan_to_num(abs(slope - np.clip(slope, *SLOPES)) / _DOUBTFUL, nan=1).clip(max=1)
         if self.end < OWN_SLOPE_FROM:
             height, step = self._aim
             slope = np.clip((height - level) / step, *SLOPES)
-        return Lines(level, slope), unfit
+        return Lines(level, slope), doubt
 
     def above_usual(self, lines: Lines) -> np.ndarray:
         """By how much the logits pass the usual one."""

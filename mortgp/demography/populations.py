@@ -344,6 +344,7 @@ def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: 
         raise MortgpError(
             f"to_age must be the end of a closed age group after age {asked[-1]}, and {to_age!r} is not. "
             f"On ages {ages.span} the last are: {listing(ends[-8:]) or 'none'}."
-            + (isinstance(to_age, Integral) and ages.lower[-1] < to_age <= OPEN_AGE) * past
+            + (isinstance(to_age, Integral) and ages.lower[-1] < to_age <= OPEN_AGE)
+            * past
         )
     return ages[start : list(ages.upper).index(to_age) + 1]

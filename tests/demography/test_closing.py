@@ -116,6 +116,14 @@ def test_any_draw_has_a_table_and_an_annuity(last, width, caplog):
         assert dm.q_table(forecast, quantile=quantile)["q"].between(0, 1).all()
 
 
+def test_rates_that_drift_to_flat_make_no_step():
+    slopes = np.linspace(0.08, -0.02, 101)
+    grid = Grid((), ((),), SINGLE[:35], range(2000, 2101))
+    data = mg.MortalityData(grid, rate=expit(-2 + slopes * (AGES[:35, None] - 87))[None])
+    table = dm.improvement_factors(dm.q_table(data, 95))
+    assert table["improvement"].abs().max() < 0.04
+
+
 def test_the_central_path_adds_no_second_notice(caplog):
     flat = population(0, 4).select(ages=(60, 94))
     flat = mg.MortalityData(flat.grid, rate=np.full(flat.grid.shape, 0.05))

@@ -21,11 +21,12 @@ from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MortgpError, listing, log, require_whole, unknown
 from mortgp.files import PathLike
 from mortgp.forecast.aliases import alias_private_names
+from mortgp.forecast.draws import Draws, in_pieces
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import MAX_DRAWS, MAX_HORIZON, Forecast
 from mortgp.forecast.long_run import Converging, LongRun
 from mortgp.forecast.mixture import side_by_side
-from mortgp.forecast.next_year import revisions
+from mortgp.forecast.next_year import Refit, revisions
 from mortgp.forecast.options import Options
 from mortgp.forecast.review import review
 from mortgp.forecast.sections import Section
@@ -354,10 +355,26 @@ class FittedModel:
     def _forecast(self, horizon: int, draws: int | None, seed: int) -> Forecast:
         forecast = self._plain(horizon, draws, seed)
         blank = forecast._like(forecast._prediction, 2)  # so that its view does not keep the draws alive
-        forecast._revised = lambda n, refit: blank.with_draws(revisions(self, horizon, n, seed, refit))
+        forecast._revised = lambda n, refit: blank.with_draws(self._revisions(horizon, n, seed, refit))
         if self._long_run is None:
             return forecast
         return forecast.shifted(self._shift(forecast.log_rate.to_numpy(), self.data.grid.ages.centres))
+
+    def _revisions(self, horizon: int, count: int, seed: int, refit: bool) -> Draws:
+        """The draws of the one-year view."""
+        if horizon < 2:
+            raise MortgpError("The one-year view needs a horizon of 2 years at least.")
+
+        def mean(data: MortalityData) -> tuple[np.ndarray, bool]:
+            again = self.model._fitted(data, FitContext(self.seed))
+            return again._plain(horizon - 1).log_rate.to_numpy(), again.converged
+
+        prediction, shape = self._joined(horizon), self.data.grid.extended(horizon).shape
+        anew = Refit(mean, self.fit_seconds, of_counts=not self.model.uses_log_rates())
+        blocks = revisions(
+            self._plain(1, count, seed), prediction, anew if refit or not prediction.covariance else None
+        )
+        return Draws((count, *shape), blocks, in_pieces(count, shape))
 
     def _prediction(self, horizon: int) -> Prediction:
         """For a model that has this one as a member."""

@@ -1,48 +1,47 @@
 """The one-year view: next year is simulated, and the best estimate of all later years is made again with it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError, log
-from mortgp.forecast.draws import EVERY, PIECE_VALUES, Block, Draws, in_pieces
-from mortgp.forecast.estimate import FitContext, Prediction
-
-if TYPE_CHECKING:
-    from mortgp.forecast.model import FittedModel
+from mortgp.errors import log
+from mortgp.forecast.draws import EVERY, PIECE_VALUES, Block
+from mortgp.forecast.estimate import Prediction
+from mortgp.forecast.forecast import Forecast
 
 _BLOCK_VALUES = 4_000_000
 _LONG_WAIT = 60  # seconds
 
 
-def revisions(fitted: "FittedModel", horizon: int, count: int, seed: int, refit: bool) -> Draws:
-    """Paths of log rates that hold a true next year, and then the mean of a fit that has observed that year.
+@dataclass(frozen=True)
+class Refit:
+    """How to fit a model again: `mean` gives the mean log rates for other data, and whether that fit converged."""
 
-    A seed gives the same simulated years with `refit` and without.
+    mean: Callable[[MortalityData], tuple[np.ndarray, bool]]
+    seconds: float
+    of_counts: bool
+
+
+def revisions(ahead: Forecast, prediction: Prediction, refit: Refit | None) -> Iterator[Block]:
+    """Paths of log rates that hold a true next year, drawn by `ahead`, and then the mean that has observed that year.
+
+    Without `refit`, the prediction is conditioned on it. The simulated years are the same either way.
     """
-    if horizon < 2:
-        raise MortgpError("The one-year view needs a horizon of 2 years at least.")
-    data, ahead, prediction = fitted.data, fitted._plain(1, count, seed), fitted._joined(horizon)
+    data, first = ahead.data, 0
     observed = np.where(_seen_again(data), ahead.predictive_draws()[..., -1], np.nan)
-    if refit or prediction.covariance is None:
-        # A model of counts expects the deaths, and not their logarithm, to be right on average.
-        bias = 0 if fitted.model.uses_log_rates() else ahead.noise_sd.to_numpy()[..., -1] ** 2 / 2
-        revised = _refitted(fitted, horizon, np.exp(observed - bias))
-    else:
+    if refit is None:
         revised = _conditioned(prediction, len(data.grid.years), observed)
-
-    def blocks() -> Iterator[Block]:
-        first = 0
-        for paths in revised:
-            paths[..., len(data.grid.years)] = ahead.drawn.view()[first : first + len(paths), ..., -1]
-            yield first, EVERY, paths
-            first += len(paths)
-
-    shape = data.grid.extended(horizon).shape
-    return Draws((count, *shape), blocks(), in_pieces(count, shape))
+    else:
+        # A model of counts expects the deaths, and not their logarithm, to be right on average.
+        bias = ahead.noise_sd.to_numpy()[..., -1] ** 2 / 2 if refit.of_counts else 0
+        revised = _refitted(refit, ahead, np.exp(observed - bias))
+    for paths in revised:
+        paths[..., len(data.grid.years)] = ahead.drawn.view()[first : first + len(paths), ..., -1]
+        yield first, EVERY, paths
+        first += len(paths)
 
 
 def _seen_again(data: MortalityData) -> np.ndarray:
@@ -74,18 +73,18 @@ def _conditioned(prediction: Prediction, year: int, observed: np.ndarray) -> Ite
         yield mean + move(weights)
 
 
-def _refitted(fitted: "FittedModel", horizon: int, rates: np.ndarray) -> Iterator[np.ndarray]:
+def _refitted(refit: Refit, ahead: Forecast, rates: np.ndarray) -> Iterator[np.ndarray]:
     """As Richards, Currie and Ritchie (2014) do it."""
-    if (seconds := len(rates) * fitted.fit_seconds) > _LONG_WAIT:
+    if (seconds := len(rates) * refit.seconds) > _LONG_WAIT:
         log.warning(
-            f"The one-year view fits {fitted.model.name} again for each of {len(rates):,} draws, which will take "
+            f"The one-year view fits {ahead.model} again for each of {len(rates):,} draws, which will take "
             f"about {seconds / 60:,.0f} minutes. Conditioning a Gaussian process, such as structural, takes seconds."
         )
     unsettled = 0
     for rate in rates:
-        again = fitted.model._fitted(_with_year(fitted.data, rate), FitContext(fitted.seed))
-        unsettled += not again.converged
-        yield np.array([again._plain(horizon - 1).log_rate])
+        mean, converged = refit.mean(_with_year(ahead.data, rate))
+        unsettled += not converged
+        yield np.array([mean])
     if unsettled:
         log.warning(
             f"{unsettled:,} of the one-year view's {len(rates):,} fits did not converge. Their draws are kept."

@@ -39,7 +39,7 @@ class Kannisto:
     def on(cls, given: AgeGroups, ages: list[int] | None, top: int = OPEN_AGE) -> "Kannisto":
         """On the groups within `ages` or, with none, on the usual ones."""
         usual = cls.usual(given, top)
-        if curve := usual if ages is None else cls._within(given, *ages, top):
+        if curve := usual if ages is None else cls._within(given, ages[0], ages[1], top):
             return curve
         mend = "Stop the table with to_age, or read more ages."
         raise MortgpError(

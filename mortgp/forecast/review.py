@@ -10,30 +10,34 @@ MISS, LAST_MISS, ERRORS = 0.05, 0.10, 3.0  # a miss is at least that share, and 
 JUMP, JUMP_YEARS, TREND_YEARS = 0.08, 5, 20
 JUMP_DEATHS = 5  # a cell that expects fewer has no level to jump from
 OLDEST, FASTER, LONG = 90, 0.01, 20  # from that age, that much more improvement a year, over that many years
+FALLEN, REBOUND = 0.1, 0.25  # over the last TREND_YEARS, and from the forecast's lowest point
 SHOWN = 3
 
 
 def review(data: MortalityData, mean: np.ndarray, counted: np.ndarray) -> list[str]:
     """Notices on mean log rates over the fitted and the future years. `counted` marks the cells that were fitted."""
     years = len(data.grid.years)
-    if found := _impossible(data, mean):
-        return found
     found = _missed_deaths(data, mean[..., :years], counted) if data.has_counts else []
+    if wild := _impossible(data, mean):
+        return found + wild
     if mean.shape[-1] > years >= JUMP_YEARS:
         found += _jumps(data, mean[..., :years], mean[..., years])
     if mean.shape[-1] - years >= LONG and years >= JUMP_YEARS:
         found += _oldest(data, mean[..., :years], mean[..., years:])
+    if mean.shape[-1] > years >= TREND_YEARS:
+        found += _rebounds(data, mean[..., :years], mean[..., years:])
     return found
 
 
 def _impossible(data: MortalityData, mean: np.ndarray) -> list[str]:
     """A fit that the data hardly determine, or a rising trend carried too far, gives rates that cannot be."""
     highest = np.log(np.maximum(2 * np.nanmax(data.rate.to_numpy(), axis=(1, 2), keepdims=True), 2))
-    if not (wild := ~(mean < highest)).any():
+    begun = np.arange(mean.shape[-1]) >= data.observed.any(axis=1, keepdims=True).argmax(axis=-1)[..., None]
+    if not (wild := ~(mean < highest) & begun).any():
         return []
     where = data.grid.extended(mean.shape[-1] - len(data.grid.years)).describe(np.argwhere(wild)[0])
     return [
-        f"{wild.sum():,} forecast rates are implausible, above 2 deaths a person-year and twice any observed "
+        f"{wild.sum():,} fitted or forecast rates are implausible, above 2 deaths a person-year and twice any observed "
         f"in their series; the first is at {where}. Leave out sparse ages, or try a shorter horizon."
     ]
 
@@ -41,7 +45,7 @@ def _impossible(data: MortalityData, mean: np.ndarray) -> list[str]:
 def _missed_deaths(data: MortalityData, past: np.ndarray, counted: np.ndarray) -> list[str]:
     """Over all years, or else in a series' last one, from which its forecast starts."""
     deaths, exposure = data.deaths.to_numpy(), data.exposure.to_numpy()
-    by_year = np.where(counted & (exposure > 0), [exposure * np.exp(past), deaths], 0).sum(axis=2)
+    by_year = np.where(counted & (exposure > 0), [exposure * np.exp(past.clip(max=50)), deaths], 0).sum(axis=2)
     found = []
     for label, (fitted, seen) in zip(data.grid.labels, by_year.swapaxes(0, 1), strict=True):
         last = np.flatnonzero(fitted).max(initial=0)
@@ -80,6 +84,21 @@ def _jumps(data: MortalityData, past: np.ndarray, first: np.ndarray) -> list[str
         f"The forecast jumps in its first year, at {jumped.sum():,} of {jumped.size:,} ages and series; most at "
         f"{data.grid.labels[series]}, age {data.grid.ages.labels[age]}, from {np.exp(past[series, age, -1]):.3g} to "
         f"{np.exp(first[series, age]):.3g}. Use a model that goes on from the last years, such as structural."
+    ]
+
+
+def _rebounds(data: MortalityData, past: np.ndarray, future: np.ndarray) -> list[str]:
+    """A model that returns to a mean, or whose cohort effects do, undoes improvements that nothing says will end."""
+    rise = future - np.minimum.accumulate(future, axis=-1)
+    rise[yearly_trend(past[..., -TREND_YEARS:]) * TREND_YEARS > -FALLEN] = 0
+    rise[data.carried_exposure()[..., -1] * np.exp(future[..., 0]) < JUMP_DEATHS] = 0
+    if not (found := (rise > np.log1p(REBOUND)).any(axis=-1)).any():
+        return []
+    series, age, year = np.unravel_index(rise.argmax(), rise.shape)
+    return [
+        f"Rates that have been falling rise in the forecast, at {found.sum():,} of {found.size:,} ages and series; "
+        f"most at {data.grid.labels[series]}, age {data.grid.ages.labels[age]}, by {np.expm1(rise.max()):.0%} until "
+        f"{data.grid.years.stop + year}. Set long_run, fit fewer years, or use another model."
     ]
 
 

@@ -31,6 +31,15 @@ def test_a_forecast_that_misses_jumps_or_runs_away_is_pointed_out(change, notice
     assert len(caplog.messages) == (notice is not None) and (notice or "") in caplog.text
 
 
+@pytest.mark.parametrize(("past", "ahead", "told"), [(-0.02, 0.01, True), (-0.02, 0.004, False), (0.01, 0.01, False)])
+def test_improvements_that_are_undone_are_pointed_out(past, ahead, told, caplog):
+    def bent(age, year):
+        return np.log(0.02) + 0.1 * (age - 60) + np.where(year < 2020, past, ahead) * (year - 2019)
+
+    given(table(range(60, 62), YEARS, bent), bent).forecast(41)
+    assert len(caplog.messages) == told == ("by 49% until 2060" in caplog.text)
+
+
 def test_chance_named_years_and_a_passing_shock_are_no_miss(caplog):
     given(table(range(60, 62), YEARS, falling, exposure=60), lambda *x: falling(*x) + 0.2).forecast(3)
     shocked = table(range(60, 62), YEARS, lambda age, year: falling(age, year) + 0.2 * (year == 2019))

@@ -118,7 +118,7 @@ def layered():
     return (
         k.Term(k.Pooled(h, 0.3, 0.1, 0.1), k.WhiteNoise())
         + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), k.Tilted(), k.WhiteNoise())
-        + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), cells=k.CohortEffect(k.WhiteNoise()))
+        + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), cells=k.CohortEffect(k.WhiteNoise(), detrend=10))
         + stock.ScaleKernel(k.Term(k.Shared("country"), year=k.Improvement(5, 0.5)))
     )
 
@@ -283,3 +283,14 @@ def test_the_kernels_of_change_have_their_variances():
 def test_mistakes_are_named(make, message):
     with pytest.raises(mg.MortgpError, match=message):
         mg.models.GP(**make()).fit(DATA)
+
+
+def test_a_detrended_cohort_effect_has_no_slow_polynomial():
+    """Cohorts born in 1910-1969 span two times 25 years, so up to the square."""
+    data = table(range(60, 81), range(1990, 2030), falling)
+    term = k.Term(k.Shared(), cells=k.CohortEffect(k.stationary("matern32", 8), detrend=25))
+    fitted = mg.models.GP(kernel=term, mean="zero", restarts=0, max_iterations=1).fit(data)
+    effect = fitted.forecast(0, draws=5).draws[:, 0]
+    by_birth = np.c_[effect.sel(age=80)[:, :20], effect.sel(age=60)]
+    powers = np.polynomial.polynomial.polyfit(np.linspace(-1, 1, 60), by_birth.T, 2)
+    assert abs(powers).max() < 1e-4 * abs(by_birth).max()

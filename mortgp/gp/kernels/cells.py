@@ -6,15 +6,18 @@ import numpy as np
 import torch
 import xarray as xr
 from gpytorch.kernels import Kernel
+from numpy.polynomial.legendre import legvander
 from torch import Tensor
 
 from mortgp.data import Grid
+from mortgp.errors import MortgpError
 from mortgp.gp.inputs import Columns
 from mortgp.gp.kernels.base import KernelName, Transformed, as_kernel, evaluate, unbound
 from mortgp.gp.solvers.expansions import Expanded, Features
 from mortgp.gp.start import Start
 
 ONSET = (15, 50)  # the ages between which a cohort's effect sets in
+MIN_DETREND = 10
 
 
 class AgeYear(Kernel):
@@ -46,12 +49,24 @@ class CohortEffect(OnCohort):
     """An effect of the year of birth that sets in between ages 15 and 50, for the layered solver.
 
     It is linear between knots that are one age group apart, and `kernel` is that of the knots.
+
+    Args:
+        detrend: Condition the effect on having no polynomial trend over the fitted cohorts, with a degree for every so
+            many years of birth. Slow waves are then left to the terms in age and year, and do not end with the data.
     """
 
     spacing: int | None = None
 
+    def __init__(self, kernel: Kernel | KernelName, detrend: float | None = None) -> None:
+        super().__init__(kernel)
+        if detrend is not None and not detrend >= MIN_DETREND:
+            raise MortgpError(f"detrend is a number of years, {MIN_DETREND} or more; got {detrend!r}.")
+        self.detrend = detrend
+
     def bind(self, start: Start) -> None:
-        self.spacing = int(np.median([width or 1 for width in start.grid.ages.width]))
+        ages, years = start.grid.ages, start.grid.years
+        self.spacing = int(np.median([width or 1 for width in ages.width]))
+        self.fitted = years[0] - ages.centres[-1], years[-1] - ages.centres[0]
 
     def expanded(self, age: Tensor, year: Tensor) -> Expanded:
         """`K = Phi k(knots, knots) Phi'`, on ages (A, 1) and years (1, T)."""
@@ -63,7 +78,18 @@ class CohortEffect(OnCohort):
         knots, index = around.unique(return_inverse=True)
         share, born = place - around[..., :1], knots[:, None] * self.spacing
         features = Features(index, onset * torch.cat([1 - share, share], dim=2), len(knots))
-        return Expanded("cohort", features, evaluate(self.kernel, born, born))
+        return Expanded("cohort", features, evaluate(self.kernel, born, born) - self._trend(born))
+
+    def _trend(self, born: Tensor) -> Tensor | float:
+        """The part of the knots' covariance that the effect's polynomial moments explain."""
+        if self.detrend is None:
+            return 0.0
+        first, last = self.fitted
+        place = np.linspace(-1, 1, round(last - first) + 1)
+        moments = born.new_tensor(legvander(place, int((last - first) / self.detrend)))
+        cohorts = born.new_tensor(first + (last - first) * (place[:, None] + 1) / 2)
+        cross = evaluate(self.kernel, born, cohorts) @ moments
+        return cross @ torch.linalg.solve(moments.T @ evaluate(self.kernel, cohorts, cohorts) @ moments, cross.T)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         both = torch.cat([x1.reshape(-1, 2), x2.reshape(-1, 2)])

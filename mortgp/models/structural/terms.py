@@ -29,7 +29,8 @@ def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term
         found.append(k.Term(swings, ages, _smooth(8), name="swing_by_population"))
         # A gap that is stationary would return to its mean in the data, and so reopen where it has been closing.
         found.append(k.Term(gaps, k.Tilted(40), k.Improvement(12), name="gap"))
-    return [*found, *_cohorts(grid, h)]
+    # On long data the cohorts would take over the trend, which would then be undone by those not yet seen.
+    return [*found, *_cohorts(grid, h, 25 if len(grid.years) > 40 else None)]
 
 
 def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
@@ -60,11 +61,11 @@ def _changes(
     ]
 
 
-def _cohorts(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
+def _cohorts(grid: Grid, h: k.Hierarchy, detrend: float | None = None) -> list[k.Term]:
     if len(grid.ages) == 1:
         return []
     # Left free, this lengthscale grows until cohorts stand in for age times year, and cancel against the drift.
-    smooth, rough = k.CohortEffect(_smooth(8)), k.CohortEffect(k.WhiteNoise())
+    smooth, rough = k.CohortEffect(_smooth(8), detrend), k.CohortEffect(k.WhiteNoise())
     return [
         k.Term(k.Pooled(h, 0.02, 0.02, 0.02), cells=smooth, name="cohort"),
         k.Term(k.Pooled(h, 0.005, 0.005, 0.003), cells=rough, name="cohort_irregular"),

@@ -171,3 +171,10 @@ def test_only_populations_lack_trends_of_their_own(factor, gaps, own):
     )
     between = drift.series(mg.gp.inputs.Inputs.of(grid))[0]
     assert (not torch.equal(between[0], between[2])) == own
+
+
+def test_unseen_cohorts_do_not_undo_a_long_history_of_improvement(real_data, caplog):
+    """Left free, the cohort effect of those aged 60 at the end is -0.6, and m80 then rises from 0.05 to 0.09."""
+    data = mg.read_hmd(real_data / "world", countries="USA", ages=(60, 100))
+    rate = np.exp(mg.models.Structural().fit(data).forecast(55, draws=2).log_rate.sel(age=80)[1, -56:])
+    assert (np.diff(rate[::11]) < 0).all() and "have been falling" not in caplog.text

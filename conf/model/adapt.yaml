@@ -8,3 +8,6 @@ year_order: 1
 age_lambda: null # null is chosen inside the training years
 year_lambda: null # null is chosen inside the training years
 adaptive: true
+shock_years: [] # such as [2020,2021,2022]
+year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
+drift_years: null # take the drift from this many last years

@@ -3,3 +3,6 @@ rank: 3
 extrapolation: arima # random_walk, ar1, arima, linear, last_slope or spline
 jump_off: fitted # fitted or observed
 weights: deaths # deaths, or equal as published
+shock_years: [] # such as [2020,2021,2022]
+year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
+drift_years: null # take the drift from this many last years

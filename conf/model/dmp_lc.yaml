@@ -6,3 +6,6 @@ inference: nuts # or laplace, the quick form for backtests
 chains: 4
 warmup: 60
 samples: 700
+shock_years: [] # such as [2020,2021,2022]
+year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
+drift_years: null # take the drift from this many last years

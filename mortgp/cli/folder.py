@@ -31,6 +31,7 @@ RUN_FILES = (
     "model.nc",
     "draws.nc",
     "parameters.csv",
+    "indices.csv",
     "improvement.csv",
     "sums.csv",
     "life_expectancy.csv",

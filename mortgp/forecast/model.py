@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 MAX_SEED = 2**32 - 1
 DEVICES = ("auto", "cpu", "cuda")
+_INDEX_COLUMNS = ["series", "parameter", "factor", "year", "cohort"]
+_INDEX_COLUMNS += ["value", "value_sd", "value_lower", "value_upper"]
 
 
 class Model(Options):
@@ -112,6 +114,12 @@ class Model(Options):
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         """The mean log rate as a sum, on (term, part, series, age, year), if the model has such terms."""
         raise MortgpError(f"Model {self.name} does not split its forecast into terms; structural does.")
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame | None:
+        """One group's rows of `FittedModel.indices`, if the model has indices. `series` may be left out."""
+        return None
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
@@ -281,6 +289,19 @@ class FittedModel:
         groups = zip(self._groups.values(), self.estimates, strict=True)
         parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
         return xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
+
+    def indices(self, horizon: int = 10) -> pd.DataFrame:
+        """The period and cohort indices, past and future, with 95% bands. It is empty for a model without any.
+
+        `parameter` and `factor` name an index as `parameters` does. One that a group shares has its label as `series`.
+        """
+        require_whole("horizon", horizon, 0, MAX_HORIZON)
+        rng, parts = np.random.default_rng(self.seed), []
+        for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True):
+            if (part := self.model.predict_indices(self.data.take(rows), estimate, horizon, rng)) is not None:
+                parts.append(part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group}))
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_INDEX_COLUMNS)
+        return table.astype({"series": str, "year": "Int64"})
 
     def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
         """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.

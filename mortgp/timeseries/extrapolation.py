@@ -3,6 +3,10 @@
 Each writes an index as `X beta + sigma A z`, with z one standard normal shock a year. Kriging under a flat prior on
 beta then fills the gaps and the future, and the error of a drift or a mean is part of the spread. The indices' shocks
 are correlated as their residuals are.
+
+A year of weight w is seen through a passing shock of its own, with the variance `sigma^2 (1 / w - 1)`, and counts as w
+years in the estimate of sigma. So it is a usual year at 1 and a gap at 0, and a random walk that ends in it keeps about
+the share w of its surprise.
 """
 
 import warnings
@@ -11,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular, toeplitz
 
 from mortgp.errors import MortgpError
@@ -19,6 +24,22 @@ from mortgp.timeseries.spline import Spline
 
 ExtrapolationName = Literal["random_walk", "ar1", "arima", "linear", "last_slope", "spline"]
 _SEARCHED = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # (p, q)
+_LEAST_WEIGHT = 1e-12  # a smaller one would cost the algebra its digits
+
+
+@dataclass(frozen=True)
+class Past:
+    """How the fitted years count."""
+
+    weights: np.ndarray | None = None  # from 0 to 1, by year; None is 1 throughout
+    drift_from: int = 0  # the position of the first year that counts in a drift
+
+    def of(self, years: int) -> np.ndarray:
+        """The weights of that many fitted years."""
+        return np.ones(years) if self.weights is None else self.weights
+
+
+EVEN = Past()
 
 
 @dataclass(frozen=True)
@@ -34,25 +55,25 @@ class _Index:
         return replace(self, parameters=self.parameters | parameters)
 
 
-def extrapolate(method: ExtrapolationName, values: np.ndarray, horizon: int) -> Paths:
+def extrapolate(method: ExtrapolationName, values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
     """The named method, with its defaults."""
     methods = (random_walk, ar1, arima, linear, last_slope, spline)
-    return {function.__name__: function for function in methods}[method](values, horizon)
+    return {function.__name__: function for function in methods}[method](values, horizon, past)
 
 
-def random_walk(values: np.ndarray, horizon: int, *, drift: bool = True) -> Paths:
+def random_walk(values: np.ndarray, horizon: int, past: Past = EVEN, *, drift: bool = True) -> Paths:
     """Without gaps, the variance h years ahead is `sigma^2 (h + h^2 / (T - 1))`."""
     years = values.shape[1] + horizon
     design, impulses = np.vander(np.arange(years), 1 + drift, increasing=True), np.tri(years)
 
     def one(x: np.ndarray) -> _Index:
-        index = _krige(x, design, impulses)
+        index = _krige(x, _bent(design, x, past) if drift else design, impulses, past)
         return index.having(drift=index.beta[1] if drift else 0.0)
 
-    return _together(one, values, 2 + drift, "A random walk")
+    return _together(one, values, past, 2 + drift, "A random walk")
 
 
-def ar1(values: np.ndarray, horizon: int, *, constant: bool = True, cap: float = np.inf) -> Paths:
+def ar1(values: np.ndarray, horizon: int, past: Past = EVEN, *, constant: bool = True, cap: float = np.inf) -> Paths:
     """`x[t] = constant + ar x[t - 1] + shock`, by least squares; the error of `ar` is included to first order.
 
     The paths use `ar` cut to `cap` in size. The parameter is given uncut, so that an explosive one can be reported.
@@ -60,29 +81,45 @@ def ar1(values: np.ndarray, horizon: int, *, constant: bool = True, cap: float =
     lags = np.arange(values.shape[1] + horizon)
 
     def one(x: np.ndarray) -> _Index:
-        pairs = np.stack([x[1:], x[:-1], np.ones(len(x) - 1)], axis=1)[~np.isnan(np.diff(x))]
-        if len(pairs) < 2 + constant:
-            raise MortgpError("An AR(1) needs at least three pairs of consecutive years with data.")
-        before = pairs[:, 1] - constant * pairs[:, 1].mean()
-        estimate = before @ pairs[:, 0] / (before @ before) if before.any() else 0.0
+        estimate, varies = _autoregression(x, past.of(len(x)), constant)
         ar, first = np.clip(estimate, -cap, cap), np.isnan(x).argmin()
         impulses = np.tril(toeplitz(ar**lags))
         # Before the first value seen, the index is taken to hold that level.
         start = np.maximum(lags - first, 0)
         design = np.stack([ar**start, np.r_[0, np.cumsum(ar**lags)][start]], axis=1)[:, : 1 + constant]
-        index = _krige(x, design, impulses)
-        if ar == estimate and before.any():
+        index = _krige(x, design, impulses, past)
+        if ar == estimate and varies:
             slope = impulses @ (np.r_[0, index.mean[:-1]] * (lags > first))
-            wider = _krige(x, np.c_[design, slope / np.abs(slope[: len(x)]).max()], impulses)
+            wider = _krige(x, np.c_[design, slope / np.abs(slope[: len(x)]).max()], impulses, past)
             index = replace(index, response=wider.response, parameters=wider.parameters)
         return index.having(ar=estimate, constant=index.beta[1] if constant else 0.0)
 
-    return _together(one, values, 3 + constant, "An AR(1)")
+    return _together(one, values, past, 3 + constant, "An AR(1)")
+
+
+def _autoregression(x: np.ndarray, weights: np.ndarray, constant: bool) -> tuple[float, bool]:
+    """The yearly coefficient, and whether the values vary enough to give it an error.
+
+    Without enough consecutive years, as in data of every fifth year, it is the root of that at the shortest lag
+    that has enough pairs. A negative coefficient at such a lag counts as zero.
+    """
+    for lag in range(1, len(x)):
+        if (paired := ~np.isnan(x[lag:] - x[:-lag])).sum() >= 2 + constant:
+            break
+    else:
+        raise MortgpError("An AR(1) needs at least three pairs of years with data that are equally far apart.")
+    after, before, weight = x[lag:][paired], x[:-lag][paired], np.minimum(weights[lag:], weights[:-lag])[paired]
+    before = before - constant * np.average(before, weights=weight)
+    if not before.any():
+        return 0.0, False
+    slope = (weight * before) @ after / ((weight * before) @ before)
+    return (slope, True) if lag == 1 else (max(slope, 0) ** (1 / lag), slope > 0)
 
 
 def arima(
     values: np.ndarray,
     horizon: int,
+    past: Past = EVEN,
     *,
     differences: int = 1,
     order: tuple[int, int] | None = None,
@@ -91,6 +128,7 @@ def arima(
     """ARMA of `order` (p, q) on the differences, by statsmodels; by default the least AICc with p + q <= 2.
 
     `constant` is a mean without differences, and a drift with one. The ARMA coefficients are taken as known.
+    Where no two years with data are consecutive, the search has only the order (0, 0) to take.
     """
     from statsmodels.tsa.arima.model import ARIMA  # slow to import
     from statsmodels.tsa.arima_process import arma_acovf
@@ -102,79 +140,118 @@ def arima(
 
     def one(x: np.ndarray) -> _Index:
         steps = np.diff(x, differences)
-        if np.isfinite(steps).sum() < 2 + constant + sum(orders[0]):
+        known = np.isfinite(steps)
+        if (order or known.any()) and known.sum() < 2 + constant + sum(orders[0]):
             raise MortgpError("An ARIMA needs more consecutive years with data than it has parameters.")
         ar = ma = np.zeros(0)
         converged = True
-        if np.nanstd(steps) > 1e-12 * np.nanmax(np.abs(x)):
+        weight = sliding_window_view(past.of(len(x)), differences + 1).min(axis=1)
+        size = np.sqrt(np.cov(steps[known], aweights=weight[known], ddof=0)) if known.any() else 0.0
+
+        def fitted(p: int, q: int) -> Any:
+            model = ARIMA(steps / size, order=(p, 0, q), trend="c" if constant else "n")
+            if (weight[known] < 1).any():
+                model.ssm["obs_cov"] = _passing(weight)[None, None]
+            return model.fit(cov_type="none")
+
+        if size > 1e-12 * np.nanmax(np.abs(x)):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # on starting values; convergence is passed on below
-                fits = [
-                    ARIMA(steps / np.nanstd(steps), order=(p, 0, q), trend="c" if constant else "n").fit(
-                        cov_type="none"
-                    )
-                    for p, q in orders
-                ]
+                fits = [fitted(p, q) for p, q in orders]
                 best = min(fits, key=lambda fit: (not fit.mle_retvals["converged"], fit.aicc))
             ar, ma, converged = best.arparams, best.maparams, best.mle_retvals["converged"]
         impulses = np.linalg.cholesky(toeplitz(arma_acovf(np.r_[1, -ar], np.r_[1, ma], years)))
         for _ in range(differences):
             impulses = impulses.cumsum(axis=0)
-        index = replace(_krige(x, design, impulses), converged=converged)
+        bent = _bent(design, x, past) if differences == 1 and constant else design
+        index = replace(_krige(x, bent, impulses, past), converged=converged)
         ar, ma = (np.pad(part, (0, width - len(part))) for part in (ar, ma))
-        return index.having(ar=ar, ma=ma, constant=index.beta[-1] if constant else 0.0)
+        return index.having(ar=ar, ma=ma, constant=index.beta[differences] if constant else 0.0)
 
-    return _together(one, values, differences + constant + 2, "An ARIMA")
+    return _together(one, values, past, differences + constant + 2, "An ARIMA")
 
 
-def linear(values: np.ndarray, horizon: int) -> Paths:
+def linear(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
     """The least-squares line, with its error and the scatter about it."""
     years = values.shape[1] + horizon
 
     def one(x: np.ndarray) -> _Index:
-        index = _krige(x, np.vander(np.arange(years), 2, increasing=True), np.eye(years))
+        design = _bent(np.vander(np.arange(years), 2, increasing=True), x, past)
+        if np.isfinite(x[: past.drift_from]).sum() > 1:  # the earlier years have a line of their own
+            design = np.c_[design, np.arange(years) < past.drift_from]
+        index = _krige(x, design, np.eye(years), past)
         return index.having(slope=index.beta[1])
 
-    return _together(one, values, 3, "A linear trend")
+    return _together(one, values, past, 3, "A linear trend")
 
 
-def last_slope(values: np.ndarray, horizon: int) -> Paths:
+def last_slope(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
     """The line through the last two values: the slope is a random walk, as in ARIMA(0, 2, 0)."""
     years = values.shape[1] + horizon
     design, impulses = np.vander(np.arange(years), 2, increasing=True), np.tri(years).cumsum(axis=0)
-    return _together(lambda x: _krige(x, design, impulses), values, 3, "The last slope")
+    return _together(lambda x: _krige(x, design, impulses, past), values, past, 3, "The last slope")
 
 
-def spline(values: np.ndarray, horizon: int) -> Paths:
-    """A penalised spline that goes on in a straight line, with its error and the scatter about it."""
-    years = np.arange(values.shape[1] + horizon)
+def spline(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
+    """A penalised spline that goes on in a straight line, with its error and the scatter about it.
+
+    Knots and smoothness come from the years whose weight reaches a level, and are averaged over the levels.
+    """
+    years, weights = np.arange(values.shape[1] + horizon), past.of(values.shape[1])
+    levels = np.unique(weights[weights > 0])
 
     def one(x: np.ndarray) -> _Index:
-        seen = ~np.isnan(x)
-        curve = Spline(np.flatnonzero(seen), years)
-        spread = curve.curves / np.sqrt(curve.penalty(x[seen]) * curve.stiffness)
-        spread = np.pad(spread, ((0, 0), (0, len(x) - spread.shape[1])))  # as many shocks for every index
-        index = _krige(x, curve.line, np.c_[np.eye(len(years)), spread])
+        seen, parts = ~np.isnan(x), [np.eye(len(years))]
+        for level, share in zip(levels, np.diff(levels, prepend=0) / levels[-1], strict=True):
+            if (heavy := seen & (weights >= level)).sum() >= 5:
+                seen = heavy
+            curve = Spline(np.flatnonzero(seen), years)
+            spread = np.sqrt(share) * curve.curves / np.sqrt(curve.penalty(x[seen]) * curve.stiffness)
+            parts.append(np.pad(spread, ((0, 0), (0, len(x) - spread.shape[1]))))  # as many for every index
+        index = _krige(x, curve.line, np.hstack(parts), past)
         return replace(index, shocks=index.shocks[: len(years)])
 
-    return _together(one, values, 5, "A spline")
+    return _together(one, values, past, 5, "A spline")
 
 
-def _krige(x: np.ndarray, design: np.ndarray, impulses: np.ndarray) -> _Index:
+def _bent(line: np.ndarray, x: np.ndarray, past: Past) -> np.ndarray:
+    """The design of a line, with another slope for the years before those that count in the drift."""
+    if np.isnan(x[: past.drift_from]).all():
+        return line
+    if np.isfinite(x).sum() < 4:
+        raise MortgpError("drift_years needs at least 4 years with data.")
+    if (recent := np.isfinite(x[past.drift_from :]).sum()) < 2:
+        raise MortgpError(f"A drift needs two years with data and weight, and drift_years holds {recent}.")
+    return np.c_[line, np.minimum(np.arange(len(line)) - past.drift_from, 0)]
+
+
+def passing_shocks(weights: np.ndarray) -> np.ndarray:
+    """On (year, shock): the passing shock of each year with a fractional weight, in units of sigma."""
+    return np.diag(np.sqrt(_passing(weights)))[:, (weights > 0) & (weights < 1)]
+
+
+def _passing(weights: np.ndarray) -> np.ndarray:
+    return 1 / np.maximum(weights, _LEAST_WEIGHT) - 1
+
+
+def _krige(x: np.ndarray, design: np.ndarray, impulses: np.ndarray, past: Past) -> _Index:
     seen = np.flatnonzero(~np.isnan(x))
+    counts, passing = past.of(len(x))[seen], passing_shocks(past.of(len(x)))[seen]
+    felt, impulses = np.c_[impulses[seen], passing], np.pad(impulses, ((0, 0), (0, passing.shape[1])))
     # With A = R'Q' on the years seen, R' whitens, at half the loss of digits that a Cholesky factor of A A' has.
-    rotation, root = np.linalg.qr(impulses[seen].T)
+    rotation, root = np.linalg.qr(felt.T)
     whiten = solve_triangular(root, np.eye(len(seen)), trans="T")
     fit = np.linalg.pinv(whiten @ design[seen]) @ whiten
     to_shocks = rotation @ (whiten - whiten @ design[seen] @ fit)
     weights, shocks = design @ fit + impulses @ to_shocks, to_shocks @ x[seen]
-    weights[seen] = np.eye(len(seen))
-    sigma = np.sqrt(shocks @ shocks / (len(seen) - design.shape[1]))
-    response = sigma * (impulses - weights @ impulses[seen])
+    weights[seen[counts == 1]] = np.eye(len(seen))[counts == 1]
+    sigma = np.sqrt(shocks @ shocks / max(counts.sum() - design.shape[1], 1))
+    response = sigma * (impulses - weights @ felt)
     return _Index(weights @ x[seen], response, shocks, fit @ x[seen], {"sigma": sigma})
 
 
-def _together(one: Callable[[np.ndarray], _Index], values: np.ndarray, min_years: int, subject: str) -> Paths:
+def _together(one: Callable[[np.ndarray], _Index], values: np.ndarray, past: Past, min_years: int, subject: str) -> Paths:
+    values = np.where(past.of(values.shape[1]) > 0, values, np.nan)
     if (seen := np.isfinite(values).sum(axis=1).min()) < min_years:
         raise MortgpError(f"{subject} needs at least {min_years} years with data, and there are {seen}.")
     indices = [one(x) for x in values]

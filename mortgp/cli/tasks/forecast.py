@@ -143,6 +143,8 @@ def _write(
     table = forecast.to_frame()
     write_csv(folder / "forecast.csv", table)
     write_csv(folder / "parameters.csv", fit_tables.parameter_table(fitted))
+    if len(indices := fitted.indices(forecast.horizon)):
+        write_csv(folder / "indices.csv", indices)
     if len(forecast.grid.years) > 1:
         write_csv(folder / "improvement.csv", forecast.improvement())
     if findings.expectancy:

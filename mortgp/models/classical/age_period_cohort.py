@@ -1,4 +1,4 @@
-"""What `poisson_lc`, `cbd`, `apc` and `m7` share: Poisson deaths around age, period and cohort terms."""
+"""What `poisson_lc`, `cbd`, `apc`, `m7` and their kin share: Poisson deaths around age, period and cohort terms."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import NonNegativeInt
 from scipy.special import gammaln, kl_div, xlogy
@@ -13,22 +14,24 @@ from scipy.special import gammaln, kl_div, xlogy
 from mortgp.data import AgeGroups, MortalityData
 from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError, listing
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast import Estimate, FitContext, Prediction
 from mortgp.forecast.mixture import mixture
 from mortgp.models.classical.cell_weights import CellWeight, cell_weights
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.models.classical.poisson_fit import PoissonFit, Solution, Structure, Terms, Undetermined
-from mortgp.timeseries.extrapolation import ExtrapolationName, arima, extrapolate
+from mortgp.timeseries.extrapolation import ExtrapolationName, Past, arima, extrapolate
+from mortgp.timeseries.index_table import drawn_bands, index_rows, mixed_bands
 from mortgp.timeseries.paths import Paths, linear_prediction
+from mortgp.timeseries.years import Drifts
 
 POOR_FIT = 0.25  # of the log rate, beyond Poisson noise
 THIN_COHORT = 10  # deaths
 CHILDHOOD = 10  # mortality falls until about this age, and then rises
 
 
-class AgePeriodCohort(Model):
+class AgePeriodCohort(Drifts):
     """The family of Villegas, Kaishev and Millossovich (2018), with a log link, a series at a time.
 
     An observed log rate has the variance `1 / expected deaths + excess_sd[age]^2`: real counts vary more than
@@ -57,13 +60,16 @@ class AgePeriodCohort(Model):
         return self.jump_off == "observed"
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        data, past = self._usual(data)
         structure = self._structure(data.grid.ages)
         weights, notices = cell_weights(data, self.weights, self.clip, structure.rank)
+        weights *= past.of(weights.shape[1])
         try:
             problem = self._problem(data, structure, weights)
             deaths = np.where(problem.used, data.deaths.to_numpy()[0], 0)
-            solution = problem.solve(deaths)
-            paths = self._paths(solution.terms, 0, len(solution.terms.cohort))
+            solution = self._solve(problem, deaths)
+            past = replace(past, weights=problem.year_weights)
+            paths = self._paths(solution.terms, 0, len(solution.terms.cohort), past, problem.cohort_weights)
         except Undetermined:
             raise MortgpError(
                 f"The cells of {data.grid.labels[0]} that have data and weight do not determine the "
@@ -72,6 +78,7 @@ class AgePeriodCohort(Model):
         expected = problem.exposure * np.exp(np.where(problem.used, solution.log_rate, 0))
         excess, poor = _excess(problem, deaths, expected)
         notices += _doubts(data, problem, solution, deaths, poor)
+        notices += self._year_notices(data, past)
 
         rng = np.random.default_rng([context.seed, *data.grid.labels[0].encode()])
         refits = [
@@ -83,14 +90,16 @@ class AgePeriodCohort(Model):
             )
         if not (extrapolated := all(part.converged for part in paths)):
             notices.append("The ARIMA of an index did not converge.")
-        kept = [refit.terms for refit in refits if refit.converged] or [solution.terms]
+        refitted = [_aligned(refit.terms, solution.terms) for refit in refits if refit.converged]
+        kept = refitted or [solution.terms]
         cells = int(problem.used.sum())
         log_likelihood = float((weights * (xlogy(deaths, expected) - expected - gammaln(deaths + 1))).sum())
         deviance = 2 * float((weights * kl_div(deaths, expected)).sum())
         return Estimate(
-            _labelled(data, problem, solution.terms, excess),
+            _labelled(data, problem, solution.terms, excess, refitted),
             {name: np.stack([getattr(terms, name) for terms in kept]) for name in Terms._fields}
-            | {"used": problem.used},
+            | {"used": problem.used, "year_weights": problem.year_weights}
+            | ({"cohort_weights": problem.cohort_weights} if problem.cohorts else {}),
             solution.converged and extrapolated,
             {
                 "log_likelihood": log_likelihood,
@@ -104,6 +113,9 @@ class AgePeriodCohort(Model):
             },
             tuple(notices),
         )
+
+    def _solve(self, problem: PoissonFit, deaths: np.ndarray) -> Solution:
+        return problem.solve(deaths)
 
     def _problem(self, data: MortalityData, structure: Structure, weights: np.ndarray) -> PoissonFit:
         subject, used = f"Model {self.name}", weights > 0
@@ -125,9 +137,9 @@ class AgePeriodCohort(Model):
             raise Undetermined
         return problem
 
-    def _paths(self, terms: Terms, horizon: int, knots: int) -> list[Paths]:
+    def _paths(self, terms: Terms, horizon: int, knots: int, past: Past, cohort_weights: np.ndarray | None) -> list[Paths]:
         """Of the period indices and, if there is one, of the cohort effect."""
-        paths = [extrapolate(self.extrapolation, terms.indices, horizon)]
+        paths = [extrapolate(self.extrapolation, terms.indices, horizon, past)]
         if knots:
             p, d, q = self.cohort_arima
             if (known := np.isfinite(terms.cohort).sum()) < (least := p + d + q + 3):
@@ -135,26 +147,48 @@ class AgePeriodCohort(Model):
                     f"Model {self.name} needs at least {least} cohorts, an age group apart, and there are "
                     f"{known}. Give it more ages or years."
                 )
-            paths.append(arima(terms.cohort[None], knots - len(terms.cohort), differences=d, order=(p, q)))
+            ahead = knots - len(terms.cohort)
+            paths.append(arima(terms.cohort[None], ahead, Past(cohort_weights), differences=d, order=(p, q)))
         return paths
+
+    def _carried(
+        self, data: MortalityData, estimate: Estimate, horizon: int
+    ) -> tuple[Past, Cohorts | None, list[tuple[Terms, list[Paths]]]]:
+        """How the years count, the cohorts to the horizon, and the fit or each refit with its paths."""
+        state, cohorts = estimate.state, None
+        # A fit of the first release has no such weights, and its forecast took none.
+        past = replace(self._usual(data)[1], weights=state.get("year_weights"))
+        if "cohort_effect" in estimate.parameters:
+            cohorts = Cohorts.of(data.grid.extended(horizon), state["used"].astype(bool))
+        knots, weights = len(cohorts.knots) if cohorts else 0, state.get("cohort_weights")
+        fits = [Terms(*terms) for terms in zip(*(state[name] for name in Terms._fields), strict=True)]
+        return past, cohorts, [(terms, self._paths(terms, horizon, knots, past, weights)) for terms in fits]
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        _, cohorts, fits = self._carried(data, estimate, horizon)
+        period, *cohort = (mixed_bands(x, rng) for x in zip(*(paths for _, paths in fits), strict=True))
+        rows = [index_rows("index", period, data.grid.years[0])]
+        if cohorts:
+            rows.append(index_rows("cohort_effect", cohort[0], cohorts.knots.round(6)))
+        return pd.concat(rows)
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         used, years = estimate.state["used"].astype(bool), len(data.grid.years)
-        cohorts = (
-            Cohorts.of(data.grid.extended(horizon), used) if "cohort_effect" in estimate.parameters else None
-        )
+        past, cohorts, fits = self._carried(data, estimate, horizon)
         observed = np.where(used, data.log_rate.to_numpy(), np.nan)
 
-        def predict(terms: Terms) -> Prediction:
-            period, *cohort = self._paths(terms, horizon, len(cohorts.knots) if cohorts else 0)
-            fitted = terms.level[:, None] + terms.loadings @ period.mean
-            fitted = fitted + (cohorts.on_cells(cohort[0].mean[0]) if cohorts else 0)
-            start = terms.level[:, None] + jump(self.jump_off, observed - fitted[:, :years], horizon)
+        def predict(terms: Terms, period: Paths, *cohort: Paths) -> Prediction:
+            fitted = terms.level[:, None] + terms.loadings @ terms.indices
+            if cohorts:
+                effects = np.pad(np.nan_to_num(terms.cohort), (0, len(cohorts.knots) - len(terms.cohort)))
+                fitted = fitted + cohorts.on_cells(effects)[:, :years]
+            start = terms.level[:, None] + jump(self.jump_off, observed - fitted, horizon, past)
             prediction = linear_prediction(start, [(terms.loadings[None], period)], np.zeros(1))
             return cohorts.added_to(prediction, cohort[0]) if cohorts else prediction
 
-        fits = zip(*(estimate.state[name] for name in Terms._fields), strict=True)
-        parts = [predict(Terms(*terms)) for terms in fits]
+        parts = [predict(terms, *paths) for terms, paths in fits]
         prediction = parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
         assert prediction.mean is not None
         log_deaths = np.log(data.carried_exposure(horizon)) + prediction.mean
@@ -215,7 +249,15 @@ def _doubts(
     return notices
 
 
-def _labelled(data: MortalityData, problem: PoissonFit, terms: Terms, excess: np.ndarray) -> xr.Dataset:
+def _aligned(refit: Terms, fit: Terms) -> Terms:
+    """A factor whose loadings nearly cancel may come out with either sign. A refit takes that of the fit."""
+    sign = np.where((refit.loadings * fit.loadings).sum(axis=0) < 0, -1, 1)
+    return refit._replace(loadings=refit.loadings * sign, indices=refit.indices * sign[:, None])
+
+
+def _labelled(
+    data: MortalityData, problem: PoissonFit, terms: Terms, excess: np.ndarray, refits: Sequence[Terms]
+) -> xr.Dataset:
     coords = data.grid.coords() | {"factor": np.arange(1, len(terms.indices) + 1)}
     parameters: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
         "loadings": (("series", "age", "factor"), terms.loadings[None]),
@@ -227,4 +269,10 @@ def _labelled(data: MortalityData, problem: PoissonFit, terms: Terms, excess: np
     if problem.cohorts:
         parameters["cohort_effect"] = (("series", "cohort"), terms.cohort[None])
         coords["cohort"] = problem.cohorts.knots.round(6)
+    fields = {"level": "level", "index": "indices", "cohort_effect": "cohort"}
+    for name, field in (fields | ({"loadings": "loadings"} if problem.bilinear else {})).items():
+        if name in parameters and len(refits) > 1:
+            spread = drawn_bands(np.stack([getattr(refit, field) for refit in refits]))[1:]
+            for end, values in zip(("sd", "lower", "upper"), spread, strict=True):
+                parameters[f"{name}_{end}"] = (parameters[name][0], values[None])
     return xr.Dataset(parameters, coords)

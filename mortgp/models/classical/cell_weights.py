@@ -27,6 +27,11 @@ class CellWeight(Options):
         return bounds
 
 
+def relative(weights: np.ndarray) -> np.ndarray:
+    """Weights as a time series takes them, from 0 to 1. A year or a cohort counts as its heaviest cell does."""
+    return np.minimum(weights / min(weights.max(), 1), 1)
+
+
 def cell_weights(
     data: MortalityData, rules: Sequence[CellWeight], clip: int, min_cells: int
 ) -> tuple[np.ndarray, list[str]]:

@@ -4,21 +4,24 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.demography.rules import LifeTable
-from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
-from mortgp.models.classical.factors import LOADINGS, fit_factors, require_years
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
+from mortgp.models.classical.factors import LOADINGS, fit_factors, require_years, root_mean_square
 from mortgp.models.classical.filling import filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.timeseries.extrapolation import ExtrapolationName, extrapolate
+from mortgp.timeseries.index_table import bands, index_rows
+from mortgp.timeseries.years import Drifts
 
 _VALUES_AT_ONCE = 500_000
 
 
-class CoDa(Model):
+class CoDa(Drifts):
     """`clr(life-table deaths)[part, year] = level[part] + loadings[part] . index[year] + residual`.
 
     Oeppen's method, as in Appendix B of Nigri et al. (2026). The parts are a population's deaths by cause and age, and
@@ -44,15 +47,16 @@ class CoDa(Model):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         data.grid.require_summable(self.joint_factors(data))
+        data, past = self._usual(data)
         require_years(data, self.rank + 2, f"Model coda with rank={self.rank}")
         table, log_rate = _life_table(data), data.log_rate.to_numpy()
         parts = _log_parts(table, np.exp([filled_by_trend(series) for series in log_rate]))
         weight = np.exp(parts).mean(axis=1) if self.weights == "deaths" else np.ones(len(parts))
         root = np.sqrt(weight / weight.mean())[:, None]
         centred = parts - np.average(parts, axis=0, weights=weight)
-        factors = fit_factors(where_seen(root * centred, data.observed), self.rank)
+        factors = fit_factors(where_seen(root * centred, data.observed), self.rank, past.weights)
         level, loadings = factors.level / root[:, 0], factors.loadings / root
-        paths = extrapolate(self.extrapolation, factors.indices, 0)
+        paths = extrapolate(self.extrapolation, factors.indices, 0, past)
         residuals = log_rate - _log_rates(table, level, loadings, factors.indices)
         shape = log_rate.shape[:2]
         parameters = {
@@ -61,7 +65,7 @@ class CoDa(Model):
             "survivor_level": level[-1],
             "survivor_loadings": ("factor", loadings[-1]),
             "index": (("factor", "year"), factors.indices),
-            "residual_sd": (("series", "age"), np.sqrt(np.nanmean(residuals**2, axis=2))),
+            "residual_sd": (("series", "age"), root_mean_square(residuals, past.of(residuals.shape[2]))),
         }
         notice = (
             "A life table needs every cell: missing ones were filled from a Lee-Carter fit of their series."
@@ -69,16 +73,17 @@ class CoDa(Model):
         return Estimate(
             xr.Dataset(parameters, data.grid.coords() | {"factor": np.arange(1, self.rank + 1)}),
             converged=paths.converged,
-            notices=(notice,) if partly_seen(data.observed) else (),
+            notices=(*([notice] if partly_seen(data.observed) else []), *self._year_notices(data, past)),
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        data, past = self._usual(data)
         found = {name: values.to_numpy() for name, values in estimate.parameters.items()}
         level = np.append(found["level"], found["survivor_level"])
         loadings = np.vstack([*found["loadings"], found["survivor_loadings"]])
-        table, paths = _life_table(data), extrapolate(self.extrapolation, found["index"], horizon)
+        table, paths = _life_table(data), extrapolate(self.extrapolation, found["index"], horizon, past)
         fitted = _log_rates(table, level, loadings, found["index"])
-        shift = jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon)
+        shift = jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past)
         central = _log_rates(table, level, loadings, paths.mean) + shift
         unknown = np.flatnonzero(paths.response.any(axis=(0, 2)))
 
@@ -92,6 +97,13 @@ class CoDa(Model):
             return draws
 
         return Prediction(sample, found["residual_sd"][:, :, None])
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        index = estimate.parameters["index"].to_numpy()
+        paths = extrapolate(self.extrapolation, index, horizon, self._usual(data)[1])
+        return index_rows("index", bands(paths), data.grid.years[0])
 
 
 def _life_table(data: MortalityData) -> LifeTable:

@@ -40,6 +40,12 @@ class Cohorts:
         """Share the cells' values out among the knots."""
         return np.bincount(self.around.ravel(), (self.shares * values[..., None]).ravel(), len(self.knots))
 
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """For each knot, the largest value of the cells that it has a share in."""
+        found = np.zeros(len(self.knots))
+        np.maximum.at(found, self.around, (self.shares > 0) * values[..., None])
+        return found
+
     def on_cells(self, effects: np.ndarray) -> np.ndarray:
         """From (..., knot) to (..., age, year)."""
         before, after = (effects[..., self.around[..., i]] * self.shares[..., i] for i in (0, 1))

@@ -2,25 +2,30 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.explanation import explained
-from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
 from mortgp.forecast.options import FactorNames
-from mortgp.models.classical.factors import LOADINGS, UNCONVERGED, fit_factors, require_years
+from mortgp.models.classical.adjustment import Adjustment, adjusted
+from mortgp.models.classical.age_weights import WeighsAges, counts_of
+from mortgp.models.classical.factors import LOADINGS, UNCONVERGED, Factors
 from mortgp.models.classical.jump_off import JumpOff, jump
 from mortgp.models.classical.pooled_rate import pooled_log_rate
-from mortgp.timeseries.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, extrapolate
+from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.paths import Paths, linear_prediction
 
 
-class CommonTrend(Model):
+class CommonTrend(WeighsAges):
     """`log rate[s, x, t] = level[s, x] + B[g, x] . K[g, t] + b[s, x] . k[s, t] + residual`, series s being in group g.
 
     B K is the Lee-Carter fit of the group's pooled rate, and b k that of what it leaves of the series
@@ -33,6 +38,10 @@ class CommonTrend(Model):
     extrapolation: ExtrapolationName = "random_walk"
     ar_cap: Annotated[float, Field(ge=0, lt=1)] = 0.98
     jump_off: JumpOff = "fitted"
+    adjust_index: Adjustment = "none"
+
+    def needs_counts(self) -> bool:
+        return super().needs_counts() or self.adjust_index == "deaths"
 
     @abstractmethod
     def _trend_groups(self, data: MortalityData) -> dict[str, np.ndarray]:
@@ -59,7 +68,8 @@ class CommonTrend(Model):
         return [LOADINGS]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        require_years(data, max(self.rank, self.own_rank) + 3, f"Model {self.name}")
+        data, past = self._usual(data)
+        self._require_years(data, max(self.rank, self.own_rank) + 3, f"Model {self.name}")
         if (max_rank := max(self.rank, self.own_rank)) > len(data.grid.ages):
             raise MortgpError(
                 f"A rank or own_rank of {max_rank} needs as many ages; there are {len(data.grid.ages)}."
@@ -68,12 +78,19 @@ class CommonTrend(Model):
         trend = np.empty(len(observed), dtype=int)
         for number, rows in enumerate(groups.values()):
             trend[rows] = number
-        shared = [fit_factors(pooled_log_rate(data.take(rows)), self.rank) for rows in groups.values()]
+        shared, pooled_by_deaths, unmatched = zip(
+            *(self._common(data.take(rows), past) for rows in groups.values()), strict=True
+        )
         common = [shared[number] for number in trend]
-        left = observed - np.stack([factors.loadings @ factors.indices for factors in common])
-        own = [fit_factors(table, self.own_rank) for table in left]
+        trends = np.stack([factors.loadings @ factors.indices for factors in common])
+        left, own, by_deaths = observed - trends, [], []
+        for row, table in enumerate(left):
+            counts = counts_of(data.take(np.array([row])), past)
+            factors, chosen = self._factors(table, counts and counts.beside(trends[row]), self.own_rank, past)
+            own.append(factors)
+            by_deaths.append(chosen or pooled_by_deaths[trend[row]])
         residuals = left - np.stack([factors.fitted for factors in own])
-        centred = left - np.nanmean(left, axis=2, keepdims=True)
+        centred = left - np.ma.masked_invalid(left).mean(axis=2, keepdims=True).filled(np.nan)
         arrays = {
             "level": (("series", "age"), [factors.level for factors in own]),
             "common_loadings": (("series", "age", "factor"), [factors.loadings for factors in common]),
@@ -88,20 +105,38 @@ class CommonTrend(Model):
         parameters = xr.Dataset(
             {name: (dims, np.array(x)) for name, (dims, x) in arrays.items()}, data.grid.coords() | numbers
         )
-        trending, reverting = self._paths(parameters, trend, 0)
+        trending, reverting = self._paths(parameters, trend, 0, past)
         ar = reverting.parameters["ar"].reshape(len(own), -1)
         size = dict(zip(data.grid.labels, np.abs(ar).max(axis=1).tolist(), strict=True))
-        settled = all(factors.converged for factors in shared + own)
+        settled = all(factors.converged for factors in (*shared, *own))
         return Estimate(
             parameters.assign(ar=(("series", "own_factor"), ar)),
-            state={"trend": trend},
+            state={"trend": trend, "by_deaths": np.array(by_deaths, dtype=int)},
             converged=settled and trending.converged,
             diagnostics={
                 "trends": {name: [data.grid.labels[i] for i in rows] for name, rows in groups.items()},
                 "explosive": [label for label, value in size.items() if value >= 1],
+                "by_deaths": np.array(data.grid.labels)[by_deaths].tolist(),
             },
-            notices=(*self._notices(data, groups, size), *(() if settled else (UNCONVERGED,))),
+            notices=(
+                *self._notices(data, groups, size),
+                *(() if settled else (UNCONVERGED,)),
+                *self._weighting_notices(data, by_deaths),
+                *dict.fromkeys(notice for notices in unmatched for notice in notices),
+                *self._year_notices(data, past),
+            ),
         )
+
+    def _common(self, data: MortalityData, past: Past) -> tuple[Factors, bool, tuple[str, ...]]:
+        """The factors of a group's pooled rate, whether they were fitted to its deaths, and any notices."""
+        table, counts = pooled_log_rate(data), counts_of(data, past)
+        factors, by_deaths = self._factors(table, counts, self.rank, past)
+        if self.adjust_index == "life_expectancy" and "cause" in data.grid.factors:
+            # The pooled rate is the causes' mean, and a life table needs their sum.
+            causes = np.log(len(data.grid.levels("cause")))
+            table, factors = table + causes, replace(factors, level=factors.level + causes)
+        factors, notices = adjusted(self.adjust_index, factors, table, counts, data, past.of(table.shape[1]))
+        return factors, by_deaths, notices
 
     def _notices(self, data: MortalityData, groups: dict[str, np.ndarray], ar: dict[str, float]) -> list[str]:
         notices = []
@@ -120,30 +155,42 @@ class CommonTrend(Model):
             notices.append("Without exposures, the common trend gives every series' rate the same weight.")
         return notices
 
-    def _paths(self, parameters: xr.Dataset, trend: np.ndarray, horizon: int) -> tuple[Paths, Paths]:
+    def _paths(self, parameters: xr.Dataset, trend: np.ndarray, horizon: int, past: Past) -> tuple[Paths, Paths]:
         """The common indices, trend by trend, and the own indices, series by series."""
         first = np.unique(trend, return_index=True)[1]
         common, own = parameters["common_index"].to_numpy()[first], parameters["own_index"].to_numpy()
         return (
-            extrapolate(self.extrapolation, np.concatenate(common), horizon),
-            ar1(np.concatenate(own), horizon, cap=self.ar_cap),
+            extrapolate(self.extrapolation, np.concatenate(common), horizon, past),
+            ar1(np.concatenate(own), horizon, past, cap=self.ar_cap),
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        data, past = self._usual(data)
         found, trend = (
             {name: x.to_numpy() for name, x in estimate.parameters.items()},
             estimate.state["trend"],
         )
         level = found["level"][:, :, None]
         fitted = level + sum(found[f"{part}_loadings"] @ found[f"{part}_index"] for part in ("common", "own"))
-        trending, reverting = self._paths(estimate.parameters, trend, horizon)
-        return linear_prediction(
-            level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon),
+        trending, reverting = self._paths(estimate.parameters, trend, horizon, past)
+        prediction = linear_prediction(
+            level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past),
             [
                 (_placed(found["common_loadings"], trend), trending),
                 (_placed(found["own_loadings"], np.arange(len(trend))), reverting),
             ],
             found["residual_sd"][:, :, None],
+        )
+        return self._with_errors(prediction, data, estimate, past)
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        trend, first, labels = estimate.state["trend"], data.grid.years[0], data.grid.labels
+        common, own = map(bands, self._paths(estimate.parameters, trend, horizon, self._usual(data)[1]))
+        common = common.reshape(4, -1, self.rank, common.shape[2])[:, trend].reshape(4, -1, common.shape[2])
+        return pd.concat(
+            [index_rows("common_index", common, first, labels), index_rows("own_index", own, first, labels)]
         )
 
 

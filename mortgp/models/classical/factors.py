@@ -38,10 +38,10 @@ class Factors:
         return self.level[:, None] + self.loadings @ self.indices
 
 
-def fit_factors(table: np.ndarray, rank: int, *, centre: bool = True) -> Factors:
+def fit_factors(table: np.ndarray, rank: int, weights: np.ndarray | None = None, *, centre: bool = True) -> Factors:
     """Least squares over the cells that are not NaN: an SVD, refined by alternating regressions if there are gaps.
 
-    With `centre` each row has a level and each index a mean of zero; without, the level is zero.
+    With `centre` each row has a level and each index a mean of zero; without, the level is zero. `weights` are by year.
     """
     years = np.isfinite(table).sum(axis=0) >= rank
     if rank > (most := min(len(table), np.isfinite(table).any(axis=0).sum() - centre)):
@@ -50,17 +50,25 @@ def fit_factors(table: np.ndarray, rank: int, *, centre: bool = True) -> Factors
     seen = np.isfinite(values)
     if (seen.sum(axis=1) < rank + centre).any():
         raise MortgpError(f"{rank} factors need at least {rank + centre} years with data at every age.")
-    level = np.nanmean(values, axis=1) * centre
+    weights = np.ones(len(years)) if weights is None else weights
+    weight, root = weights[years], np.sqrt(weights[years])
+    level = np.nansum(values * weight, axis=1) / (seen @ weight) * centre
     product, converged = np.where(seen, values - level[:, None], 0), True
     if not seen.all():
-        level, product, converged = _alternate(values, np.linalg.svd(product, False)[2][:rank], centre)
-    left, sizes, right = np.linalg.svd(product, full_matrices=False)
-    left = left[:, :rank]
+        start = np.linalg.svd(product * root, False)[2][:rank] / root
+        level, product, converged = _alternate(values, weight, start, centre)
+    left = np.linalg.svd(product * root, full_matrices=False)[0][:, :rank]
     scale = np.abs(left).sum(axis=0) * np.where(left.sum(axis=0) < 0, -1, 1)
     loadings, indices = left / scale, np.full((rank, len(years)), np.nan)
-    indices[:, years] = (scale * sizes[:rank])[:, None] * right[:rank]
+    indices[:, years] = scale[:, None] * (left.T @ product)
     residuals = table - level[:, None] - loadings @ indices
-    return Factors(level, loadings, indices, np.sqrt(np.nanmean(residuals**2, axis=1)), converged)
+    return Factors(level, loadings, indices, root_mean_square(residuals, weights), converged)
+
+
+def root_mean_square(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over the years, which are the last axis, and have these weights. It is NaN for a row without any."""
+    total = np.isfinite(residuals) @ weights
+    return np.sqrt(np.nan_to_num(residuals**2) @ weights / np.where(total > 0, total, np.nan))
 
 
 def require_years(data: MortalityData, min_years: int, subject: str, seen: np.ndarray | None = None) -> None:
@@ -78,23 +86,23 @@ def require_years(data: MortalityData, min_years: int, subject: str, seen: np.nd
             )
 
 
-def _alternate(values: np.ndarray, indices: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray, bool]:
+def _alternate(values: np.ndarray, weight: np.ndarray, indices: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray, bool]:
     """The level, the low-rank part with its gaps filled, and whether they settled."""
     seen, values = np.isfinite(values), np.nan_to_num(values)
     fitted, change = np.zeros(values.shape), np.inf
     for _ in range(MAX_SWEEPS):
         design = np.c_[np.full(values.shape[1], float(centre)), indices.T]
-        by_row = _regress(values, seen, design)
+        by_row = _regress(values, seen * weight, design)
         level, loadings = by_row[:, :1], np.linalg.qr(by_row[:, 1:])[0]
         indices = _regress((values - level).T, seen.T, loadings).T
         before, fitted = fitted, level + loadings @ indices
         if (change := np.abs(fitted - before).max()) < 1e-10:
             break
-    level = fitted.mean(axis=1) * centre
+    level = np.average(fitted, axis=1, weights=weight) * centre
     return level, fitted - level[:, None], bool(change < 1e-10)
 
 
 def _regress(values: np.ndarray, seen: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Each row of `values` on the rows of `design` that it has seen."""
+    """Each row of `values` on the rows of `design` that it has seen, which may be a weight."""
     gram = np.tensordot(seen, design[:, :, None] * design[:, None, :], 1)
     return (np.linalg.pinv(gram, hermitian=True) @ ((seen * values) @ design)[:, :, None])[:, :, 0]

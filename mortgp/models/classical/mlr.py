@@ -10,9 +10,10 @@ from scipy.special import exprel, xlogy
 from mortgp.data import MortalityData
 from mortgp.data.mortality import MIN_DEATHS
 from mortgp.data.selection import latest_known
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
-from mortgp.models.classical.factors import require_years
+from mortgp.forecast import Estimate, FitContext, Prediction
+from mortgp.models.classical.factors import require_years, root_mean_square
 from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.timeseries.years import WeighsYears
 
 THIN_DEATHS = 20
 PRIOR_SD = 0.3  # of a thin cell's coefficients, by the decade
@@ -20,7 +21,7 @@ _MAX_STEPS = 200
 _VALUES_AT_ONCE = 500_000
 
 
-class MLR(Model):
+class MLR(WeighsYears):
     """`log(q[cause, age, year] / p[age, year]) = a polynomial in the year`, with its own coefficients at each age.
 
     Alai et al. (2015), in the form that Zhang et al. (2023) selected. `p = exp(-m)` is the chance of surviving a year
@@ -45,9 +46,11 @@ class MLR(Model):
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         if "cause" in data.grid.factors:
             data.sum("cause")  # refuses a total beside its parts, and causes whose exposures differ
+        data, past = self._usual(data)
         require_years(data, self.degree + 2, f"Model mlr with degree={self.degree}")
         seen, design = data.observed, self._design(data, 0)
-        deaths, survivors = np.where(seen, data.deaths.to_numpy(), 0), _survivors(data)
+        weights = past.of(len(design))
+        deaths, survivors = np.where(seen, data.deaths.to_numpy(), 0) * weights, _survivors(data) * weights
         # Without this help a cause's likelihood has no maximum, or one with an absurd trend.
         thin = (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
         at_risk = seen * survivors
@@ -60,7 +63,7 @@ class MLR(Model):
         coefficients, influence, covariance, settled = (
             np.stack(x, axis=1) for x in zip(*by_age, strict=True)
         )
-        years = seen.sum(axis=2)
+        years = np.maximum(seen @ weights, self.degree + 2)
         influence *= (~thin * np.sqrt(years / (years - self.degree - 1)))[:, :, None, None]
         own = np.linalg.cholesky(covariance) * thin[:, :, None, None]
         odds = seen * np.exp(coefficients @ design.T)
@@ -73,7 +76,7 @@ class MLR(Model):
         parameters = {
             "coefficients": (axes, coefficients),
             "coefficients_sd": (axes, np.sqrt((influence**2).sum(axis=3) + (own**2).sum(axis=3))),
-            "residual_sd": (axes[:2], np.sqrt(np.nanmean(residuals**2, axis=2))),
+            "residual_sd": (axes[:2], root_mean_square(residuals, weights)),
         }
         notice = (
             f"Where a series has under {THIN_DEATHS} deaths at an age in all years together, or has them in too few "
@@ -85,10 +88,11 @@ class MLR(Model):
             converged=bool(settled.all()),
             statistics={"deviance": float(2 * (xlogy(counts, counts) - xlogy(counts, expected)).sum())},
             diagnostics={"thin_cells": int(thin.sum())},
-            notices=(notice,) if thin.any() else (),
+            notices=(*([notice] if thin.any() else []), *self._year_notices(data, past)),
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        data, past = self._usual(data)
         coefficients, noise = (
             estimate.parameters[name].to_numpy() for name in ("coefficients", "residual_sd")
         )
@@ -98,7 +102,7 @@ class MLR(Model):
             self._design(data, horizon),
         )
         fitted = _log_rates(coefficients @ self._design(data, 0).T)
-        shift = jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon)
+        shift = jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past)
 
         def sample(count: int, rng: np.random.Generator) -> np.ndarray:
             drawn = coefficients + np.tensordot(

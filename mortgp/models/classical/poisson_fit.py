@@ -11,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array
 
 from mortgp.data.mortality import MIN_DEATHS
+from mortgp.models.classical.cell_weights import relative
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import fit_factors
 
@@ -61,12 +62,13 @@ class PoissonFit:
         self.exposure = np.where(self.used, exposure, 0)
         self.bilinear = isinstance(structure.loadings, int)
         (ages, years), rank = weights.shape, structure.rank
-        known = cohorts.totals(weights) > 0 if cohorts else np.zeros(0, dtype=bool)
+        self.year_weights = relative(weights.max(axis=0))
+        self.cohort_weights = relative(cohorts.largest(weights)) if cohorts else np.zeros(0)
         self._estimated = Terms(
             np.full(ages, structure.level),
             np.full((ages, rank), self.bilinear),
             np.broadcast_to(self.used.any(axis=0), (rank, years)),
-            known,
+            self.cohort_weights > 0,
         )
         self._free = _packed(self._estimated)
         self._places = self._unpacked(np.arange(len(self._free)))
@@ -121,7 +123,8 @@ class PoissonFit:
         terms, whole = self._unpacked(x), self._log_rate(x)
         terms.indices[~self._estimated.indices] = terms.cohort[~self._estimated.cohort] = np.nan
         if self.bilinear:
-            tidy = fit_factors(terms.level[:, None] + terms.loadings @ terms.indices, self.structure.rank)
+            surface = terms.level[:, None] + terms.loadings @ terms.indices
+            tidy = fit_factors(surface, self.structure.rank, self.year_weights)
             terms = Terms(tidy.level, tidy.loadings, tidy.indices, terms.cohort)
         return Solution(terms, whole, converged)
 
@@ -200,7 +203,8 @@ class PoissonFit:
         if self.bilinear:  # no step may rescale or mix the factors
             rows += [(place, loadings) for place in places.loadings.T for loadings in terms.loadings.T]
         if degree is not None:
-            rows += [(places.cohort, np.linspace(-1, 1, len(places.cohort)) ** n) for n in range(degree + 1)]
+            born = np.linspace(-1, 1, len(places.cohort))
+            rows += [(places.cohort, self.cohort_weights * born**n) for n in range(degree + 1)]
         constraints = np.zeros((len(rows), len(self._free)))
         for row, (place, values) in zip(constraints, rows, strict=True):
             row[place] = values

@@ -25,6 +25,8 @@ def pooled_log_rate(data: MortalityData) -> np.ndarray:
     pooled = np.full(seen.shape[1:], np.nan)
     for age in range(len(pooled)):
         years = np.flatnonzero(seen[:, age].any(axis=0))
+        if not len(years):
+            continue
         present = seen[:, age, years]
         both = present[:, 1:] & present[:, :-1]
         steps, spans = pool(age, years[1:], both) - pool(age, years[:-1], both), np.diff(years)

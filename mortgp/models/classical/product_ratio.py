@@ -3,30 +3,34 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field, PositiveInt
 from scipy.linalg import block_diag
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
-from mortgp.forecast import Estimate, FitContext, Model, Prediction
+from mortgp.forecast import Estimate, FitContext, Prediction
 from mortgp.forecast.options import FactorNames
-from mortgp.models.classical.factors import fit_factors, require_years
+from mortgp.models.classical.age_weights import WeighsAges, counts_of, misses
+from mortgp.models.classical.factors import UNCONVERGED, Factors, fit_factors, root_mean_square
 from mortgp.models.classical.filling import filled_by_mean, filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
-from mortgp.timeseries.extrapolation import ExtrapolationName, ar1, extrapolate
+from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, extrapolate
+from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.paths import Paths, linear_prediction
 
 PAPER_RANK = 6
 MAX_AR = 0.99
 
 
-class ProductRatio(Model):
+class ProductRatio(WeighsAges):
     """Hyndman, Booth and Yasmeen (2013): `log rate[series] = log product + log ratio[series]`, each a factor model.
 
     The product's indices follow `extrapolation`. The ratios' are stationary AR(1) processes with correlated shocks,
     so the series' gaps go back to their historical means. `across` names the factors whose series share a product:
-    by default cause if there are several, else sex if there are several, else all.
+    by default cause if there are several, else sex if there are several, else all. Where cells count by their deaths, the
+    product is the pooled rate, since a geometric mean would let the thinnest series steer it.
     """
 
     name = "product_ratio"
@@ -51,24 +55,21 @@ class ProductRatio(Model):
             )
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        data, past = self._usual(data)
         counts = data.observed.sum(axis=2)
-        usual = max(1, min(PAPER_RANK, len(data.grid.ages) // 2, counts.min() // 4))
+        usual = max(1, min(PAPER_RANK, len(data.grid.ages) // 2, int(counts.min()) // 4))
         rank, ratio_rank = self.rank or usual, self.ratio_rank or usual
-        require_years(data, max(rank, ratio_rank, 2) + 2, "Model product_ratio, at these ranks,")
-        log_rate = data.log_rate.to_numpy()
-        log_product = _log_product(log_rate)
-        product = fit_factors(where_seen(filled_by_trend(log_product), data.observed), rank)
-        ratios = [
-            fit_factors(where_seen(filled_by_mean(series - log_product), seen), ratio_rank)
-            for series, seen in zip(log_rate, data.observed, strict=True)
-        ]
+        self._require_years(data, max(rank, ratio_rank, 2) + 2, "Model product_ratio, at these ranks,")
+        product, ratios, by_deaths = self._split(data, past, rank, ratio_rank)
         level, loadings, index = (
             np.stack([getattr(ratio, name) for ratio in ratios]) for name in ("level", "loadings", "indices")
         )
-        residuals = log_rate - product.fitted - level[:, :, None] - loadings @ index
+        residuals = data.log_rate.to_numpy() - product.fitted - level[:, :, None] - loadings @ index
+        noise = root_mean_square(residuals, past.of(residuals.shape[2]))
+        noise = np.stack([ratio.residual_sd for ratio in ratios]) if by_deaths else noise
         paths, ar = (
-            extrapolate(self.extrapolation, product.indices, 0),
-            _ratio_paths(index, 0).parameters["ar"],
+            extrapolate(self.extrapolation, product.indices, 0, past),
+            _ratio_paths(index, 0, past).parameters["ar"],
         )
         parameters = {
             "level": ("age", product.level),
@@ -78,16 +79,17 @@ class ProductRatio(Model):
             "ratio_loadings": (("series", "age", "ratio_factor"), loadings),
             "ratio_index": (("series", "ratio_factor", "year"), index),
             "ratio_ar": (("series", "ratio_factor"), ar.reshape(index.shape[:2])),
-            "residual_sd": (("series", "age"), np.sqrt(np.nanmean(residuals**2, axis=2))),
+            "residual_sd": (("series", "age"), noise),
         }
         factors = {"factor": np.arange(1, rank + 1), "ratio_factor": np.arange(1, ratio_rank + 1)}
-        notices = []
+        settled = all(part.converged for part in (product, *ratios))
+        notices = [] if settled else [UNCONVERGED]
         if "cause" in data.grid.factors and len(data.grid.levels("cause")) > 1:
             notices.append(
                 "Model product_ratio takes the causes back to their past ratios, which real causes need not keep: "
                 "one that has been rising against the others is turned round."
             )
-        if any(partly_seen(seen) for seen in data.observed):
+        if not by_deaths and any(partly_seen(seen) for seen in data.observed):
             notices.append(
                 "Where a year lacks some ages, their ratios were filled with their means, and the product from a "
                 "Lee-Carter fit."
@@ -99,28 +101,77 @@ class ProductRatio(Model):
             )
         return Estimate(
             xr.Dataset(parameters, data.grid.coords() | factors),
-            converged=paths.converged,
-            diagnostics={"rank": int(rank), "ratio_rank": int(ratio_rank)},
-            notices=tuple(notices),
+            state={"by_deaths": np.full(len(ratios), int(by_deaths))},
+            converged=settled and paths.converged,
+            diagnostics={
+                "rank": rank,
+                "ratio_rank": ratio_rank,
+                "age_weights": "deaths" if by_deaths else "equal",
+            },
+            notices=(
+                *notices,
+                *self._weighting_notices(data, [by_deaths] * len(ratios)),
+                *self._year_notices(data, past),
+            ),
         )
 
+    def _split(
+        self, data: MortalityData, past: Past, rank: int, ratio_rank: int
+    ) -> tuple[Factors, list[Factors], bool]:
+        """The factors of the product and of each ratio, and whether they were fitted to the deaths."""
+        pooled = counts_of(data, past)
+        if pooled is None or self.age_weights == "equal":
+            return *_least_squares(data, past, rank, ratio_rank), False
+        own = [x for row in range(len(data.grid.keys)) if (x := counts_of(data.take(np.array([row])), past))]
+        if self.age_weights == "auto" and data.observed.sum(axis=2).min() >= max(rank, ratio_rank, 2) + 2:
+            product, ratios = _least_squares(data, past, rank, ratio_rank)
+            if not any(misses(x, product.fitted + ratio.fitted) for x, ratio in zip(own, ratios, strict=True)):
+                return product, ratios, False
+        product = self._by_deaths(pooled, rank)
+        return product, [self._by_deaths(x.beside(product.fitted), ratio_rank) for x in own], True
+
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
+        data, past = self._usual(data)
         found = {name: values.to_numpy() for name, values in estimate.parameters.items()}
         level = (found["level"] + found["ratio_level"])[:, :, None]
         common = np.broadcast_to(found["loadings"], (len(level), *found["loadings"].shape))
         own = block_diag(*found["ratio_loadings"]).reshape(*level.shape[:2], -1)
         fitted = level + common @ found["index"] + found["ratio_loadings"] @ found["ratio_index"]
         terms = [
-            (common, extrapolate(self.extrapolation, found["index"], horizon)),
-            (own, _ratio_paths(found["ratio_index"], horizon)),
+            (common, extrapolate(self.extrapolation, found["index"], horizon, past)),
+            (own, _ratio_paths(found["ratio_index"], horizon, past)),
         ]
-        start = level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon)
-        return linear_prediction(start, terms, found["residual_sd"][:, :, None])
+        start = level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past)
+        prediction = linear_prediction(start, terms, found["residual_sd"][:, :, None])
+        return self._with_errors(prediction, data, estimate, past)
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        past, first = self._usual(data)[1], data.grid.years[0]
+        product = extrapolate(self.extrapolation, estimate.parameters["index"].to_numpy(), horizon, past)
+        ratios = _ratio_paths(estimate.parameters["ratio_index"].to_numpy(), horizon, past)
+        return pd.concat(
+            [
+                index_rows("index", bands(product), first),
+                index_rows("ratio_index", bands(ratios), first, data.grid.labels),
+            ]
+        )
 
 
-def _ratio_paths(index: np.ndarray, horizon: int) -> Paths:
+def _least_squares(data: MortalityData, past: Past, rank: int, ratio_rank: int) -> tuple[Factors, list[Factors]]:
+    log_rate = data.log_rate.to_numpy()
+    log_product = _log_product(log_rate)
+    product = fit_factors(where_seen(filled_by_trend(log_product), data.observed), rank, past.weights)
+    return product, [
+        fit_factors(where_seen(filled_by_mean(series - log_product), seen), ratio_rank, past.weights)
+        for series, seen in zip(log_rate, data.observed, strict=True)
+    ]
+
+
+def _ratio_paths(index: np.ndarray, horizon: int, past: Past) -> Paths:
     """The indices have a mean of zero, to which they return."""
-    return ar1(index.reshape(-1, index.shape[2]), horizon, constant=False, cap=MAX_AR)
+    return ar1(index.reshape(-1, index.shape[2]), horizon, past, constant=False, cap=MAX_AR)
 
 
 def _log_product(log_rate: np.ndarray) -> np.ndarray:

@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from pydantic import Field
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError
-from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
 from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.draws import first_draw
 from mortgp.mcmc import nuts
@@ -22,6 +23,9 @@ from mortgp.models.dmp.conditioning import Peak, find_peak
 from mortgp.models.dmp.density import Density
 from mortgp.models.dmp.program import Program, Values
 from mortgp.runtime import torch_device, torch_threads
+from mortgp.timeseries.extrapolation import Past
+from mortgp.timeseries.index_table import drawn_bands, index_rows
+from mortgp.timeseries.years import WeighsYears
 
 _AXES = {
     "delta": ("age",),
@@ -37,7 +41,7 @@ _AXES = {
 _DRAWS_AT_ONCE = 100
 
 
-class Dmp(Model):
+class Dmp(WeighsYears):
     """Poisson total deaths, split among the causes by a Dirichlet-multinomial. Each population is fitted alone.
 
     Args:
@@ -59,7 +63,7 @@ class Dmp(Model):
     samples: Annotated[int, Field(ge=10)] = 700
 
     @abstractmethod
-    def _program(self, cells: Cells) -> Program:
+    def _program(self, cells: Cells, past: Past) -> Program:
         """The Pyro model with these options."""
 
     def pyro_model(self, data: MortalityData, *, device: str = "cpu") -> Program:
@@ -67,7 +71,8 @@ class Dmp(Model):
         self.check_data(data)
         if len(self._groups(data)) > 1:
             raise MortgpError(f"A Pyro model of {self.name} is of one population. Select it first.")
-        return self._program(Cells(data, torch_device(device)))
+        data, past = self._usual(data)
+        return self._program(Cells(data, torch_device(device)), past)
 
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return ["cause"]
@@ -79,7 +84,8 @@ class Dmp(Model):
         return False
 
     def idle_options(self) -> Mapping[str, str]:
-        return {"warmup": "with inference=laplace"} if self.inference == "laplace" else {}
+        idle = {"warmup": "with inference=laplace"} if self.inference == "laplace" else {}
+        return {**super().idle_options(), **idle}
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         if self.overdispersed:
@@ -95,7 +101,7 @@ class Dmp(Model):
             raise MortgpError(f"Model {self.name} needs deaths by cause. For all causes, try poisson_lc.")
         data.grid.require_no_total("cause")
         for label, rows in self._groups(data).items():
-            total = data.take(rows).sum("cause")
+            total = self._usual(data.take(rows))[0].sum("cause")
             seen = total.observed[0]
             if len(rows) < 2 or min(seen.any(axis=0).sum(), seen.any(axis=1).sum()) < 3:
                 raise MortgpError(
@@ -110,7 +116,7 @@ class Dmp(Model):
         rng = np.random.default_rng([context.seed, zlib.crc32(data.grid.labels[0].encode())])
 
         def labelled(peak: Peak, z: torch.Tensor) -> xr.Dataset:
-            return _labelled(program.effects(density.sites(*peak.potential.restored(z)[:2])), data.grid)
+            return _labelled(program.usual_effects(density.sites(*peak.potential.restored(z)[:2])), data.grid)
 
         with torch_threads(1):
             peak = find_peak(density)
@@ -141,14 +147,24 @@ class Dmp(Model):
             posterior.mean(["chain", "draw"]),
             converged=verdict.converged,
             diagnostics={"inference": self.inference, **verdict.diagnostics},
-            notices=(*verdict.notices, *([partial] if program.cells.partial else [])),
+            notices=(*verdict.notices, *([partial] if program.cells.partial else []), *self._year_notices(*self._usual(data))),
             posterior=posterior,
         )
 
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        draws = {name: torch.from_numpy(x) for name, x in _draws(estimate).items()}
+        rows = []
+        for name, x in self.program.projected(draws, horizon, rng).items():
+            if "year" in (axes := _AXES.get(name, ())):
+                values = drawn_bands(x.reshape(len(x), -1, x.shape[-1]).numpy())
+                owners = data.grid.labels if "series" in axes else None
+                rows.append(index_rows(name, values, data.grid.years[0], owners))
+        return pd.concat(rows)
+
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        assert estimate.posterior is not None
-        # Draw by draw across the chains, so that a short forecast uses them all.
-        draws = {str(k): np.concatenate(x.to_numpy().swapaxes(0, 1)) for k, x in estimate.posterior.items()}
+        draws = _draws(estimate)
         kept, shape = len(draws["phi"]), data.grid.extended(horizon).shape
 
         def projected(effects: Values, rng: np.random.Generator) -> np.ndarray:
@@ -178,6 +194,12 @@ class Dmp(Model):
         means |= {name: 0 * x for name, x in means.items() if name.startswith("sigma_")}
         central = projected(means, np.random.default_rng(0))[0]
         return Prediction(sample, dispersion.noise_sd(central, data), dispersion=dispersion)
+
+
+def _draws(estimate: Estimate) -> dict[str, np.ndarray]:
+    """Draw by draw across the chains, so that a short forecast uses them all."""
+    assert estimate.posterior is not None
+    return {str(k): np.concatenate(x.to_numpy().swapaxes(0, 1)) for k, x in estimate.posterior.items()}
 
 
 def _labelled(effects: Values, grid: Grid) -> xr.Dataset:

@@ -10,6 +10,7 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_factor
 from scipy.linalg import helmert
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mortgp.models.dmp.program import Program, Values
 
@@ -84,7 +85,8 @@ class Density:
             **_increments("zeta", eta),
         }
         parts = zip(self._shapes, self.mean.split(self._sizes), strict=True)
-        x = torch.cat([known.get(name, mean).flatten() for name, mean in parts])
+        starts = [(known.get(name, mean).flatten(), len(mean)) for name, mean in parts]
+        x = torch.cat([pad(start, (0, size - len(start))) for start, size in starts])  # passing shocks are zero
         spread = (x.square() @ self.owned / self.owned.sum(0)).sqrt()
         return x, torch.maximum(spread, self.scale_sd / 10).log()
 

@@ -3,6 +3,7 @@
 from mortgp.models.dmp.base import Dmp
 from mortgp.models.dmp.cells import Cells
 from mortgp.models.dmp.program import AgePeriod
+from mortgp.timeseries.extrapolation import Past
 
 
 class DmpAP(Dmp):
@@ -11,5 +12,5 @@ class DmpAP(Dmp):
     name = "dmp_ap"
     program = AgePeriod
 
-    def _program(self, cells: Cells) -> AgePeriod:
-        return AgePeriod(cells, overdispersed=self.overdispersed, phi_by_age=self.phi_by_age)
+    def _program(self, cells: Cells, past: Past) -> AgePeriod:
+        return AgePeriod(cells, past, overdispersed=self.overdispersed, phi_by_age=self.phi_by_age)

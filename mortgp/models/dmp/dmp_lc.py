@@ -3,9 +3,11 @@
 from mortgp.models.dmp.base import Dmp
 from mortgp.models.dmp.cells import Cells
 from mortgp.models.dmp.program import LeeCarter
+from mortgp.timeseries.extrapolation import Past
+from mortgp.timeseries.years import Drifts
 
 
-class DmpLC(Dmp):
+class DmpLC(Dmp, Drifts):
     """Section 2.2 of Nigri et al. (2026).
 
     Args:
@@ -17,7 +19,7 @@ class DmpLC(Dmp):
 
     drift: bool = False
 
-    def _program(self, cells: Cells) -> LeeCarter:
+    def _program(self, cells: Cells, past: Past) -> LeeCarter:
         return LeeCarter(
-            cells, drift=self.drift, overdispersed=self.overdispersed, phi_by_age=self.phi_by_age
+            cells, past, drift=self.drift, overdispersed=self.overdispersed, phi_by_age=self.phi_by_age
         )

@@ -6,6 +6,9 @@ increments whose scale is `sigma_X`.
 
 Adding one number to every cause's predictor changes no share. The priors are independent and alike across causes,
 so that direction is integrated out exactly by sampling C - 1 orthonormal contrasts in place of C causes.
+
+A year with a fractional weight has a passing shock in each period effect, as in the extrapolators. These shocks share
+the walk's scale, and are the last entries of its `X_noise`.
 """
 
 import math
@@ -18,8 +21,10 @@ import torch
 from pyro.distributions import Dirichlet, HalfNormal, LogNormal, Normal
 from scipy.linalg import helmert
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mortgp.models.dmp.cells import Cells
+from mortgp.timeseries.extrapolation import Past, passing_shocks
 
 Values = Mapping[str, Tensor]
 
@@ -27,10 +32,11 @@ Values = Mapping[str, Tensor]
 class Program(ABC):
     """What the two models share. Calling one runs it as a Pyro model."""
 
-    def __init__(self, cells: Cells, *, overdispersed: bool, phi_by_age: bool) -> None:
+    def __init__(self, cells: Cells, past: Past, *, overdispersed: bool, phi_by_age: bool) -> None:
         self.cells, self.overdispersed, self.phi_by_age = cells, overdispersed, phi_by_age
         self.causes, self.ages, self.years = cells.deaths.shape
         self.tensor = cells.deaths.new_tensor
+        self.passing = self.tensor(passing_shocks(past.of(self.years)).T)
         self.contrasts = self.tensor(helmert(self.causes))
         self.walks = {
             (length, order): self.tensor(_centred_walk(length, order))
@@ -66,6 +72,18 @@ class Program(ABC):
         if self.phi_by_age:
             found["phi_age"] = sites["phi"][..., None] * (sites["phi_noise"] @ self.walks[self.ages, 1]).exp()
         return found
+
+    def usual_effects(self, sites: Values) -> dict[str, Tensor]:
+        """The effects without the passing shocks."""
+        usual = dict(sites)
+        for name in {"pi_noise", "lambda_noise", "kappa_noise"} & sites.keys():
+            steps = sites[name].shape[-1] - len(self.passing)
+            usual[name] = pad(sites[name][..., :steps], (0, len(self.passing)))
+        return self.effects(usual)
+
+    def over_years(self, increments: Tensor, order: int) -> Tensor:
+        """A centred walk over the years, from its increments and then the passing shocks."""
+        return increments @ torch.cat([self.walks[self.years, order], self.passing])
 
     @classmethod
     def predictors(cls, effects: Values) -> tuple[Tensor, Tensor]:
@@ -110,20 +128,23 @@ class AgePeriod(Program):
     """`log m = nu0 + delta[age] + pi[year]` and `eta = varphi[cause] + zeta[cause, age] + lambda[cause, year]`."""
 
     def priors(self) -> dict[str, Tensor]:
-        contrasts = self.causes - 1
+        contrasts, length = self.causes - 1, self.years + len(self.passing)
         return (
             super().priors()
             | self.normal("nu0", 5.0)
             | self.second_order("delta", (self.ages,), first=5.0, scale=1.0)
-            | self.second_order("pi", (self.years,), first=1.0, scale=0.3)
+            | self.second_order("pi", (length,), first=1.0, scale=0.3)
             | self.normal("varphi", 5.0, contrasts)
             | self.second_order("zeta", (contrasts, self.ages), first=5.0, scale=1.0)
-            | self.second_order("lambda", (contrasts, self.years), first=1.0, scale=0.3)
+            | self.second_order("lambda", (contrasts, length), first=1.0, scale=0.3)
         )
 
     def effects(self, sites: Values) -> dict[str, Tensor]:
-        period = {"pi": self.walked(sites, "pi"), "lambda": self.contrasts.T @ self.walked(sites, "lambda")}
-        return super().effects(sites) | period
+        total, by_cause = (
+            self.over_years(torch.cat([sites[f"{name}_slope"], sites[f"{name}_noise"]], dim=-1), 2)
+            for name in ("pi", "lambda")
+        )
+        return super().effects(sites) | {"pi": total, "lambda": self.contrasts.T @ by_cause}
 
     @staticmethod
     def period_terms(effects: Values) -> tuple[Tensor, Tensor]:
@@ -142,9 +163,14 @@ class AgePeriod(Program):
 class LeeCarter(Program):
     """`log m = nu0 + delta[age] + beta[age] kappa[year]` and `eta = varphi + zeta + theta[cause] kappa[year]`."""
 
-    def __init__(self, cells: Cells, *, drift: bool, overdispersed: bool, phi_by_age: bool) -> None:
-        super().__init__(cells, overdispersed=overdispersed, phi_by_age=phi_by_age)
-        self.drift = drift
+    def __init__(self, cells: Cells, past: Past, *, drift: bool, overdispersed: bool, phi_by_age: bool) -> None:
+        super().__init__(cells, past, overdispersed=overdispersed, phi_by_age=phi_by_age)
+        # The steps that each drift is in.
+        steps, self.drifts = np.arange(self.years - 1 + len(self.passing)), {}
+        if drift:
+            self.drifts["drift"] = self.tensor((steps >= past.drift_from) & (steps < self.years - 1))
+            if past.drift_from:
+                self.drifts["earlier_drift"] = self.tensor(steps < past.drift_from)
 
     def priors(self) -> dict[str, Tensor]:
         contrasts = self.causes - 1
@@ -157,17 +183,17 @@ class LeeCarter(Program):
             | {"beta": beta}
             | self.normal("nu0", 10.0)
             | self.second_order("delta", (self.ages,), first=5.0, scale=0.5)
-            | self.noise("kappa", 0.5, self.years - 1)
+            | self.noise("kappa", 0.5, self.years - 1 + len(self.passing))
             # The mean loading is 1 / ages, so this is 5% a year in the rates.
-            | (self.normal("drift", 0.05 * self.ages) if self.drift else {})
+            | {name: self.normal(name, 0.05 * self.ages)[name] for name in self.drifts}
             | self.normal("varphi", 1.0, contrasts)
             | self.second_order("zeta", (contrasts, self.ages), first=1.0, scale=0.4)
             | self.normal("theta", 0.5, contrasts)
         )
 
     def effects(self, sites: Values) -> dict[str, Tensor]:
-        steps = sites["kappa_noise"] + sites["drift"][..., None] if self.drift else sites["kappa_noise"]
-        period = {"kappa": steps @ self.walks[self.years, 1], "theta": sites["theta"] @ self.contrasts}
+        steps = sites["kappa_noise"] + sum(sites[name][..., None] * at for name, at in self.drifts.items())
+        period = {"kappa": self.over_years(steps, 1), "theta": sites["theta"] @ self.contrasts}
         return super().effects(sites) | period
 
     @staticmethod

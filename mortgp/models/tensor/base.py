@@ -2,19 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
-from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
+from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
 from mortgp.models.tensor.layout import MIN_YEARS, Layout
 from mortgp.models.tensor.pilot import Components, fit_pilot
-from mortgp.models.tensor.projection import Extrapolation, continued, predict
+from mortgp.models.tensor.projection import Extrapolation, continued, factor_paths, predict, unsmoothing
 from mortgp.runtime import torch_device
+from mortgp.timeseries.index_table import bands, index_rows
+from mortgp.timeseries.years import Drifts
 
 USUAL_RANK = 12
 MAX_EXPLAINING = 20  # the highest rank that rank="explained" tries
@@ -22,7 +26,7 @@ MIN_INFORMATION = 0.05  # on any mix of a year's factors, as a share of what a c
 POOR_FIT = 2.0  # times the noise in the log rates
 
 
-class TensorModel(Model):
+class TensorModel(Drifts):
     """`log rate = mean + sum over r of scale[r] * cause[r] * ... * age[r] * year[r] + residual`."""
 
     rank: PositiveInt | Literal["explained"] | None = None
@@ -44,7 +48,8 @@ class TensorModel(Model):
         return ("extrapolation",)
 
     def idle_options(self) -> Mapping[str, str]:
-        return {} if self.rank == "explained" else {"explained": "unless rank=explained"}
+        idle = {} if self.rank == "explained" else {"explained": "unless rank=explained"}
+        return {**super().idle_options(), **idle}
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         found = fitted.diagnostics
@@ -56,6 +61,7 @@ class TensorModel(Model):
         return [Section("Factors", text, "factor_chart")]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        data, past = self._usual(data)
         layout = Layout(data)
         pilot = self._pilot(layout, context)
         usable = _usable_years(layout, pilot)
@@ -89,7 +95,8 @@ class TensorModel(Model):
             "sweeps": fit.sweeps,
         }
         state = {"loadings": layout.loadings(fit.scales, fit.factors)}
-        notices = _notices(data, residuals, fit)
+        continued(self.extrapolation, years, 0, past)  # refuses now what a forecast would
+        notices = _notices(data, residuals, fit) + self._year_notices(data, past)
         if chosen := ({} if isinstance(self.rank, int) else {"rank": len(fit.scales)}) | tuned:
             notices += (f"Set from the training years: {listing(f'{k}={x:g}' for k, x in chosen.items())}.",)
         return Estimate(parameters, state, fit.converged, diagnostics=diagnostics, notices=notices)
@@ -97,12 +104,24 @@ class TensorModel(Model):
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         years, noise = (estimate.parameters[name].to_numpy() for name in ("year_factor", "residual_sd"))
         level, loadings = float(estimate.parameters["grand_mean"]), estimate.state["loadings"]
-        return predict(self.extrapolation, data.log_rate.to_numpy(), level, loadings, years, noise, horizon)
+        data, past = self._usual(data)
+        log_rate = data.log_rate.to_numpy()
+        return predict(self.extrapolation, log_rate, level, loadings, years, noise, horizon, past)
+
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        data, past = self._usual(data)
+        years, loadings = estimate.parameters["year_factor"].to_numpy(), estimate.state["loadings"]
+        residuals = data.log_rate.to_numpy() - float(estimate.parameters["grand_mean"]) - loadings @ years
+        walk, gap = factor_paths(self.extrapolation, years, unsmoothing(residuals, loadings), horizon, past)
+        both = replace(walk, response=np.concatenate([walk.response, gap.response], axis=2))
+        return index_rows("year_factor", bands(both), data.grid.years[0])
 
     def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        layout = Layout(data)
+        layout = Layout(self._usual(data)[0])
         pilot = self._pilot(layout, context)
         usable = _usable_years(layout, pilot)
         fits = self._refined(layout, pilot, changes, context)
@@ -116,7 +135,8 @@ class TensorModel(Model):
         log_rate = np.empty((len(changes), *data.grid.shape[:2], horizon))
         for method in set(methods):
             rows = source[methods == method]
-            future = continued(method, years[rows], horizon)[:, None, :, -horizon:]
+            past = self.with_options(extrapolation=str(method))._usual(data)[1]
+            future = continued(method, years[rows], horizon, past)[:, None, :, -horizon:]
             log_rate[methods == method] = layout.mean + loadings[rows] @ future
         return log_rate, np.array([fit.converged for fit, _ in fits])[source]
 

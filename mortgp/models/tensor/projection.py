@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from mortgp.forecast import Prediction
-from mortgp.timeseries.extrapolation import extrapolate, random_walk
+from mortgp.timeseries.extrapolation import Past, extrapolate, random_walk
 from mortgp.timeseries.paths import Paths, linear_prediction
 from mortgp.timeseries.spline import Spline
 
@@ -14,11 +14,14 @@ Extrapolation = Literal["random_walk", "last_slope", "spline"]
 MAX_LAG = 5
 
 
-def continued(method: Extrapolation, factors: np.ndarray, horizon: int) -> np.ndarray:
+def continued(method: Extrapolation, factors: np.ndarray, horizon: int, past: Past) -> np.ndarray:
     """Year factors (..., T) on (..., T + horizon). Years that are NaN, the same in every row, are bridged."""
     years = np.arange(factors.shape[-1] + horizon)
     seen = np.flatnonzero(np.isfinite(factors).reshape(-1, factors.shape[-1]).all(axis=0))
     known = factors[..., seen]
+    if method == "spline" and (past.of(factors.shape[-1])[seen] < 1).any():
+        rows = factors.reshape(-1, factors.shape[-1])
+        return extrapolate(method, rows, horizon, past).mean.reshape(*factors.shape[:-1], -1)
     if method == "spline":
         paths = Spline(seen, years).smooth(known)
         paths[..., seen] = known
@@ -26,7 +29,7 @@ def continued(method: Extrapolation, factors: np.ndarray, horizon: int) -> np.nd
     # The other two are linear in the values, so the paths of unit vectors serve any number of rows.
     units = np.full((len(seen), factors.shape[-1]), np.nan)
     units[:, seen] = np.eye(len(seen))
-    return known @ extrapolate(method, units, horizon).mean
+    return known @ extrapolate(method, units, horizon, past).mean
 
 
 def predict(
@@ -37,27 +40,36 @@ def predict(
     factors: np.ndarray,
     noise_sd: np.ndarray,
     horizon: int,
+    past: Past,
 ) -> Prediction:
-    """Centred on `level + loadings . continued factors`, with three independent errors.
+    """Centred on `level + loadings . continued factors`, with their errors and the residuals' own wandering."""
+    residuals = log_rate - level - loadings @ factors
+    shifts = unsmoothing(residuals, loadings)
+    terms = [(loadings, paths) for paths in factor_paths(method, factors, shifts, horizon, past)]
+    terms.append(_wandering(residuals - loadings @ shifts, horizon))
+    return linear_prediction(np.array(level), terms, noise_sd[..., None])
 
-    Smoothed factors hide how far the rates move from year to year, so the first is that of a random walk with drift
+
+def unsmoothing(residuals: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """What least squares would add to the year factors."""
+    flat = residuals.reshape(-1, residuals.shape[-1])
+    return np.linalg.lstsq(loadings.reshape(len(flat), -1), np.nan_to_num(flat), rcond=1e-9)[0]
+
+
+def factor_paths(
+    method: Extrapolation, factors: np.ndarray, shifts: np.ndarray, horizon: int, past: Past
+) -> tuple[Paths, Paths]:
+    """The continued factors, as the sum of two independent parts.
+
+    Smoothed factors hide how far the rates move from year to year, so the first error is that of a random walk with drift
     in the unsmoothed ones. The second is the gap between that walk's centre and the one used, times one standard
     normal. Both are unchanged by mixing the components, so components that cancel do not widen the bands.
-    The third is the residuals' own wandering.
     """
-    centre = continued(method, factors, horizon)
-    residuals = log_rate - level - loadings @ factors
-    flat = residuals.reshape(-1, residuals.shape[-1])
-    shifts = np.linalg.lstsq(loadings.reshape(len(flat), -1), np.nan_to_num(flat), rcond=1e-9)[0]
-    walk = random_walk(factors + shifts, horizon)
-    unknown = np.r_[np.isnan(factors[0]), np.ones(horizon, dtype=bool)]
+    centre = continued(method, factors, horizon, past)
+    walk = random_walk(factors + shifts, horizon, past)
+    unknown = np.r_[1 - np.isfinite(factors[0]) * past.of(factors.shape[1]), np.ones(horizon)]
     gap = ((walk.mean - centre) * unknown)[..., None]
-    terms = [
-        (loadings, replace(walk, mean=centre)),
-        (loadings, Paths(np.zeros(centre.shape), gap, np.ones(walk.correlation.shape))),
-        _wandering(residuals - loadings @ shifts, horizon),
-    ]
-    return linear_prediction(np.array(level), terms, noise_sd[..., None])
+    return replace(walk, mean=centre), Paths(np.zeros(centre.shape), gap, np.ones(walk.correlation.shape))
 
 
 def _wandering(residuals: np.ndarray, horizon: int) -> tuple[np.ndarray, Paths]:

@@ -1,0 +1,112 @@
+"""The choice between the published factor fit, in which all ages count alike, and the fit to deaths."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing
+from mortgp.forecast import Estimate, Prediction
+from mortgp.models.classical.death_fit import LENT_DEATHS, Counts, fit_deaths, with_count_errors
+from mortgp.models.classical.factors import Factors, fit_factors, require_years
+from mortgp.models.classical.poisson_fit import Undetermined
+from mortgp.models.classical.pooled_rate import pooled_log_rate
+from mortgp.timeseries.extrapolation import Past
+from mortgp.timeseries.years import Drifts
+
+MISS_IN_ALL, MISS_IN_A_YEAR = 0.02, 0.05  # shares of the observed deaths
+CHANCE = 3  # Poisson standard deviations of a year's deaths
+
+
+class WeighsAges(Drifts):
+    """A model made of least-squares factors.
+
+    Args:
+        age_weights: `equal` is least squares on log rates, and `deaths` lets each cell count by its deaths.
+            `auto` takes the first, unless it misses the observed deaths.
+    """
+
+    age_weights: Literal["auto", "equal", "deaths"] = "auto"
+
+    def needs_counts(self) -> bool:
+        return self.age_weights == "deaths"
+
+    def uses_log_rates(self) -> bool:
+        return self.age_weights != "deaths" or getattr(self, "jump_off", None) == "observed"
+
+    def _may_use_deaths(self, data: MortalityData) -> bool:
+        return self.age_weights != "equal" and data.has_counts
+
+    def _require_years(self, data: MortalityData, least: int, subject: str) -> None:
+        """The fit to deaths lets an age borrow from its neighbours, so it needs no years of its own."""
+        anywhere = data.observed.any(axis=1, keepdims=True)
+        require_years(data, least, subject, anywhere if self._may_use_deaths(data) else None)
+
+    def _factors(
+        self, table: np.ndarray, counts: Counts | None, rank: int, past: Past
+    ) -> tuple[Factors, bool]:
+        """The factors of log rates on (age, year), and whether they were fitted to the `counts` behind them."""
+        seen = np.isfinite(table)
+        if counts is None or self.age_weights == "equal":
+            return fit_factors(table, rank, past.weights), False
+        if self.age_weights == "auto" and seen.sum(axis=1).min() >= rank + 2:
+            plain = fit_factors(table, rank, past.weights)
+            if plain.converged and not misses(counts, plain.fitted):
+                return plain, False
+        return self._by_deaths(counts, rank), True
+
+    def _by_deaths(self, counts: Counts, rank: int) -> Factors:
+        try:
+            return fit_deaths(counts, rank)
+        except Undetermined:
+            raise MortgpError(
+                f"The deaths do not determine {rank} factors of {self.name}. Take a lower rank, or age_weights=equal."
+            ) from None
+
+    def _weighting_notices(self, data: MortalityData, by_deaths: Sequence[bool]) -> tuple[str, ...]:
+        """`by_deaths` says of each series whether any of its factors were fitted to deaths."""
+        notices, chosen = [], np.array(by_deaths)
+        if self.age_weights == "auto" and chosen.any():
+            which = "" if chosen.all() else f" in {listing(np.array(data.grid.labels)[chosen], 4)}"
+            notices.append(
+                f"Least squares on log rates would miss the observed deaths or lacks cells{which}, so each cell "
+                "counts by its deaths, and zeros as zeros (age_weights=deaths). The published fit is age_weights=equal."
+            )
+        if (thin := np.nansum(data.deaths.to_numpy()[chosen], axis=2) < LENT_DEATHS).any():
+            unseen = np.array(data.grid.ages.labels)[~data.observed[chosen].any(axis=2).all(axis=0)]
+            notices.append(
+                f"Ages with under {LENT_DEATHS} deaths in all years together take their level mostly from their "
+                "neighbours, and their trend from the other ages."
+                + (f" There are no data at {listing(unseen, 6)}." if len(unseen) else "")
+                + (" That is most ages here." if thin.mean(axis=1).max() > 0.5 else "")
+            )
+        return tuple(notices)
+
+    def _with_errors(
+        self, prediction: Prediction, data: MortalityData, estimate: Estimate, past: Past
+    ) -> Prediction:
+        """The series that were fitted to their deaths carry the error of those counts."""
+        if "by_deaths" not in estimate.state:
+            return prediction
+        deaths = np.where(data.observed, data.deaths.to_numpy(), 0) * past.of(len(data.grid.years))
+        return with_count_errors(prediction, deaths * estimate.state["by_deaths"][:, None, None])
+
+
+def counts_of(data: MortalityData, past: Past) -> Counts | None:
+    """The counts of one series, or those behind the pooled rate of several. None for rates alone."""
+    if not data.has_counts:
+        return None
+    deaths, exposure = (np.where(data.observed, x.to_numpy(), 0).sum(axis=0) for x in (data.deaths, data.exposure))
+    if (partial := data.observed.any(axis=0) & ~data.observed.all(axis=0) & (deaths > 0)).any():
+        exposure = np.where(partial, deaths * np.exp(-pooled_log_rate(data)), exposure)
+    return Counts(data.grid.ages, deaths, exposure, past.of(len(data.grid.years)))
+
+
+def misses(counts: Counts, log_rate: np.ndarray) -> bool:
+    """Whether these rates give the wrong number of deaths, in all or in some year."""
+    counts = counts.beside(log_rate)
+    observed, error = counts.deaths.sum(axis=0), (counts.exposure - counts.deaths).sum(axis=0)
+    allowed = np.maximum(MISS_IN_A_YEAR * observed, CHANCE * np.sqrt(observed + 1))
+    in_all = abs(counts.weights @ error) > MISS_IN_ALL * (counts.weights @ observed)
+    return bool(in_all or (counts.weights * np.abs(error) > allowed).any())

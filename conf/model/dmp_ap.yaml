@@ -7,3 +7,4 @@ warmup: 60
 samples: 700
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
+long_run: null # the yearly improvement that the forecast converges to, such as 0.015 or {rate:0.015,period:30}

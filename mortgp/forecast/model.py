@@ -318,7 +318,9 @@ class FittedModel:
         rng, parts = np.random.default_rng(self.seed), []
         for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True):
             if (part := self.model.predict_indices(self.data.take(rows), estimate, horizon, rng)) is not None:
-                parts.append(part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group}))
+                parts.append(
+                    part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group})
+                )
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_INDEX_COLUMNS)
         return table.astype({"series": str, "year": "Int64"})
 

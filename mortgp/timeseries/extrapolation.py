@@ -73,7 +73,9 @@ def random_walk(values: np.ndarray, horizon: int, past: Past = EVEN, *, drift: b
     return _together(one, values, past, 2 + drift, "A random walk")
 
 
-def ar1(values: np.ndarray, horizon: int, past: Past = EVEN, *, constant: bool = True, cap: float = np.inf) -> Paths:
+def ar1(
+    values: np.ndarray, horizon: int, past: Past = EVEN, *, constant: bool = True, cap: float = np.inf
+) -> Paths:
     """`x[t] = constant + ar x[t - 1] + shock`, by least squares; the error of `ar` is included to first order.
 
     The paths use `ar` cut to `cap` in size. The parameter is given uncut, so that an explosive one can be reported.
@@ -107,8 +109,14 @@ def _autoregression(x: np.ndarray, weights: np.ndarray, constant: bool) -> tuple
         if (paired := ~np.isnan(x[lag:] - x[:-lag])).sum() >= 2 + constant:
             break
     else:
-        raise MortgpError("An AR(1) needs at least three pairs of years with data that are equally far apart.")
-    after, before, weight = x[lag:][paired], x[:-lag][paired], np.minimum(weights[lag:], weights[:-lag])[paired]
+        raise MortgpError(
+            "An AR(1) needs at least three pairs of years with data that are equally far apart."
+        )
+    after, before, weight = (
+        x[lag:][paired],
+        x[:-lag][paired],
+        np.minimum(weights[lag:], weights[:-lag])[paired],
+    )
     before = before - constant * np.average(before, weights=weight)
     if not before.any():
         return 0.0, False
@@ -250,7 +258,9 @@ def _krige(x: np.ndarray, design: np.ndarray, impulses: np.ndarray, past: Past) 
     return _Index(weights @ x[seen], response, shocks, fit @ x[seen], {"sigma": sigma})
 
 
-def _together(one: Callable[[np.ndarray], _Index], values: np.ndarray, past: Past, min_years: int, subject: str) -> Paths:
+def _together(
+    one: Callable[[np.ndarray], _Index], values: np.ndarray, past: Past, min_years: int, subject: str
+) -> Paths:
     values = np.where(past.of(values.shape[1]) > 0, values, np.nan)
     if (seen := np.isfinite(values).sum(axis=1).min()) < min_years:
         raise MortgpError(f"{subject} needs at least {min_years} years with data, and there are {seen}.")

@@ -9,13 +9,14 @@ from pydantic import Field
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Model
+from mortgp.forecast.long_run import Converging
 from mortgp.timeseries.extrapolation import Past
 
 PANDEMIC = (2020, 2021, 2022)
 _WITH_DRIFT = ("random_walk", "arima", "linear")
 
 
-class WeighsYears(Model):
+class WeighsYears(Converging, Model):
     """A model in whose trend some years may count for less.
 
     Args:

@@ -17,7 +17,12 @@ _LARGEST_MOVE = 2.0  # of any log rate
 
 
 def adjusted(
-    target: Adjustment, factors: Factors, table: np.ndarray, counts: Counts | None, data: MortalityData, weights: np.ndarray
+    target: Adjustment,
+    factors: Factors,
+    table: np.ndarray,
+    counts: Counts | None,
+    data: MortalityData,
+    weights: np.ndarray,
 ) -> tuple[Factors, tuple[str, ...]]:
     """The factors with their first index estimated again, and a notice of the years in which it could not be.
 

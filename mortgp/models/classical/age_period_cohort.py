@@ -137,7 +137,9 @@ class AgePeriodCohort(Drifts):
             raise Undetermined
         return problem
 
-    def _paths(self, terms: Terms, horizon: int, knots: int, past: Past, cohort_weights: np.ndarray | None) -> list[Paths]:
+    def _paths(
+        self, terms: Terms, horizon: int, knots: int, past: Past, cohort_weights: np.ndarray | None
+    ) -> list[Paths]:
         """Of the period indices and, if there is one, of the cohort effect."""
         paths = [extrapolate(self.extrapolation, terms.indices, horizon, past)]
         if knots:

@@ -97,7 +97,9 @@ def counts_of(data: MortalityData, past: Past) -> Counts | None:
     """The counts of one series, or those behind the pooled rate of several. None for rates alone."""
     if not data.has_counts:
         return None
-    deaths, exposure = (np.where(data.observed, x.to_numpy(), 0).sum(axis=0) for x in (data.deaths, data.exposure))
+    deaths, exposure = (
+        np.where(data.observed, x.to_numpy(), 0).sum(axis=0) for x in (data.deaths, data.exposure)
+    )
     if (partial := data.observed.any(axis=0) & ~data.observed.all(axis=0) & (deaths > 0)).any():
         exposure = np.where(partial, deaths * np.exp(-pooled_log_rate(data)), exposure)
     return Counts(data.grid.ages, deaths, exposure, past.of(len(data.grid.years)))

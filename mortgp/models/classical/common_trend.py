@@ -155,7 +155,9 @@ class CommonTrend(WeighsAges):
             notices.append("Without exposures, the common trend gives every series' rate the same weight.")
         return notices
 
-    def _paths(self, parameters: xr.Dataset, trend: np.ndarray, horizon: int, past: Past) -> tuple[Paths, Paths]:
+    def _paths(
+        self, parameters: xr.Dataset, trend: np.ndarray, horizon: int, past: Past
+    ) -> tuple[Paths, Paths]:
         """The common indices, trend by trend, and the own indices, series by series."""
         first = np.unique(trend, return_index=True)[1]
         common, own = parameters["common_index"].to_numpy()[first], parameters["own_index"].to_numpy()

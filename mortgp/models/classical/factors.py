@@ -38,7 +38,9 @@ class Factors:
         return self.level[:, None] + self.loadings @ self.indices
 
 
-def fit_factors(table: np.ndarray, rank: int, weights: np.ndarray | None = None, *, centre: bool = True) -> Factors:
+def fit_factors(
+    table: np.ndarray, rank: int, weights: np.ndarray | None = None, *, centre: bool = True
+) -> Factors:
     """Least squares over the cells that are not NaN: an SVD, refined by alternating regressions if there are gaps.
 
     With `centre` each row has a level and each index a mean of zero; without, the level is zero. `weights` are by year.
@@ -86,7 +88,9 @@ def require_years(data: MortalityData, min_years: int, subject: str, seen: np.nd
             )
 
 
-def _alternate(values: np.ndarray, weight: np.ndarray, indices: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray, bool]:
+def _alternate(
+    values: np.ndarray, weight: np.ndarray, indices: np.ndarray, centre: bool
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """The level, the low-rank part with its gaps filled, and whether they settled."""
     seen, values = np.isfinite(values), np.nan_to_num(values)
     fitted, change = np.zeros(values.shape), np.inf

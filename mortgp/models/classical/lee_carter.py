@@ -46,7 +46,9 @@ class LeeCarter(WeighsAges):
         self._require_years(data, self.rank + 2, f"Model lee_carter with rank={self.rank}")
         table, counts = data.log_rate.to_numpy()[0], counts_of(data, past)
         factors, by_deaths = self._factors(table, counts, self.rank, past)
-        factors, unmatched = adjusted(self.adjust_index, factors, table, counts, data, past.of(table.shape[1]))
+        factors, unmatched = adjusted(
+            self.adjust_index, factors, table, counts, data, past.of(table.shape[1])
+        )
         paths = extrapolate(self.extrapolation, factors.indices, 0, past)
         parameters = {
             "level": (("series", "age"), factors.level[None]),

@@ -125,7 +125,9 @@ class ProductRatio(WeighsAges):
         own = [x for row in range(len(data.grid.keys)) if (x := counts_of(data.take(np.array([row])), past))]
         if self.age_weights == "auto" and data.observed.sum(axis=2).min() >= max(rank, ratio_rank, 2) + 2:
             product, ratios = _least_squares(data, past, rank, ratio_rank)
-            if not any(misses(x, product.fitted + ratio.fitted) for x, ratio in zip(own, ratios, strict=True)):
+            if not any(
+                misses(x, product.fitted + ratio.fitted) for x, ratio in zip(own, ratios, strict=True)
+            ):
                 return product, ratios, False
         product = self._by_deaths(pooled, rank)
         return product, [self._by_deaths(x.beside(product.fitted), ratio_rank) for x in own], True
@@ -159,7 +161,9 @@ class ProductRatio(WeighsAges):
         )
 
 
-def _least_squares(data: MortalityData, past: Past, rank: int, ratio_rank: int) -> tuple[Factors, list[Factors]]:
+def _least_squares(
+    data: MortalityData, past: Past, rank: int, ratio_rank: int
+) -> tuple[Factors, list[Factors]]:
     log_rate = data.log_rate.to_numpy()
     log_product = _log_product(log_rate)
     product = fit_factors(where_seen(filled_by_trend(log_product), data.observed), rank, past.weights)

@@ -147,7 +147,11 @@ class Dmp(WeighsYears):
             posterior.mean(["chain", "draw"]),
             converged=verdict.converged,
             diagnostics={"inference": self.inference, **verdict.diagnostics},
-            notices=(*verdict.notices, *([partial] if program.cells.partial else []), *self._year_notices(*self._usual(data))),
+            notices=(
+                *verdict.notices,
+                *([partial] if program.cells.partial else []),
+                *self._year_notices(*self._usual(data)),
+            ),
             posterior=posterior,
         )
 

@@ -86,7 +86,9 @@ class Density:
         }
         parts = zip(self._shapes, self.mean.split(self._sizes), strict=True)
         starts = [(known.get(name, mean).flatten(), len(mean)) for name, mean in parts]
-        x = torch.cat([pad(start, (0, size - len(start))) for start, size in starts])  # passing shocks are zero
+        x = torch.cat(
+            [pad(start, (0, size - len(start))) for start, size in starts]
+        )  # passing shocks are zero
         spread = (x.square() @ self.owned / self.owned.sum(0)).sqrt()
         return x, torch.maximum(spread, self.scale_sd / 10).log()
 

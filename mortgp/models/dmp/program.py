@@ -163,7 +163,9 @@ class AgePeriod(Program):
 class LeeCarter(Program):
     """`log m = nu0 + delta[age] + beta[age] kappa[year]` and `eta = varphi + zeta + theta[cause] kappa[year]`."""
 
-    def __init__(self, cells: Cells, past: Past, *, drift: bool, overdispersed: bool, phi_by_age: bool) -> None:
+    def __init__(
+        self, cells: Cells, past: Past, *, drift: bool, overdispersed: bool, phi_by_age: bool
+    ) -> None:
         super().__init__(cells, past, overdispersed=overdispersed, phi_by_age=phi_by_age)
         # The steps that each drift is in.
         steps, self.drifts = np.arange(self.years - 1 + len(self.passing)), {}

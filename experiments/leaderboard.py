@@ -25,7 +25,7 @@ ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
 WORLD = ROOT / "world" if (ROOT / "world").is_dir() else ROOT
 TEN_YEARS = ("all causes", "by cause")
 TITLES = (*TEN_YEARS, "crisis", "pandemic", "thirty years", "whole table")
-BASELINE = "lee_carter"
+BASELINE = "lee_carter age_weights=equal"  # as published
 # Defaults, but for these, which would take hours.
 QUICKER = {name: {"restarts": 0} for name in ("slfm", "lmc", "full_rank")} | {
     name: {"inference": "laplace"} for name in ("dmp_ap", "dmp_lc")

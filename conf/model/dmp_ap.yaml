@@ -7,4 +7,5 @@ warmup: 60
 samples: 700
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
+drift_years: null # set off at the mean slope of this many last years
 long_run: null # the yearly improvement that the forecast converges to, such as 0.015 or {rate:0.015,period:30}

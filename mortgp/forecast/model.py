@@ -176,6 +176,10 @@ class Model(Options):
         """The cells whose deaths the fitted rates are meant to reproduce."""
         return data.observed & ~np.isin(data.grid.years, getattr(self, "shock_years", ()))
 
+    def _raised_cells(self, fitted: "FittedModel") -> int:
+        """How many cells the zero rule raised for this fit."""
+        return fitted.data.zero_cells if self.uses_log_rates() else 0
+
     def _as_first_released(self) -> Self:
         """The model that these options stood for in a fit of format 1."""
         return self
@@ -271,7 +275,7 @@ class FittedModel:
             for notice, groups in raised.items()
         ]
         notices += self.model._idle_notices()
-        if self.model.uses_log_rates() and (zeros := self.data.zero_cells):
+        if zeros := self.model._raised_cells(self):
             rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
             notices.append(
                 f"Zero rule: {zeros:,} of {self.data.observed.sum():,} cells were raised to {rule}."
@@ -313,14 +317,20 @@ class FittedModel:
         """The period and cohort indices, past and future, with 95% bands. It is empty for a model without any.
 
         `parameter` and `factor` name an index as `parameters` does. One that a group shares has its label as `series`.
+        With `long_run` they end with the data, since that forecast no longer follows them.
         """
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         rng, parts = np.random.default_rng(self.seed), []
+        ahead = horizon if self._long_run is None else 0
         for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True):
-            if (part := self.model.predict_indices(self.data.take(rows), estimate, horizon, rng)) is not None:
+            if (part := self.model.predict_indices(self.data.take(rows), estimate, ahead, rng)) is not None:
                 parts.append(
                     part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group})
                 )
+        if parts and ahead < horizon:
+            log.warning(
+                "The indices end with the data: long_run moves the forecast's rates, and not its indices."
+            )
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_INDEX_COLUMNS)
         return table.astype({"series": str, "year": "Int64"})
 

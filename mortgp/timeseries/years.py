@@ -17,7 +17,7 @@ _WITH_DRIFT = ("random_walk", "arima", "linear")
 
 
 class WeighsYears(Converging, Model):
-    """A model in whose trend some years may count for less.
+    """A model in whose trend some years may count for less, and which may converge to a long-term rate.
 
     Args:
         shock_years: Years that say nothing of the trend. Their fitted rates are those of a usual year.
@@ -42,6 +42,10 @@ class WeighsYears(Converging, Model):
             data.grid, deaths=deaths, exposure=exposure, rate=rate, provenance=data.provenance
         )
         return usual, Past(weights)
+
+    def _counted(self, data: MortalityData) -> np.ndarray:
+        """A year with less than full weight is fitted as partly a usual one."""
+        return super()._counted(data) & (self._year_weights(data) == 1)
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
@@ -96,4 +100,4 @@ class Drifts(WeighsYears):
         idle = self.drift_years is None or "drift_years" in self.idle_options()
         if idle or data.observed[..., : past.drift_from].any():
             return notices
-        return (*notices, f"drift_years={self.drift_years} has no effect: it covers every year with data.")
+        return (*notices, f"drift_years={self.drift_years} covers every year with data.")

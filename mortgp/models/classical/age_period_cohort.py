@@ -16,7 +16,7 @@ from mortgp.data.mortality import MIN_DEATHS
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, Prediction
 from mortgp.forecast.mixture import mixture
-from mortgp.models.classical.cell_weights import CellWeight, cell_weights
+from mortgp.models.classical.cell_weights import CellWeight, cell_weights, relative
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import require_years
 from mortgp.models.classical.jump_off import JumpOff, jump
@@ -58,6 +58,16 @@ class AgePeriodCohort(Drifts):
 
     def uses_log_rates(self) -> bool:
         return self.jump_off == "observed"
+
+    def _counted(self, data: MortalityData) -> np.ndarray:
+        counted = super()._counted(data)
+        if not (self.weights or self.clip):
+            return counted
+        usual = self._usual(data)[0]
+        for row, cells in enumerate(counted):
+            weights = cell_weights(usual.take(np.array([row])), self.weights, self.clip, 0)[0]
+            cells &= (weights > 0) & (relative(weights.max(axis=0)) == 1)
+        return counted
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         data, past = self._usual(data)
@@ -229,7 +239,7 @@ def _doubts(
     if solution.added_deaths:
         notices.append(
             "Ages, years or cohorts with next to no deaths left the likelihood without a maximum, so "
-            f"{solution.added_deaths:.1f} deaths were shared out among their empty cells."
+            f"{solution.added_deaths:.1f} deaths were shared out among their empty cells, and taken from the others."
         )
     if poor.any():
         notices.append(

@@ -1,13 +1,13 @@
 """The choice between the published factor fit, in which all ages count alike, and the fit to deaths."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
-from mortgp.forecast import Estimate, Prediction
+from mortgp.forecast import Estimate, FittedModel, Prediction
 from mortgp.models.classical.death_fit import LENT_DEATHS, Counts, fit_deaths, with_count_errors
 from mortgp.models.classical.factors import Factors, fit_factors, require_years
 from mortgp.models.classical.poisson_fit import Undetermined
@@ -34,6 +34,16 @@ class WeighsAges(Drifts):
 
     def uses_log_rates(self) -> bool:
         return self.age_weights != "deaths" or getattr(self, "jump_off", None) == "observed"
+
+    def _raised_cells(self, fitted: FittedModel) -> int:
+        if not (cells := super()._raised_cells(fitted)) or getattr(self, "jump_off", None) == "observed":
+            return cells
+        groups = zip(self._groups(fitted.data).values(), fitted.estimates, strict=True)
+        spared = [row for rows, x in groups for row in rows[np.flatnonzero(x.state.get("by_deaths", 0))]]
+        return cells - (fitted.data.take(np.sort(spared)).zero_cells if spared else 0)
+
+    def _as_first_released(self) -> Self:
+        return self.with_options(age_weights="equal")
 
     def _may_use_deaths(self, data: MortalityData) -> bool:
         return self.age_weights != "equal" and data.has_counts
@@ -70,14 +80,14 @@ class WeighsAges(Drifts):
         if self.age_weights == "auto" and chosen.any():
             which = "" if chosen.all() else f" in {listing(np.array(data.grid.labels)[chosen], 4)}"
             notices.append(
-                f"Least squares on log rates would miss the observed deaths or lacks cells{which}, so each cell "
+                f"Least squares on log rates misses the observed deaths or has too few cells{which}, so each cell "
                 "counts by its deaths, and zeros as zeros (age_weights=deaths). The published fit is age_weights=equal."
             )
         if (thin := np.nansum(data.deaths.to_numpy()[chosen], axis=2) < LENT_DEATHS).any():
             unseen = np.array(data.grid.ages.labels)[~data.observed[chosen].any(axis=2).all(axis=0)]
             notices.append(
-                f"Ages with under {LENT_DEATHS} deaths in all years together take their level mostly from their "
-                "neighbours, and their trend from the other ages."
+                f"Ages with under {LENT_DEATHS} deaths in all years together take their level and their trend "
+                "mostly from their neighbours."
                 + (f" There are no data at {listing(unseen, 6)}." if len(unseen) else "")
                 + (" That is most ages here." if thin.mean(axis=1).max() > 0.5 else "")
             )
@@ -101,7 +111,11 @@ def counts_of(data: MortalityData, past: Past) -> Counts | None:
         np.where(data.observed, x.to_numpy(), 0).sum(axis=0) for x in (data.deaths, data.exposure)
     )
     if (partial := data.observed.any(axis=0) & ~data.observed.all(axis=0) & (deaths > 0)).any():
-        exposure = np.where(partial, deaths * np.exp(-pooled_log_rate(data)), exposure)
+        # The chain over the members that were seen is only as good as the counts in its links.
+        linked = np.divide(
+            deaths * np.exp(-pooled_log_rate(data)), exposure, np.ones(deaths.shape), where=partial
+        )
+        exposure = exposure * linked ** (deaths / (deaths + LENT_DEATHS))
     return Counts(data.grid.ages, deaths, exposure, past.of(len(data.grid.years)))
 
 

@@ -2,12 +2,14 @@
 
 Least squares with the fitted deaths as weights is Poisson's likelihood, which takes zeros as they are. On its own it
 gives a thin age any trend at all. So each age is lent `LENT_DEATHS` more deaths, with the exposure in which a plain
-surface expects them: graduated over the ages, with one trend for all. An age with thousands does not feel them.
+surface expects them: its level and its trend are graduated over the ages. An age with thousands does not feel them.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import eye_array, hstack, kron
 
 from mortgp.data import AgeGroups
 from mortgp.data.mortality import MIN_DEATHS
@@ -19,6 +21,7 @@ LENT_DEATHS = 20
 # The plain surface's priors, as standard deviations of log rates.
 _BEND = 0.05  # of the change in the slope over age, from one year of age to the next
 _SLOPE = 0.1  # of the trend a year, and of the slope over age at 10 times this
+_TILT = 0.002  # of the change in that trend, from one year of age to the next
 _SCATTER = 0.05  # of a year about the trend
 
 
@@ -87,7 +90,7 @@ def with_count_errors(rest: Prediction, deaths: np.ndarray) -> Prediction:
 
 
 def _plain_surface(counts: Counts) -> np.ndarray:
-    """`level[age] + effect[year]` by penalised Poisson likelihood: Whittaker and Henderson's graduation."""
+    """`level[age] + tilt[age] year + effect[year]` by penalised Poisson likelihood: Whittaker and Henderson's graduation."""
     deaths, exposure = counts.deaths * counts.weights, counts.exposure * counts.weights
     ages, years = deaths.shape
     # Ages without deaths share half a death, lest a long run of them fall without end.
@@ -98,17 +101,26 @@ def _plain_surface(counts: Counts) -> np.ndarray:
     # Infancy is no guide to childhood.
     bends = (np.diff(slopes, axis=0) / _BEND)[int(counts.ages.lower[0] == 0) :]
     trend = np.arange(years) - np.average(np.arange(years), weights=exposure.sum(axis=0))
-    penalty = np.zeros((ages + years, ages + years))
-    penalty[:ages, :ages] = bends.T @ bends + slopes.T @ slopes / (10 * _SLOPE) ** 2
-    penalty[ages:, ages:] = np.linalg.inv(_SCATTER**2 * np.eye(years) + _SLOPE**2 * np.outer(trend, trend))
-    x = np.r_[np.full(ages, np.log(deaths.sum() / exposure.sum())), np.zeros(years)]
+    penalty = block_diag(
+        bends.T @ bends + slopes.T @ slopes / (10 * _SLOPE) ** 2,
+        slopes.T @ (spans * slopes) / _TILT**2 + 1 / (ages * _TILT) ** 2,
+        np.linalg.inv(_SCATTER**2 * np.eye(years) + _SLOPE**2 * np.outer(trend, trend)),
+    )
+    by_age = eye_array(ages)
+    design = hstack(
+        [
+            kron(by_age, np.ones((years, 1))),
+            kron(by_age, trend[:, None]),
+            kron(np.ones((ages, 1)), eye_array(years)),
+        ],
+        format="csr",
+    )
+    x = np.r_[np.full(ages, np.log(deaths.sum() / exposure.sum())), np.zeros(ages + years)]
     for _ in range(100):
-        expected = exposure * np.exp(x[:ages, None] + x[ages:])
-        by_age, by_year = expected.sum(axis=1), expected.sum(axis=0)
-        score = np.r_[deaths.sum(axis=1) - by_age, deaths.sum(axis=0) - by_year] - penalty @ x
-        information = np.block([[np.diag(by_age), expected], [expected.T, np.diag(by_year)]])
-        step = np.linalg.solve(information + penalty, score)
-        x += step / max(1, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-8:
+        expected = exposure.ravel() * np.exp(design @ x)
+        information = (design.T @ design.multiply(expected[:, None])).toarray()
+        step = np.linalg.solve(information + penalty, design.T @ (deaths.ravel() - expected) - penalty @ x)
+        x += step / max(1, (change := np.abs(design @ step).max()) / 2)
+        if change < 1e-8:
             break
-    return x[:ages, None] + x[ages:]
+    return (design @ x).reshape(ages, years)

@@ -55,9 +55,13 @@ class MLR(WeighsYears):
         thin = (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
         at_risk = seen * survivors
         added = (thin * MIN_DEATHS / at_risk.sum(axis=2))[:, :, None] * at_risk
+        # The thin ages give up what they were lent, so that a small series keeps its total.
+        had, lent = ((thin * x.sum(axis=2)).sum(axis=1, keepdims=True) for x in (deaths, added))
+        kept = np.where(thin, np.maximum(had, MIN_DEATHS) / np.maximum(had + lent, MIN_DEATHS), 1)
+        raised = (deaths + added) * kept[:, :, None]
         precision = thin[:, :, None] * (np.arange(self.degree + 1) > 0) / PRIOR_SD**2
         by_age = [
-            _regress(deaths[:, age] + added[:, age], survivors[age], seen[:, age], design, precision[:, age])
+            _regress(raised[:, age], survivors[age], seen[:, age], design, precision[:, age])
             for age in range(len(survivors))
         ]
         coefficients, influence, covariance, settled = (
@@ -80,7 +84,7 @@ class MLR(WeighsYears):
         }
         notice = (
             f"Where a series has under {THIN_DEATHS} deaths at an age in all years together, or has them in too few "
-            "years for a trend, half a death is added and the trend is drawn towards zero."
+            "years for a trend, half a death is lent by the other such ages, and the trend is drawn towards zero."
         )
         return Estimate(
             xr.Dataset(parameters, data.grid.coords() | {"power": np.arange(self.degree + 1)}),

@@ -78,14 +78,20 @@ class PoissonFit:
         )
 
     def solve(self, deaths: np.ndarray, start: Terms | None = None) -> Solution:
-        """Where zeros would send a parameter to infinity, half a death is shared out among them."""
+        """Where zeros would send a parameter to infinity, half a death is shared out among them.
+
+        The other cells give it up, so that a small table keeps its total.
+        """
         deaths = np.where(self.used, deaths, 0)
         raised = self._raised(deaths)
-        solution = self._newton(raised, start)
+        solution = self._newton(self._with_total(raised, deaths), start)
         if not solution.converged and (zeros := self.exposure * (raised == 0)).any():
             raised = raised + MIN_DEATHS * zeros / np.maximum(zeros.sum(axis=1, keepdims=True), 1e-300)
-            solution = self._newton(raised, None)
+            solution = self._newton(self._with_total(raised, deaths), None)
         return replace(solution, added_deaths=float((raised - deaths).sum()))
+
+    def _with_total(self, raised: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+        return raised * max((self.weights * deaths).sum() / (self.weights * raised).sum(), 1e-3)
 
     def _raised(self, deaths: np.ndarray) -> np.ndarray:
         """Half a death for each age, year and cohort that has a parameter of its own and no deaths."""

@@ -25,7 +25,7 @@ from mortgp.models.dmp.program import Program, Values
 from mortgp.runtime import torch_device, torch_threads
 from mortgp.timeseries.extrapolation import Past
 from mortgp.timeseries.index_table import drawn_bands, index_rows
-from mortgp.timeseries.years import WeighsYears
+from mortgp.timeseries.years import Drifts
 
 _AXES = {
     "delta": ("age",),
@@ -41,7 +41,7 @@ _AXES = {
 _DRAWS_AT_ONCE = 100
 
 
-class Dmp(WeighsYears):
+class Dmp(Drifts):
     """Poisson total deaths, split among the causes by a Dirichlet-multinomial. Each population is fitted alone.
 
     Args:
@@ -155,12 +155,15 @@ class Dmp(WeighsYears):
             posterior=posterior,
         )
 
+    def _slope_from(self, data: MortalityData) -> int:
+        return -2 if self.drift_years is None else self._usual(data)[1].drift_from
+
     def predict_indices(
         self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
     ) -> pd.DataFrame:
         draws = {name: torch.from_numpy(x) for name, x in _draws(estimate).items()}
         rows = []
-        for name, x in self.program.projected(draws, horizon, rng).items():
+        for name, x in self.program.projected(draws, horizon, rng, self._slope_from(data)).items():
             if "year" in (axes := _AXES.get(name, ())):
                 values = drawn_bands(x.reshape(len(x), -1, x.shape[-1]).numpy())
                 owners = data.grid.labels if "series" in axes else None
@@ -168,11 +171,11 @@ class Dmp(WeighsYears):
         return pd.concat(rows)
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        draws = _draws(estimate)
+        draws, start = _draws(estimate), self._slope_from(data)
         kept, shape = len(draws["phi"]), data.grid.extended(horizon).shape
 
         def projected(effects: Values, rng: np.random.Generator) -> np.ndarray:
-            total, eta = self.program.predictors(self.program.projected(effects, horizon, rng))
+            total, eta = self.program.predictors(self.program.projected(effects, horizon, rng, start))
             return (total[:, None] + eta.log_softmax(1)).numpy()
 
         def sample(count: int, rng: np.random.Generator) -> np.ndarray:

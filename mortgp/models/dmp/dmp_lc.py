@@ -4,10 +4,9 @@ from mortgp.models.dmp.base import Dmp
 from mortgp.models.dmp.cells import Cells
 from mortgp.models.dmp.program import LeeCarter
 from mortgp.timeseries.extrapolation import Past
-from mortgp.timeseries.years import Drifts
 
 
-class DmpLC(Dmp, Drifts):
+class DmpLC(Dmp):
     """Section 2.2 of Nigri et al. (2026).
 
     Args:

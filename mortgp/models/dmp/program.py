@@ -100,8 +100,13 @@ class Program(ABC):
 
     @staticmethod
     @abstractmethod
-    def projected(effects: Values, horizon: int, rng: np.random.Generator) -> dict[str, Tensor]:
-        """Draws of the effects, with their random walks carried `horizon` years on (section 4)."""
+    def projected(
+        effects: Values, horizon: int, rng: np.random.Generator, start: int = -2
+    ) -> dict[str, Tensor]:
+        """Draws of the effects, with their random walks carried `horizon` years on (section 4).
+
+        A second-order walk sets off at its mean slope since the year at position `start`.
+        """
 
     def normal(self, name: str, sd: float | Tensor, *shape: int) -> dict[str, Tensor]:
         return {name: pyro.sample(name, Normal(self.tensor(0.0), sd).expand(shape).to_event())}
@@ -151,11 +156,14 @@ class AgePeriod(Program):
         return effects["pi"][..., None, :], effects["lambda"]
 
     @staticmethod
-    def projected(effects: Values, horizon: int, rng: np.random.Generator) -> dict[str, Tensor]:
+    def projected(
+        effects: Values, horizon: int, rng: np.random.Generator, start: int = -2
+    ) -> dict[str, Tensor]:
         found = dict(effects)
         for name in ("pi", "lambda"):
             past = effects[name]
-            slopes = past[..., -2:].diff() + _shocks(past, effects[f"sigma_{name}"], horizon, rng).cumsum(-1)
+            slope = past[..., start:].diff().mean(-1, keepdim=True)
+            slopes = slope + _shocks(past, effects[f"sigma_{name}"], horizon, rng).cumsum(-1)
             found[name] = _continued(past, slopes)
         return found
 
@@ -204,7 +212,9 @@ class LeeCarter(Program):
         return effects["beta"][..., None] * kappa, effects["theta"][..., None] * kappa
 
     @staticmethod
-    def projected(effects: Values, horizon: int, rng: np.random.Generator) -> dict[str, Tensor]:
+    def projected(
+        effects: Values, horizon: int, rng: np.random.Generator, start: int = -2
+    ) -> dict[str, Tensor]:
         steps = _shocks(effects["kappa"], effects["sigma_kappa"], horizon, rng)
         if "drift" in effects:
             steps += effects["drift"][:, None]

@@ -24,14 +24,17 @@ from mortgp.report.plots import fan_chart
 PARTS = ["west", "baltic", "figures", "errors"]
 AGE_GROUPS = [25, 35, 55, 75]
 LONGEST = 15
-ALL_CAUSE = {"Lee-Carter": mg.models.LeeCarter(), "Li-Lee": mg.models.LiLee()}
+ALL_CAUSE = {
+    "Lee-Carter": mg.models.LeeCarter(age_weights="equal"),
+    "Li-Lee": mg.models.LiLee(age_weights="equal"),
+}
 BY_CAUSE = {
-    "CoD Lee-Carter": mg.models.LeeCarter(),
-    "CoD Li-Lee": mg.models.LiLee(),
+    "CoD Lee-Carter": mg.models.LeeCarter(age_weights="equal"),
+    "CoD Li-Lee": mg.models.LiLee(age_weights="equal"),
     "nested, paper's groups": mg.models.NestedLiLee(
-        groups=[["cancer", "vascular"], ["other_diseases", "external"]]
+        age_weights="equal", groups=[["cancer", "vascular"], ["other_diseases", "external"]]
     ),
-    "nested, found groups": mg.models.NestedLiLee(),
+    "nested, found groups": mg.models.NestedLiLee(age_weights="equal"),
 }
 # Each member's yearly fall, and the AR(1) coefficient of its own deviation.
 PANELS = {

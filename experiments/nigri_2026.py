@@ -81,7 +81,7 @@ def published() -> None:
         compared = {
             "dmp_ap": fits["dmp_ap", 1989, sex],
             "dmp_lc": fits["dmp_lc", 1989, sex],
-            "lee_carter": mg.models.LeeCarter().fit(past),
+            "lee_carter": mg.models.LeeCarter(age_weights="equal").fit(past),
             "coda": mg.models.CoDa(weights="equal", rank=1).fit(past),
             "dmp_lc, all options (Laplace)": mg.models.DmpLC(
                 drift=True, overdispersed=True, phi_by_age=True, inference="laplace"
@@ -97,7 +97,7 @@ def published() -> None:
 
 def options() -> None:
     """A backtest of the options beyond the paper, on years up to 2008 alone."""
-    models: dict[str, mg.Model] = {"lee_carter": mg.models.LeeCarter()}
+    models: dict[str, mg.Model] = {"lee_carter": mg.models.LeeCarter(age_weights="equal")}
     for name, offered in (("dmp_ap", ()), ("dmp_lc", ("drift",))):
         names = (*offered, "overdispersed", "phi_by_age")
         for count in range(len(names) + 1):

@@ -45,7 +45,11 @@ def all_ages() -> None:
     data = mg.read_hmd(
         ROOT / "hmd", countries=["DNK", "FRATNP", "GBR_NP", "SWE"], ages=(0, 99), years=(1967, 2016)
     )
-    peers = [mg.models.LeeCarter(), mg.models.LiLee(across=["country", "sex"]), mg.models.Structural()]
+    peers = [
+        mg.models.LeeCarter(age_weights="equal"),
+        mg.models.LiLee(age_weights="equal", across=["country", "sex"]),
+        mg.models.Structural(),
+    ]
     result = mg.backtest(peers, data, origins=[2006], window=40)
     print(result.scores()[["model", "crps", "coverage_95", "coverage_80"]].to_string(index=False))
     far = (

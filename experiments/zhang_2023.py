@@ -29,7 +29,11 @@ def tuned(past: mg.MortalityData, origins: range, horizon: int) -> dict[str, tup
     def search(model: mg.Model, grid: dict) -> Selection:
         return select(model, grid, past, score="tensor_norm", origins=origins, horizon=horizon, draws=100)
 
-    adapt, lee_carter, mlr = mg.models.ADAPT(restarts=0), mg.models.LeeCarter(), mg.models.MLR()
+    adapt, lee_carter, mlr = (
+        mg.models.ADAPT(restarts=0),
+        mg.models.LeeCarter(age_weights="equal"),
+        mg.models.MLR(),
+    )
     table = search(adapt, GRID).candidates  # with both lambdas zero a candidate is CPD
     penalised = table.query("age_lambda > 0 and year_lambda > 0")[list(GRID)]
     plain = table.query("age_lambda == 0 and year_lambda == 0")[["rank", "extrapolation"]]
@@ -39,7 +43,7 @@ def tuned(past: mg.MortalityData, origins: range, horizon: int) -> dict[str, tup
         "Lee-Carter": (lee_carter, {}),
         "general Lee-Carter": (lee_carter, search(lee_carter, {"rank": [1, 2, 4, 8]}).options),
         "multinomial logit": (mlr, search(mlr, {"degree": [1, 2, 3]}).options),
-        "product-ratio": (mg.models.ProductRatio(), {}),
+        "product-ratio": (mg.models.ProductRatio(age_weights="equal"), {}),
     }
 
 

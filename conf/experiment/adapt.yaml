@@ -11,10 +11,10 @@ task:
   models:
     - {name: adapt, rank: 11, extrapolation: spline, label: adapt}
     - {name: cpd, rank: 11, extrapolation: spline, label: cpd}
-    - lee_carter
-    - {name: lee_carter, rank: 17, label: general_lee_carter}
+    - {name: lee_carter, age_weights: equal, label: lee_carter}
+    - {name: lee_carter, rank: 17, age_weights: equal, label: general_lee_carter}
     - mlr
-    - product_ratio
+    - {name: product_ratio, age_weights: equal, label: product_ratio}
   origins: [2013]
   score: tensor_norm
 data:

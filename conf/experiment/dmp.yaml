@@ -10,7 +10,7 @@ task:
   models:
     - {name: dmp_ap, inference: laplace, label: dmp_ap}
     - {name: dmp_lc, inference: laplace, label: dmp_lc}
-    - lee_carter
+    - {name: lee_carter, age_weights: equal, label: lee_carter}
     - {name: coda, weights: equal, rank: 1, label: coda}
   origins: [2008]
   sums: [cause]

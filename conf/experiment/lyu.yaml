@@ -8,9 +8,9 @@ defaults:
 horizon: 15
 task:
   models:
-    - lee_carter
-    - li_lee
-    - {name: nested_li_lee, groups: [[cancer, vascular], [other_diseases, external]]}
+    - {name: lee_carter, age_weights: equal, label: lee_carter}
+    - {name: li_lee, age_weights: equal, label: li_lee}
+    - {name: nested_li_lee, age_weights: equal, groups: [[cancer, vascular], [other_diseases, external]], label: nested_li_lee}
   origins: [1997, 2000, 2003, 2006, 2009]
   sums: [cause]
 data:

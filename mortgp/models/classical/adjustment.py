@@ -1,4 +1,4 @@
-"""The second estimate of a period index: each year's is moved until the year has the deaths or the life expectancy seen."""
+"""The second estimate of a period index, which gives each year its observed deaths or life expectancy."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -50,7 +50,7 @@ class WeighsAges(Drifts):
 
     def _require_years(self, data: MortalityData, least: int, subject: str) -> None:
         """The fit to deaths lets an age borrow from its neighbours, so it needs no years of its own."""
-        anywhere = data.observed.any(axis=1, keepdims=True)
+        anywhere = data.observed.sum(axis=1, keepdims=True) > 0
         require_years(data, least, subject, anywhere if self._may_use_deaths(data) else None)
 
     def _factors(

@@ -68,7 +68,7 @@ def with_count_errors(rest: Prediction, deaths: np.ndarray) -> Prediction:
     the line's error stays as it is, since that of the drift takes over.
     """
     assert rest.mean is not None and rest.sd is not None
-    if not (counted := deaths.any(axis=(1, 2))).any():
+    if not (counted := deaths.sum(axis=(1, 2)) > 0).any():
         return rest
     by_age = (counted[:, None] / np.sqrt(deaths.sum(axis=2) + LENT_DEATHS))[..., None]
     line = np.zeros((len(deaths), 2, rest.mean.shape[2]))

@@ -29,8 +29,8 @@ class ProductRatio(WeighsAges):
 
     The product's indices follow `extrapolation`. The ratios' are stationary AR(1) processes with correlated shocks,
     so the series' gaps go back to their historical means. `across` names the factors whose series share a product:
-    by default cause if there are several, else sex if there are several, else all. Where cells count by their deaths, the
-    product is the pooled rate, since a geometric mean would let the thinnest series steer it.
+    by default cause if there are several, else sex if there are several, else all. Where cells count by their
+    deaths, the product is the pooled rate, since a geometric mean would let the thinnest series steer it.
     """
 
     name = "product_ratio"

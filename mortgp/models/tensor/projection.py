@@ -61,8 +61,8 @@ def factor_paths(
 ) -> tuple[Paths, Paths]:
     """The continued factors, as the sum of two independent parts.
 
-    Smoothed factors hide how far the rates move from year to year, so the first error is that of a random walk with drift
-    in the unsmoothed ones. The second is the gap between that walk's centre and the one used, times one standard
+    Smoothed factors hide how far the rates move from year to year, so the first error is that of a random walk with
+    drift in the unsmoothed ones. The second is the gap between that walk's centre and the one used, times one standard
     normal. Both are unchanged by mixing the components, so components that cancel do not widen the bands.
     """
     centre = continued(method, factors, horizon, past)

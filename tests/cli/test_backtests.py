@@ -106,9 +106,8 @@ def test_the_benchmarks_give_the_known_lee_carter_scores(
 ):
     monkeypatch.setattr("mortgp.report.page.backtest_page", lambda *_: "")  # which takes most of the time
     root = real_data / "world" if "pandemic" in experiment else real_data
-    run = command(
-        f"experiment={experiment}", f"model.jump_off={jump_off}", f"data.root={root}", "draws=2", "out=run"
-    )
+    model = (f"model.jump_off={jump_off}", "model.age_weights=equal")
+    run = command(f"experiment={experiment}", *model, f"data.root={root}", "draws=2", "out=run")
     assert run.status == 0, run.err
     scores = pd.read_csv("run/scores.csv")
     assert scores["crps"].mean() == pytest.approx(crps, abs=5e-5)
@@ -117,7 +116,8 @@ def test_the_benchmarks_give_the_known_lee_carter_scores(
 
 
 def test_the_crisis_is_scored_on_log_rates_and_on_the_years_lived(real_data, command):
-    settings = ("task=compare", "task.models=[lee_carter,random_walk]", "task.life_expectancy={age:60}")
+    models = "task.models=[{name:lee_carter,age_weights:equal,label:lee_carter},random_walk]"
+    settings = ("task=compare", models, "task.life_expectancy={age:60}")
     run = command(
         "experiment=benchmark_crisis", f"data.root={real_data}/world", *settings, "draws=50", "out=run"
     )

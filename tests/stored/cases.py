@@ -74,6 +74,14 @@ SECOND = {
     "deep_icm": DEEP,
     "structural-shock": {"share": ["sex"], "age_basis": 2, "change_points": [{"year": 2005, "sex": "male"}]},
     "lee_carter": {},
+    "li_lee-deaths": {
+        "age_weights": "deaths",
+        "year_weights": {2011: 0.5},
+        "drift_years": 6,
+        "long_run": 0.01,
+    },
+    "plat": {"shock_years": [2009]},
+    "renshaw_haberman": {"bootstrap": 2},
     "reconciled": {"by_cause": "lee_carter", "total": "random_walk"},
 }
 VERSIONS = {1: FIRST, 2: SECOND}

@@ -83,4 +83,5 @@ def test_an_age_without_data_is_named(name):
         deaths[1, -1] = np.nan
 
     with pytest.raises(mg.MortgpError, match="north/other has fewer at 80-84"):
-        mg.models.create(name).fit(with_deaths(small_data(), empty))
+        published = {"age_weights": "equal"} if name == "lee_carter" else {}
+        mg.models.create(name, **published).fit(with_deaths(small_data(), empty))

@@ -34,6 +34,24 @@ def test_stmomo(data, name, clip, deviance, log_likelihood, size, at_65_in_2021,
     assert forecast == pytest.approx(at_65_in_2021, abs=within)
 
 
+# From R: gnm 1.1.5 and glm, StMoMo's engines, with its constraints and stats::arima for the cohort effect.
+@pytest.mark.parametrize(
+    ("name", "options", "deviance", "size", "in_2021"),
+    [
+        ("renshaw_haberman", {"cohort_trend": True}, 3041.6326, 197, [-4.576789, -2.664079]),
+        ("plat", {}, 2822.7729, 211, [-4.367461, -2.476454]),
+        ("plat", {"rank": 3}, 2348.5677, 261, [-4.405234, -2.448274]),
+    ],
+)
+def test_gnm(data, name, options, deviance, size, in_2021):
+    fitted = mg.models.create(name, clip=3, **options).fit(data)
+    assert fitted.converged and fitted.diagnostics["free_parameters"] == size
+    assert fitted.statistics["deviance"] == pytest.approx(deviance, abs=1e-3)
+    np.testing.assert_allclose(
+        fitted.forecast(10).log_rate[0].sel(age=[65, 85], year=2021), in_2021, atol=1e-4
+    )
+
+
 def test_demography(data):
     forecast = mg.models.LeeCarter().fit(data).forecast(10)
     assert forecast.log_rate.sel(age=65, year=2021).item() == pytest.approx(-4.6050911, abs=1e-6)

@@ -167,7 +167,9 @@ def arima(
                 warnings.simplefilter("ignore")  # on starting values; convergence is passed on below
                 fits = [fitted(p, q) for p, q in orders]
                 best = min(fits, key=lambda fit: (not fit.mle_retvals["converged"], fit.aicc))
-            ar, ma, converged = best.arparams, best.maparams, best.mle_retvals["converged"]
+            ar, ma, ended = best.arparams, best.maparams, best.mle_retvals
+            # The line search may give up at the very top, where the numerical gradient is mostly rounding.
+            converged = bool(ended["converged"] or np.abs(ended["gopt"]).max() < 1e-3)
         impulses = np.linalg.cholesky(toeplitz(arma_acovf(np.r_[1, -ar], np.r_[1, ma], years)))
         for _ in range(differences):
             impulses = impulses.cumsum(axis=0)

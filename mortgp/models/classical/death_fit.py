@@ -90,7 +90,7 @@ def with_count_errors(rest: Prediction, deaths: np.ndarray) -> Prediction:
 
 
 def _plain_surface(counts: Counts) -> np.ndarray:
-    """`level[age] + tilt[age] year + effect[year]` by penalised Poisson likelihood: Whittaker and Henderson's graduation."""
+    """`level[age] + tilt[age] year + effect[year]` by penalised Poisson likelihood: a Whittaker graduation."""
     deaths, exposure = counts.deaths * counts.weights, counts.exposure * counts.weights
     ages, years = deaths.shape
     # Ages without deaths share half a death, lest a long run of them fall without end.

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from mortgp.forecast import Prediction
-from mortgp.timeseries.extrapolation import Past, extrapolate, random_walk
+from mortgp.timeseries.extrapolation import EVEN, Past, extrapolate, random_walk
 from mortgp.timeseries.paths import Paths, linear_prediction
 from mortgp.timeseries.spline import Spline
 
@@ -14,7 +14,7 @@ Extrapolation = Literal["random_walk", "last_slope", "spline"]
 MAX_LAG = 5
 
 
-def continued(method: Extrapolation, factors: np.ndarray, horizon: int, past: Past) -> np.ndarray:
+def continued(method: Extrapolation, factors: np.ndarray, horizon: int, past: Past = EVEN) -> np.ndarray:
     """Year factors (..., T) on (..., T + horizon). Years that are NaN, the same in every row, are bridged."""
     years = np.arange(factors.shape[-1] + horizon)
     seen = np.flatnonzero(np.isfinite(factors).reshape(-1, factors.shape[-1]).all(axis=0))
@@ -40,7 +40,7 @@ def predict(
     factors: np.ndarray,
     noise_sd: np.ndarray,
     horizon: int,
-    past: Past,
+    past: Past = EVEN,
 ) -> Prediction:
     """Centred on `level + loadings . continued factors`, with their errors and the residuals' own wandering."""
     residuals = log_rate - level - loadings @ factors

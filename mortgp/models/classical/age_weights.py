@@ -1,6 +1,5 @@
 """The choice between the published factor fit, in which all ages count alike, and the fit to deaths."""
 
-from collections.abc import Sequence
 from typing import Literal, Self
 
 import numpy as np
@@ -74,17 +73,17 @@ class WeighsAges(Drifts):
                 f"The deaths do not determine {rank} factors of {self.name}. Take a lower rank, or age_weights=equal."
             ) from None
 
-    def _weighting_notices(self, data: MortalityData, by_deaths: Sequence[bool]) -> tuple[str, ...]:
-        """`by_deaths` says of each series whether any of its factors were fitted to deaths."""
-        notices, chosen = [], np.array(by_deaths)
-        if self.age_weights == "auto" and chosen.any():
-            which = "" if chosen.all() else f" in {listing(np.array(data.grid.labels)[chosen], 4)}"
+    def _weighting_notices(self, data: MortalityData, by_deaths: bool) -> tuple[str, ...]:
+        if not by_deaths:
+            return ()
+        notices = []
+        if self.age_weights == "auto":
             notices.append(
-                f"Least squares on log rates misses the observed deaths or has too few cells{which}, so each cell "
-                "counts by its deaths, and zeros as zeros (age_weights=deaths). The published fit is age_weights=equal."
+                "Least squares on log rates misses the observed deaths or has too few cells, so each cell counts by "
+                "its deaths, and zeros as zeros (age_weights=deaths). The published fit is age_weights=equal."
             )
-        if (thin := np.nansum(data.deaths.to_numpy()[chosen], axis=2) < LENT_DEATHS).any():
-            unseen = np.array(data.grid.ages.labels)[~data.observed[chosen].any(axis=2).all(axis=0)]
+        if (thin := np.nansum(data.deaths.to_numpy(), axis=2) < LENT_DEATHS).any():
+            unseen = np.array(data.grid.ages.labels)[~data.observed.any(axis=2).all(axis=0)]
             notices.append(
                 f"Ages with under {LENT_DEATHS} deaths in all years together take their level and their trend "
                 "mostly from their neighbours."
@@ -120,7 +119,13 @@ def counts_of(data: MortalityData, past: Past) -> Counts | None:
 
 
 def misses(counts: Counts, log_rate: np.ndarray) -> bool:
-    """Whether these rates give the wrong number of deaths, in all or in some year."""
+    """Whether these rates give the wrong number of deaths, in all or in some year, or guess at an age.
+
+    An age with gaps and few deaths has next to no exposure, so no rate there shows in the deaths, however wild.
+    """
+    seen = counts.exposure > 0
+    if ((seen != seen.any(axis=0)).any(axis=1) & (counts.deaths.max(axis=1) < LENT_DEATHS)).any():
+        return True
     counts = counts.beside(log_rate)
     observed, error = counts.deaths.sum(axis=0), (counts.exposure - counts.deaths).sum(axis=0)
     allowed = np.maximum(MISS_IN_A_YEAR * observed, CHANCE * np.sqrt(observed + 1))

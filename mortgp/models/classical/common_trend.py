@@ -78,17 +78,13 @@ class CommonTrend(WeighsAges):
         trend = np.empty(len(observed), dtype=int)
         for number, rows in enumerate(groups.values()):
             trend[rows] = number
-        shared, pooled_by_deaths, unmatched = zip(
-            *(self._common(data.take(rows), past) for rows in groups.values()), strict=True
-        )
+        shared, own, choices, unmatched = self._split(data, groups, trend, past)
+        # A trend that is wild at thin ages may meet the pooled deaths, and still spoil a member's fit.
+        if (by_deaths := any(choices)) and not all(choices):
+            weighted = self.with_options(age_weights="deaths")
+            shared, own, _, unmatched = weighted._split(data, groups, trend, past)
         common = [shared[number] for number in trend]
-        trends = np.stack([factors.loadings @ factors.indices for factors in common])
-        left, own, by_deaths = observed - trends, [], []
-        for row, table in enumerate(left):
-            counts = counts_of(data.take(np.array([row])), past)
-            factors, chosen = self._factors(table, counts and counts.beside(trends[row]), self.own_rank, past)
-            own.append(factors)
-            by_deaths.append(chosen or pooled_by_deaths[trend[row]])
+        left = observed - np.stack([factors.loadings @ factors.indices for factors in common])
         residuals = left - np.stack([factors.fitted for factors in own])
         centred = left - np.ma.masked_invalid(left).mean(axis=2, keepdims=True).filled(np.nan)
         arrays = {
@@ -111,20 +107,39 @@ class CommonTrend(WeighsAges):
         settled = all(factors.converged for factors in (*shared, *own))
         return Estimate(
             parameters.assign(ar=(("series", "own_factor"), ar)),
-            state={"trend": trend, "by_deaths": np.array(by_deaths, dtype=int)},
+            state={"trend": trend, "by_deaths": np.full(len(own), int(by_deaths))},
             converged=settled and trending.converged,
             diagnostics={
                 "trends": {name: [data.grid.labels[i] for i in rows] for name, rows in groups.items()},
                 "explosive": [label for label, value in size.items() if value >= 1],
-                "by_deaths": np.array(data.grid.labels)[by_deaths].tolist(),
+                "age_weights": "deaths" if by_deaths else "equal",
             },
             notices=(
                 *self._notices(data, groups, size),
                 *(() if settled else (UNCONVERGED,)),
                 *self._weighting_notices(data, by_deaths),
-                *dict.fromkeys(notice for notices in unmatched for notice in notices),
+                *unmatched,
                 *self._year_notices(data, past),
             ),
+        )
+
+    def _split(
+        self, data: MortalityData, groups: dict[str, np.ndarray], trend: np.ndarray, past: Past
+    ) -> tuple[list[Factors], list[Factors], list[bool], list[str]]:
+        """The factors of each group and of each series, whether each was fitted to deaths, and any notices."""
+        shared, choices, notices = zip(
+            *(self._common(data.take(rows), past) for rows in groups.values()), strict=True
+        )
+        own = []
+        for row, table in enumerate(data.log_rate.to_numpy()):
+            common = shared[trend[row]].loadings @ shared[trend[row]].indices
+            counts = counts_of(data.take(np.array([row])), past)
+            own.append(self._factors(table - common, counts and counts.beside(common), self.own_rank, past))
+        return (
+            list(shared),
+            [factors for factors, _ in own],
+            [*choices, *(chosen for _, chosen in own)],
+            list(dict.fromkeys(notice for each in notices for notice in each)),
         )
 
     def _common(self, data: MortalityData, past: Past) -> tuple[Factors, bool, tuple[str, ...]]:

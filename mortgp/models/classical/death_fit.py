@@ -18,6 +18,7 @@ from mortgp.models.classical.factors import Factors, root_mean_square
 from mortgp.models.classical.poisson_fit import PoissonFit, Structure, Undetermined
 
 LENT_DEATHS = 20
+_MAX_STEPS = 400  # there is always a maximum, but a factor that is mostly noise is slow to find it
 # The plain surface's priors, as standard deviations of log rates.
 _BEND = 0.05  # of the change in the slope over age, from one year of age to the next
 _SLOPE = 0.1  # of the trend a year, and of the slope over age at 10 times this
@@ -47,7 +48,11 @@ def fit_deaths(counts: Counts, rank: int) -> Factors:
     weights = np.broadcast_to(counts.weights * seen.any(axis=0), seen.shape)
     lent = LENT_DEATHS / weights[0].sum()
     problem = PoissonFit(
-        Structure(rank, level=True), counts.exposure + lent * np.exp(-_plain_surface(counts)), weights, None
+        Structure(rank, level=True),
+        counts.exposure + lent * np.exp(-_plain_surface(counts)),
+        weights,
+        None,
+        _MAX_STEPS,
     )
     solution = problem.solve(counts.deaths + lent)
     level, loadings, indices, _ = solution.terms

@@ -63,7 +63,7 @@ class LeeCarter(WeighsAges):
             diagnostics={"age_weights": "deaths" if by_deaths else "equal"},
             notices=(
                 *(() if factors.converged else (UNCONVERGED,)),
-                *self._weighting_notices(data, [by_deaths]),
+                *self._weighting_notices(data, by_deaths),
                 *unmatched,
                 *self._year_notices(data, past),
             ),

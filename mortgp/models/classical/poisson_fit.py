@@ -55,8 +55,14 @@ class PoissonFit:
     """One table's exposures, weights and structure, to be fitted to any deaths."""
 
     def __init__(
-        self, structure: Structure, exposure: np.ndarray, weights: np.ndarray, cohorts: Cohorts | None
+        self,
+        structure: Structure,
+        exposure: np.ndarray,
+        weights: np.ndarray,
+        cohorts: Cohorts | None,
+        max_steps: int = MAX_STEPS,
     ) -> None:
+        self.max_steps = max_steps
         self.structure, self.weights, self.cohorts = structure, weights, cohorts
         self.used = weights > 0
         self.exposure = np.where(self.used, exposure, 0)
@@ -112,7 +118,7 @@ class PoissonFit:
         counts, exposure = ((self.weights * x)[self.used] for x in (deaths, self.exposure))
         x = np.nan_to_num(_packed(self._start(deaths) if start is None else start))
         log_rate, converged = self._log_rate(x)[self.used], False
-        for _ in range(MAX_STEPS):
+        for _ in range(self.max_steps):
             expected = exposure * np.exp(log_rate)
             step = self._step(self._unpacked(x), expected, counts - expected, newton=self.bilinear)
             for length in 0.5 ** np.arange(40):

@@ -110,7 +110,7 @@ class ProductRatio(WeighsAges):
             },
             notices=(
                 *notices,
-                *self._weighting_notices(data, [by_deaths] * len(ratios)),
+                *self._weighting_notices(data, by_deaths),
                 *self._year_notices(data, past),
             ),
         )

@@ -166,6 +166,12 @@ def test_an_abridged_file_is_fitted_up_to_its_open_group(real_data, name):
     assert (rate.sel(age=slice(60, None)).diff("age") > 0).all() and rate.max() < 2.5
 
 
+@pytest.mark.parametrize("country", ["DNK", "POL"])
+def test_li_lee_has_no_wild_rates_at_the_last_single_ages(real_data, country):
+    data = mg.read_hmd(real_data / "world" / "hmd", countries=country, ages=(80, 110), years=(1985, 2019))
+    assert np.exp(mg.models.LiLee().fit(data).forecast(30).log_rate).max() < 3
+
+
 def test_li_lee_on_every_fifth_year_is_close_to_that_on_all(real_data):
     data = mg.read_hmd(
         real_data / "hmd", countries=["DNK", "NLD", "SWE"], sexes="male", ages=(50, 89), years=(1966, 2016)

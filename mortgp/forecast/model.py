@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 MAX_SEED = 2**32 - 1
 MOMENT_DRAWS, REVIEW_DRAWS = 1000, 100  # for the mean of a model that has none in closed form
 DEVICES = ("auto", "cpu", "cuda")
+_INDEX_COLUMNS = ["series", "parameter", "factor", "year", "cohort"]
+_INDEX_COLUMNS += ["value", "value_sd", "value_lower", "value_upper"]
 
 
 class Model(Options):
@@ -118,6 +120,12 @@ class Model(Options):
         """The mean log rate as a sum, on (term, part, series, age, year), if the model has such terms."""
         raise MortgpError(f"Model {self.name} does not split its forecast into terms; structural does.")
 
+    def predict_indices(
+        self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
+    ) -> pd.DataFrame | None:
+        """One group's rows of `FittedModel.indices`, if the model has indices. `series` may be left out."""
+        return None
+
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -168,6 +176,10 @@ class Model(Options):
     def _counted(self, data: MortalityData) -> np.ndarray:
         """The cells whose deaths the fitted rates are meant to reproduce."""
         return data.observed & ~np.isin(data.grid.years, getattr(self, "shock_years", ()))
+
+    def _raised_cells(self, fitted: "FittedModel") -> int:
+        """How many cells the zero rule raised for this fit."""
+        return fitted.data.zero_cells if self.uses_log_rates() else 0
 
     def _as_first_released(self) -> Self:
         """The model that these options stood for in a fit of format 1."""
@@ -264,7 +276,7 @@ class FittedModel:
             for notice, groups in raised.items()
         ]
         notices += self.model._idle_notices()
-        if self.model.uses_log_rates() and (zeros := self.data.zero_cells):
+        if zeros := self.model._raised_cells(self):
             rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
             notices.append(
                 f"Zero rule: {zeros:,} of {self.data.observed.sum():,} cells were raised to {rule}."
@@ -301,6 +313,27 @@ class FittedModel:
         added = self.data.grid.extended(horizon).label(shift).expand_dims(term=["long_run"], part=["own"])
         labels = list(dict.fromkeys([*terms["part"].to_numpy(), "own"]))
         return xr.concat([x.reindex(part=labels, fill_value=0.0) for x in (terms, added)], "term")
+
+    def indices(self, horizon: int = 10) -> pd.DataFrame:
+        """The period and cohort indices, past and future, with 95% bands. It is empty for a model without any.
+
+        `parameter` and `factor` name an index as `parameters` does. One that a group shares has its label as `series`.
+        With `long_run` they end with the data, since that forecast no longer follows them.
+        """
+        require_whole("horizon", horizon, 0, MAX_HORIZON)
+        rng, parts = np.random.default_rng(self.seed), []
+        ahead = horizon if self._long_run is None else 0
+        for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True):
+            if (part := self.model.predict_indices(self.data.take(rows), estimate, ahead, rng)) is not None:
+                parts.append(
+                    part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group})
+                )
+        if parts and ahead < horizon:
+            log.warning(
+                "The indices end with the data: long_run moves the forecast's rates, and not its indices."
+            )
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_INDEX_COLUMNS)
+        return table.astype({"series": str, "year": "Int64"})
 
     def predict(self, *, ages: ArrayLike | None = None, years: ArrayLike | None = None) -> xr.Dataset:
         """`log_rate` and `log_rate_sd` of every series, at ages and years on or off the grid; by default the data's.

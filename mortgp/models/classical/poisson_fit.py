@@ -11,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array
 
 from mortgp.data.mortality import MIN_DEATHS
+from mortgp.models.classical.cell_weights import relative
 from mortgp.models.classical.cohorts import Cohorts
 from mortgp.models.classical.factors import fit_factors
 
@@ -54,19 +55,26 @@ class PoissonFit:
     """One table's exposures, weights and structure, to be fitted to any deaths."""
 
     def __init__(
-        self, structure: Structure, exposure: np.ndarray, weights: np.ndarray, cohorts: Cohorts | None
+        self,
+        structure: Structure,
+        exposure: np.ndarray,
+        weights: np.ndarray,
+        cohorts: Cohorts | None,
+        max_steps: int = MAX_STEPS,
     ) -> None:
+        self.max_steps = max_steps
         self.structure, self.weights, self.cohorts = structure, weights, cohorts
         self.used = weights > 0
         self.exposure = np.where(self.used, exposure, 0)
         self.bilinear = isinstance(structure.loadings, int)
         (ages, years), rank = weights.shape, structure.rank
-        known = cohorts.totals(weights) > 0 if cohorts else np.zeros(0, dtype=bool)
+        self.year_weights = relative(weights.max(axis=0))
+        self.cohort_weights = relative(cohorts.largest(weights)) if cohorts else np.zeros(0)
         self._estimated = Terms(
             np.full(ages, structure.level),
             np.full((ages, rank), self.bilinear),
             np.broadcast_to(self.used.any(axis=0), (rank, years)),
-            known,
+            self.cohort_weights > 0,
         )
         self._free = _packed(self._estimated)
         self._places = self._unpacked(np.arange(len(self._free)))
@@ -76,14 +84,20 @@ class PoissonFit:
         )
 
     def solve(self, deaths: np.ndarray, start: Terms | None = None) -> Solution:
-        """Where zeros would send a parameter to infinity, half a death is shared out among them."""
+        """Where zeros would send a parameter to infinity, half a death is shared out among them.
+
+        The other cells give it up, so that a small table keeps its total.
+        """
         deaths = np.where(self.used, deaths, 0)
         raised = self._raised(deaths)
-        solution = self._newton(raised, start)
+        solution = self._newton(self._with_total(raised, deaths), start)
         if not solution.converged and (zeros := self.exposure * (raised == 0)).any():
             raised = raised + MIN_DEATHS * zeros / np.maximum(zeros.sum(axis=1, keepdims=True), 1e-300)
-            solution = self._newton(raised, None)
+            solution = self._newton(self._with_total(raised, deaths), None)
         return replace(solution, added_deaths=float((raised - deaths).sum()))
+
+    def _with_total(self, raised: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+        return raised * max((self.weights * deaths).sum() / (self.weights * raised).sum(), 1e-3)
 
     def _raised(self, deaths: np.ndarray) -> np.ndarray:
         """Half a death for each age, year and cohort that has a parameter of its own and no deaths."""
@@ -104,7 +118,7 @@ class PoissonFit:
         counts, exposure = ((self.weights * x)[self.used] for x in (deaths, self.exposure))
         x = np.nan_to_num(_packed(self._start(deaths) if start is None else start))
         log_rate, converged = self._log_rate(x)[self.used], False
-        for _ in range(MAX_STEPS):
+        for _ in range(self.max_steps):
             expected = exposure * np.exp(log_rate)
             step = self._step(self._unpacked(x), expected, counts - expected, newton=self.bilinear)
             for length in 0.5 ** np.arange(40):
@@ -121,7 +135,8 @@ class PoissonFit:
         terms, whole = self._unpacked(x), self._log_rate(x)
         terms.indices[~self._estimated.indices] = terms.cohort[~self._estimated.cohort] = np.nan
         if self.bilinear:
-            tidy = fit_factors(terms.level[:, None] + terms.loadings @ terms.indices, self.structure.rank)
+            surface = terms.level[:, None] + terms.loadings @ terms.indices
+            tidy = fit_factors(surface, self.structure.rank, self.year_weights)
             terms = Terms(tidy.level, tidy.loadings, tidy.indices, terms.cohort)
         return Solution(terms, whole, converged)
 
@@ -200,7 +215,8 @@ class PoissonFit:
         if self.bilinear:  # no step may rescale or mix the factors
             rows += [(place, loadings) for place in places.loadings.T for loadings in terms.loadings.T]
         if degree is not None:
-            rows += [(places.cohort, np.linspace(-1, 1, len(places.cohort)) ** n) for n in range(degree + 1)]
+            born = np.linspace(-1, 1, len(places.cohort))
+            rows += [(places.cohort, self.cohort_weights * born**n) for n in range(degree + 1)]
         constraints = np.zeros((len(rows), len(self._free)))
         for row, (place, values) in zip(constraints, rows, strict=True):
             row[place] = values

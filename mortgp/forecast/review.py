@@ -45,7 +45,9 @@ def _impossible(data: MortalityData, mean: np.ndarray) -> list[str]:
 def _missed_deaths(data: MortalityData, past: np.ndarray, counted: np.ndarray) -> list[str]:
     """Over all years, or else in a series' last one, from which its forecast starts."""
     deaths, exposure = data.deaths.to_numpy(), data.exposure.to_numpy()
-    by_year = np.where(counted & (exposure > 0), [exposure * np.exp(past.clip(max=50)), deaths], 0).sum(axis=2)
+    by_year = np.where(counted & (exposure > 0), [exposure * np.exp(past.clip(max=50)), deaths], 0).sum(
+        axis=2
+    )
     found = []
     for label, (fitted, seen) in zip(data.grid.labels, by_year.swapaxes(0, 1), strict=True):
         last = np.flatnonzero(fitted).max(initial=0)

@@ -187,7 +187,7 @@ def test_observed_swedes_and_czech_causes(real_data):
     np.testing.assert_allclose(e65(swedes), e65(swedes.regroup_ages(range(101))), atol=0.01)
     causes = mg.read_hcd(real_data / "hcd", countries="CZE", sexes="male", causes="major6")
     table = dm.life_expectancy(mg.models.LeeCarter().fit(causes).forecast(10))
-    assert table["life_expectancy"].between(70, 80).all()
+    assert table.set_index("year")["life_expectancy"][2014] == pytest.approx(75.85, abs=0.2)  # as observed
 
 
 @pytest.mark.parametrize("model", ["lee_carter", "li_lee", "poisson_lc", "cbd", "product_ratio"])

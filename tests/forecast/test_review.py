@@ -31,7 +31,9 @@ def test_a_forecast_that_misses_jumps_or_runs_away_is_pointed_out(change, notice
     assert len(caplog.messages) == (notice is not None) and (notice or "") in caplog.text
 
 
-@pytest.mark.parametrize(("past", "ahead", "told"), [(-0.02, 0.01, True), (-0.02, 0.004, False), (0.01, 0.01, False)])
+@pytest.mark.parametrize(
+    ("past", "ahead", "told"), [(-0.02, 0.01, True), (-0.02, 0.004, False), (0.01, 0.01, False)]
+)
 def test_improvements_that_are_undone_are_pointed_out(past, ahead, told, caplog):
     def bent(age, year):
         return np.log(0.02) + 0.1 * (age - 60) + np.where(year < 2020, past, ahead) * (year - 2019)

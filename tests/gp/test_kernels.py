@@ -11,6 +11,7 @@ from mortgp.gp import kernels as k
 from mortgp.gp import likelihoods
 from mortgp.testing import KernelContract
 from mortgp.testing.models import small_data
+from tests.forecast.toys import falling, table
 
 DATA = small_data().select(ages=(60, 79), years=(2008, 2017))
 SHORT = {"restarts": 0, "max_iterations": 3}

@@ -89,7 +89,9 @@ class CohortEffect(OnCohort):
         moments = born.new_tensor(legvander(place, int((last - first) / self.detrend)))
         cohorts = born.new_tensor(first + (last - first) * (place[:, None] + 1) / 2)
         cross = evaluate(self.kernel, born, cohorts) @ moments
-        return cross @ torch.linalg.solve(moments.T @ evaluate(self.kernel, cohorts, cohorts) @ moments, cross.T)
+        return cross @ torch.linalg.solve(
+            moments.T @ evaluate(self.kernel, cohorts, cohorts) @ moments, cross.T
+        )
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         both = torch.cat([x1.reshape(-1, 2), x2.reshape(-1, 2)])

@@ -149,7 +149,7 @@ def test_options_without_effect_are_named():
         mean="offsets", restarts=5, mean_trend="historical", kernel={"year": "rbf"}, **MOVING
     )
     idle = [x.partition("=")[0] for x in model.fit(DATA).notices if "no effect" in x]
-    assert sorted(idle) == ["kernel", "mean_trend", "mean", "restarts"]
+    assert sorted(idle) == ["kernel", "mean", "mean_trend", "restarts"]
 
 
 def without_an_age(value):

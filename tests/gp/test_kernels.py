@@ -119,7 +119,7 @@ def layered():
     return (
         k.Term(k.Pooled(h, 0.3, 0.1, 0.1), k.WhiteNoise())
         + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), k.Tilted(), k.WhiteNoise())
-        + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), cells=k.CohortEffect(k.WhiteNoise(), detrend=10))
+        + k.Term(k.Pooled(h, 0.02, 0.01, 0.01), cells=k.CohortEffect(k.WhiteNoise(), detrend=0.5))
         + stock.ScaleKernel(k.Term(k.Shared("country"), year=k.Improvement(5, 0.5)))
     )
 
@@ -289,7 +289,7 @@ def test_mistakes_are_named(make, message):
 def test_a_detrended_cohort_effect_has_no_slow_polynomial():
     """Cohorts born in 1910-1969 span two times 25 years, so up to the square."""
     data = table(range(60, 81), range(1990, 2030), falling)
-    term = k.Term(k.Shared(), cells=k.CohortEffect(k.stationary("matern32", 8), detrend=25))
+    term = k.Term(k.Shared(), cells=k.CohortEffect(k.stationary("matern32", 8), detrend=1))
     fitted = mg.models.GP(kernel=term, mean="zero", restarts=0, max_iterations=1).fit(data)
     effect = fitted.forecast(0, draws=5).draws[:, 0]
     by_birth = np.c_[effect.sel(age=80)[:, :20], effect.sel(age=60)]

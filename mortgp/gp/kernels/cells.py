@@ -1,5 +1,6 @@
 """Kernels over cells, which take the two inputs (age, year)."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from mortgp.gp.solvers.expansions import Expanded, Features
 from mortgp.gp.start import Start
 
 ONSET = (15, 50)  # the ages between which a cohort's effect sets in
-MIN_DETREND = 10
+DEGREE_YEARS = 25  # years of birth for each degree of a cohort effect's trend
 
 
 class AgeYear(Kernel):
@@ -51,16 +52,17 @@ class CohortEffect(OnCohort):
     It is linear between knots that are one age group apart, and `kernel` is that of the knots.
 
     Args:
-        detrend: Condition the effect on having no polynomial trend over the fitted cohorts, with a degree for every so
-            many years of birth. Slow waves are then left to the terms in age and year, and do not end with the data.
+        detrend: 1 conditions the effect on having no polynomial trend over the fitted cohorts, with a degree for every
+            25 years of birth; a fraction takes that share of the trend's variance. Slow waves are then left to the
+            terms in age and year, and do not end with the data.
     """
 
     spacing: int | None = None
 
-    def __init__(self, kernel: Kernel | KernelName, detrend: float | None = None) -> None:
+    def __init__(self, kernel: Kernel | KernelName, detrend: float = 0.0) -> None:
         super().__init__(kernel)
-        if detrend is not None and not detrend >= MIN_DETREND:
-            raise MortgpError(f"detrend is a number of years, {MIN_DETREND} or more; got {detrend!r}.")
+        if not 0 <= detrend <= 1:
+            raise MortgpError(f"detrend is a share from 0 to 1; got {detrend!r}.")
         self.detrend = detrend
 
     def bind(self, start: Start) -> None:
@@ -81,17 +83,19 @@ class CohortEffect(OnCohort):
         return Expanded("cohort", features, evaluate(self.kernel, born, born) - self._trend(born))
 
     def _trend(self, born: Tensor) -> Tensor | float:
-        """The part of the knots' covariance that the effect's polynomial moments explain."""
-        if self.detrend is None:
+        """What the effect's polynomial moments explain of the knots' covariance. The last degree counts in part."""
+        if not self.detrend:
             return 0.0
         first, last = self.fitted
-        place = np.linspace(-1, 1, round(last - first) + 1)
-        moments = born.new_tensor(legvander(place, int((last - first) / self.detrend)))
+        place, degree = np.linspace(-1, 1, round(last - first) + 1), (last - first) / DEGREE_YEARS
+        moments = born.new_tensor(legvander(place, math.ceil(degree)))
         cohorts = born.new_tensor(first + (last - first) * (place[:, None] + 1) / 2)
-        cross = evaluate(self.kernel, born, cohorts) @ moments
-        return cross @ torch.linalg.solve(
-            moments.T @ evaluate(self.kernel, cohorts, cohorts) @ moments, cross.T
+        root = torch.linalg.cholesky(moments.T @ evaluate(self.kernel, cohorts, cohorts) @ moments)
+        parts = torch.linalg.solve_triangular(
+            root, moments.T @ evaluate(self.kernel, cohorts, born), upper=False
         )
+        shares = born.new_tensor(np.minimum(degree + 1 - np.arange(len(parts)), 1))
+        return self.detrend * parts.T * shares @ parts
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         both = torch.cat([x1.reshape(-1, 2), x2.reshape(-1, 2)])

@@ -30,7 +30,7 @@ def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term
         # A gap that is stationary would return to its mean in the data, and so reopen where it has been closing.
         found.append(k.Term(gaps, k.Tilted(40), k.Improvement(12), name="gap"))
     # On long data the cohorts would take over the trend, which would then be undone by those not yet seen.
-    return [*found, *_cohorts(grid, h, 25 if len(grid.years) > 40 else None)]
+    return [*found, *_cohorts(grid, h, min(max((len(grid.years) - 40) / 5, 0), 1))]
 
 
 def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
@@ -61,7 +61,7 @@ def _changes(
     ]
 
 
-def _cohorts(grid: Grid, h: k.Hierarchy, detrend: float | None = None) -> list[k.Term]:
+def _cohorts(grid: Grid, h: k.Hierarchy, detrend: float = 0.0) -> list[k.Term]:
     if len(grid.ages) == 1:
         return []
     # Left free, this lengthscale grows until cohorts stand in for age times year, and cancel against the drift.

@@ -39,7 +39,7 @@ def against_refits(fitted: mg.FittedModel) -> None:
 
 
 def main() -> None:
-    data = mg.read_hmd(ROOT / "hmd", countries="GBR_NP", sexes="male", ages=(60, 100), years=(1977, 2016))
+    data = mg.read_hmd(ROOT / "hmd", countries="GBR_NP", sexes="male", ages=(60, 100), years=(1967, 2016))
     structural = mg.models.Structural().fit(data)
     capital(structural, 10_000)
     capital(mg.models.PoissonLC().fit(data), 1000)

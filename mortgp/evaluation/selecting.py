@@ -101,9 +101,10 @@ def select(
         held_out = f" The test years, from {years.stop - test_years}, are closed to the search."
         raise MortgpError(f"{error}{held_out if test_years else ''}") from None
 
+    converges = "long_run" in values or getattr(model, "long_run", None) is not None
     batched = (
         [name for name in model.batched_options() if name in values]
-        if rule.point and not by_expectancy
+        if rule.point and not by_expectancy and not converges
         else []
     )
     trials, places = _trials(study, model, values, batched, folds, score)

@@ -12,15 +12,15 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortgp.data import Grid, MortalityData
-from mortgp.data.grid import DIMS
+from mortgp.data.grid import DIMS, TOTALS
 from mortgp.data.mortality import from_stored, to_stored
 from mortgp.errors import MortgpError, require_whole, unknown
 from mortgp.files import LargeArray, PathLike, opened_groups, record_of, save_groups, with_record
 from mortgp.forecast.bands import band_table, quantiles
-from mortgp.forecast.counts import Dispersion, draw_deaths, populations
+from mortgp.forecast.counts import Dispersion, draw_deaths, population_totals, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
-from mortgp.forecast.long_run import LongRun, Rate
+from mortgp.forecast.long_run import Course, Rate
 from mortgp.forecast.reconciling import check_total, reconciled
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.runtime import in_threads
@@ -28,6 +28,8 @@ from mortgp.runtime import in_threads
 FORMAT_VERSION = 2
 MAX_HORIZON, MAX_DRAWS = 300, 1_000_000
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
+# Format 1 does not say whether a forecast falls back to its mean. These models' did.
+_FIRST_REVERTING = ("sogp", "icm", "multilevel_icm", "slfm", "lmc", "full_rank", "deep_icm")
 _PRECISIONS = {
     "float64": "as drawn",
     "float32": "rounded to float32: by at most 6e-8 of a log rate's size. The moments are not rounded.",
@@ -57,7 +59,10 @@ class Forecast:
         self.scratch: Path | None = None  # for draws on disk, in place of the system's temporary folder
         self._prediction, self._draws = prediction, draws
         self._last_quantiles: tuple[object, np.ndarray] = None, np.empty(0)
-        self._revised: Callable[[int, bool], Forecast] | None = None  # makes `one_year_view`
+        self._revised: Callable[[int, bool], Forecast] | None = (
+            None  # the one-year view, before any long-term rate
+        )
+        self._course = Course()
 
     def __repr__(self) -> str:
         grid = self.grid
@@ -115,20 +120,36 @@ class Forecast:
         return self.with_draws(Draws.of(self.predictive_draws().to_numpy()))
 
     def central(self) -> "Forecast":
-        """The central path, exp(`log_rate`), as a forecast without spread: a best-estimate table."""
+        """The central path, exp(`log_rate`), as a forecast without spread: a best-estimate table.
+
+        Causes are scaled to add up to the central path of their sum, which is higher than the sum of their own.
+        """
         mean = self.log_rate.to_numpy()
+        if self._splits_a_total:
+            mean = mean + self._total_log_rate - _log_totals(mean, self.grid)
         return self.with_draws(Draws.of(np.stack([mean, mean])))
 
     def with_long_run(self, rate: Rate, **path: Any) -> "Forecast":
         """The forecast whose improvements converge to a long-term `rate`, such as 0.015. Its bands keep their width.
+
+        If it has such a rate already, this one takes its place, and what `path` does not name stays as it was.
 
         Args:
             rate: The yearly fall of the rates; `none`; or `historical`, each age's trend in the fitted years.
             path: `period=20`, the years that it takes; `taper=[85, 110]`, the ages over which the rate falls to zero,
                 or None; `recent=n` starts from the last n fitted years' trend, and not from the forecast's own.
         """
-        long_run, mean = LongRun(rate=rate, **path), self.log_rate.to_numpy()
-        return self.shifted(long_run.shift(mean, self.grid.ages.centres, len(self.data.grid.years)))
+        course = self._course.towards({"rate": rate, **path})
+        before = 0 if course.added is None else course.added
+        steering = self._total_log_rate if self._keeps_a_total else self.log_rate.to_numpy()
+        added = course.shift(steering - before, self.grid.ages.centres, len(self.data.grid.years))
+        shift, old, draws = added - before, self._prediction, self._draws
+        if isinstance(draws, Draws):
+            draws = draws.derived((first, EVERY, values + shift) for first, values in draws.by_draws())
+        mean = None if old.mean is None else old.mean + shift
+        found = self._like(replace(old, sample=lambda n, rng: old.sample(n, rng) + shift, mean=mean), draws)
+        found._course, found._revised = replace(course, added=added), self._revised
+        return found
 
     def one_year_view(self, draws: int | None = None, *, refit: bool = False) -> "Forecast":
         """What the best estimate may be in a year: each draw is a true next year, and then the mean that follows it.
@@ -141,32 +162,73 @@ class Forecast:
                 "Take it from the model, as in mortgp.load_model('model.nc').forecast(50)."
             )
         require_whole("draws", self.n_draws if draws is None else draws, 2, MAX_DRAWS)
-        return self._revised(draws or self.n_draws, refit)
+        return self._viewer()(draws or self.n_draws, refit)
+
+    def _viewer(self) -> Callable[[int, bool], "Forecast"]:
+        """What makes the one-year view, without keeping this forecast's draws.
+
+        A long-term rate starts again from each revised path, but the time that passes does not move the best estimate.
+        """
+        revised, course, grid, by_total = self._revised, self._course, self.grid, self._keeps_a_total
+        assert revised is not None
+        if (added := course.added) is None:
+            return revised
+        years = len(self.data.grid.years) + 1
+
+        def shift(paths: np.ndarray) -> np.ndarray:
+            return course.shift(_log_totals(paths, grid) if by_total else paths, grid.ages.centres, years)
+
+        centred = added - shift(self.log_rate.to_numpy() - added)
+
+        def view(count: int, refit: bool) -> Forecast:
+            plain = revised(count, refit)
+            blocks = (
+                (first, EVERY, paths + shift(paths) + centred) for first, paths in plain.drawn.by_draws()
+            )
+            found = plain.with_draws(plain.drawn.derived(blocks))
+            found._course = course.inherited()
+            return found
+
+        return view
 
     def with_draws(self, draws: Draws) -> "Forecast":
         """Other draws on the same grid, without noise."""
         prediction = Prediction(lambda n, rng: draws.view(), np.zeros(()), coherent=not self.unreconciled)
         return self._like(prediction, draws)
 
-    def shifted(self, shift: np.ndarray) -> "Forecast":
-        """With these log rates added to every draw."""
-        old, draws = self._prediction, self._draws
-        if isinstance(draws, Draws):
-            draws = draws.derived((first, EVERY, values + shift) for first, values in draws.by_draws())
-        mean = None if old.mean is None else old.mean + shift
-        found = self._like(replace(old, sample=lambda n, rng: old.sample(n, rng) + shift, mean=mean), draws)
-        return found.revised_as(self, lambda view: view.shifted(shift))
-
     def revised_as(self, source: "Forecast", step: Callable[["Forecast"], "Forecast"]) -> "Forecast":
         """Itself, knowing that `step` made it from `source`, and so makes its one-year view from the source's."""
-        if (revised := source._revised) is not None:
-            self._revised = lambda draws, refit: step(revised(draws, refit))
+        self._course = source._course.inherited()
+        if source._revised is not None:
+            view = source._viewer()
+            self._revised = lambda draws, refit: step(view(draws, refit))
         return self
 
     def _like(self, prediction: Prediction, draws: int | Draws | None) -> "Forecast":
-        return Forecast(
+        found = Forecast(
             self.data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=self.model
         )
+        found._course = self._course
+        return found
+
+    @property
+    def _splits_a_total(self) -> bool:
+        causes = self.grid.levels("cause") if "cause" in self.grid.factors else []
+        return len(causes) > 1 and not any(cause.lower() in TOTALS for cause in causes)
+
+    @property
+    def _keeps_a_total(self) -> bool:
+        """Then a long-term rate is that of the total, and the causes keep their shares."""
+        return self._splits_a_total and not self.unreconciled
+
+    @cached_property
+    def _total_log_rate(self) -> np.ndarray:
+        """For each series, the mean log rate of its population's sum over causes."""
+        total = np.zeros(self.grid.shape)
+        for rows in populations(self.grid):
+            for _, log_rate in self.drawn.by_draws(rows):
+                total[rows] += np.log(np.exp(log_rate).sum(axis=1)).sum(axis=0) / self.n_draws
+        return total
 
     def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""
@@ -309,7 +371,9 @@ class Forecast:
         coherent = not total.unreconciled
         prediction = Prediction(lambda n, rng: draws.view(), noise, dispersion=law, coherent=coherent)
         data, model = self.data.noting(*notices), f"{self.model} reconciled with {total.model}"
-        return Forecast(data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=model)
+        found = Forecast(data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=model)
+        found._course = total._course.inherited()
+        return found
 
     def share_draws(self) -> xr.DataArray:
         """Each cause's share of its population's true rate, on (draw, series, age, year)."""
@@ -381,6 +445,7 @@ class Forecast:
         record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
         record |= {"in_pieces": self.drawn.on_disk, "coherent": self._prediction.coherent}
         groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
+        groups["course"] = self._course.stored()
         if (law := self._prediction.dispersion) is not None:
             groups["dispersion"] = xr.Dataset(
                 {name: (("draw", "series", "age"), x[: self.n_draws]) for name, x in vars(law).items()}
@@ -410,9 +475,18 @@ class Forecast:
             found = groups.get("dispersion")
             law = None if found is None else Dispersion(found["phi"].to_numpy(), found["psi"].to_numpy())
             data = from_stored(groups["data"].load())
+            course = Course(reverts=record["model"] in _FIRST_REVERTING)
+            if "course" in groups:
+                course = Course.restored(groups["course"])
         gaussian, coherent = record.pop("gaussian"), record.pop("coherent", None)
         prediction = Prediction(lambda n, rng: draws.view(), noise, mean, sd, gaussian, law, coherent)
-        return cls(data, prediction, draws=draws, **record)
+        loaded = cls(data, prediction, draws=draws, **record)
+        loaded._course = course
+        return loaded
+
+
+def _log_totals(log_rate: np.ndarray, grid: Grid) -> np.ndarray:
+    return np.log(population_totals(np.exp(log_rate), grid))
 
 
 def _improvement(log_rate: np.ndarray, span: int) -> np.ndarray:

@@ -24,7 +24,7 @@ from mortgp.forecast.aliases import alias_private_names
 from mortgp.forecast.draws import Draws, in_pieces
 from mortgp.forecast.estimate import Estimate, FitContext, Prediction
 from mortgp.forecast.forecast import MAX_DRAWS, MAX_HORIZON, Forecast
-from mortgp.forecast.long_run import Converging, LongRun
+from mortgp.forecast.long_run import Converging, Course, LongRun
 from mortgp.forecast.mixture import side_by_side
 from mortgp.forecast.next_year import Refit, revisions
 from mortgp.forecast.options import Options
@@ -177,9 +177,9 @@ class Model(Options):
         """The cells whose deaths the fitted rates are meant to reproduce."""
         return data.observed & ~np.isin(data.grid.years, getattr(self, "shock_years", ()))
 
-    def _raised_cells(self, fitted: "FittedModel") -> int:
-        """How many cells the zero rule raised for this fit."""
-        return fitted.data.zero_cells if self.uses_log_rates() else 0
+    def _on_log_rates(self, fitted: "FittedModel") -> np.ndarray:
+        """For each series, whether this fit read its log rates, and not its deaths."""
+        return np.full(len(fitted.data.grid.keys), self.uses_log_rates())
 
     def _as_first_released(self) -> Self:
         """The model that these options stood for in a fit of format 1."""
@@ -276,7 +276,8 @@ class FittedModel:
             for notice, groups in raised.items()
         ]
         notices += self.model._idle_notices()
-        if zeros := self.model._raised_cells(self):
+        logged = np.flatnonzero(self.model._on_log_rates(self))
+        if len(logged) and (zeros := self.data.take(logged).zero_cells):
             rule = "half a death" if self.data.has_counts else "half their series' smallest positive rate"
             notices.append(
                 f"Zero rule: {zeros:,} of {self.data.observed.sum():,} cells were raised to {rule}."
@@ -377,21 +378,23 @@ class FittedModel:
 
     @property
     def _long_run(self) -> LongRun | None:
-        return self.model._long_run(self.data.grid) if isinstance(self.model, Converging) else None
+        asked = self.model.long_run if isinstance(self.model, Converging) else None
+        return None if asked is None else LongRun.of(asked)
+
+    @property
+    def _course(self) -> Course:
+        return self.model._course(self.data.grid) if isinstance(self.model, Converging) else Course()
 
     def _shift(self, mean: np.ndarray, ages: np.ndarray) -> np.ndarray:
         """What the model's long-term rate adds to its mean."""
-        assert isinstance(self.model, Converging) and self._long_run is not None
-        scale = self.model._trend_factors(self.data.grid)[:, None, None]
-        return self._long_run.shift(mean, ages, len(self.data.grid.years), scale)
+        return replace(self._course, long_run=self._long_run).shift(mean, ages, len(self.data.grid.years))
 
     def _forecast(self, horizon: int, draws: int | None, seed: int) -> Forecast:
         forecast = self._plain(horizon, draws, seed)
         blank = forecast._like(forecast._prediction, 2)  # so that its view does not keep the draws alive
         forecast._revised = lambda n, refit: blank.with_draws(self._revisions(horizon, n, seed, refit))
-        if self._long_run is None:
-            return forecast
-        return forecast.shifted(self._shift(forecast.log_rate.to_numpy(), self.data.grid.ages.centres))
+        forecast._course = self._course
+        return forecast if self._long_run is None else forecast.with_long_run(**dict(self._long_run))
 
     def _revisions(self, horizon: int, count: int, seed: int, refit: bool) -> Draws:
         """The draws of the one-year view."""
@@ -403,7 +406,7 @@ class FittedModel:
             return again._plain(horizon - 1).log_rate.to_numpy(), again.converged
 
         prediction, shape = self._joined(horizon), self.data.grid.extended(horizon).shape
-        anew = Refit(mean, self.fit_seconds, of_counts=not self.model.uses_log_rates())
+        anew = Refit(mean, self.fit_seconds, of_counts=~self.model._on_log_rates(self))
         blocks = revisions(
             self._plain(1, count, seed), prediction, anew if refit or not prediction.covariance else None
         )

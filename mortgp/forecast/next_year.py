@@ -22,7 +22,7 @@ class Refit:
 
     mean: Callable[[MortalityData], tuple[np.ndarray, bool]]
     seconds: float
-    of_counts: bool
+    of_counts: np.ndarray  # by series
 
 
 def revisions(ahead: Forecast, prediction: Prediction, refit: Refit | None) -> Iterator[Block]:
@@ -36,7 +36,7 @@ def revisions(ahead: Forecast, prediction: Prediction, refit: Refit | None) -> I
         revised = _conditioned(prediction, len(data.grid.years), observed)
     else:
         # A model of counts expects the deaths, and not their logarithm, to be right on average.
-        bias = ahead.noise_sd.to_numpy()[..., -1] ** 2 / 2 if refit.of_counts else 0
+        bias = ahead.noise_sd.to_numpy()[..., -1] ** 2 / 2 * refit.of_counts[:, None]
         revised = _refitted(refit, ahead, np.exp(observed - bias))
     for paths in revised:
         paths[..., len(data.grid.years)] = ahead.drawn.view()[first : first + len(paths), ..., -1]

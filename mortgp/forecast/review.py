@@ -9,7 +9,11 @@ from mortgp.forecast.long_run import yearly_trend
 MISS, LAST_MISS, ERRORS = 0.05, 0.10, 3.0  # a miss is at least that share, and that many Poisson errors
 JUMP, JUMP_YEARS, TREND_YEARS = 0.08, 5, 20
 JUMP_DEATHS = 5  # a cell that expects fewer has no level to jump from
-OLDEST, FASTER, LONG = 90, 0.01, 20  # from that age, that much more improvement a year, over that many years
+VERY_OLD, FASTER, LONG = (
+    90,
+    0.01,
+    20,
+)  # from that age, that much more improvement a year, over that many years
 FALLEN, REBOUND = 0.1, 0.25  # over the last TREND_YEARS, and from the forecast's lowest point
 SHOWN = 3
 
@@ -110,7 +114,7 @@ def _oldest(data: MortalityData, past: np.ndarray, future: np.ndarray) -> list[s
     if "cause" in grid.factors or data.provenance.all_causes is False:
         return []
     ahead, before = (past[..., -1] - future[..., -1]) / future.shape[-1], -yearly_trend(past)
-    faster = np.where(np.array(grid.ages.lower) >= OLDEST, ahead - before.clip(0), 0)
+    faster = np.where(np.array(grid.ages.lower) >= VERY_OLD, ahead - before.clip(0), 0)
     if not (found := (faster > FASTER).any(axis=1)).any():
         return []
     series, age = np.unravel_index(faster.argmax(), faster.shape)

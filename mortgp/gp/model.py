@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
-from mortgp.forecast.long_run import Converging
+from mortgp.forecast.long_run import Converging, Course
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
 from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
@@ -174,8 +174,8 @@ class GP(sampling.Sampling, Converging, Model):
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return sections(fitted, parts.kernel_of(self.kernel))
 
-    def _trend_factors(self, grid: Grid) -> np.ndarray:
-        return scenarios.factors(grid, self.trend_scale)
+    def _course(self, grid: Grid) -> Course:
+        return Course(scale=scenarios.factors(grid, self.trend_scale))
 
     def _searched(
         self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext

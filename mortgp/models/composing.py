@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import NonNegativeFloat, PlainSerializer, PlainValidator
 
 from mortgp.data import MortalityData
@@ -32,6 +33,9 @@ class Composite(Converging, Model):
 
     def idle_options(self) -> Mapping[str, str]:
         return {} if self._takes_pseudo_deaths() else {"fit_pseudo_deaths": "on models of counts"}
+
+    def _counted(self, data: MortalityData) -> np.ndarray:
+        return np.all([model._counted(data) for model in self.members()], axis=0)
 
     def _takes_pseudo_deaths(self) -> bool:
         return any(model._takes_pseudo_deaths() for model in self.members())

@@ -39,10 +39,10 @@ def payments(
     return f"Paid {often} in {timing}{span}{rising}, and discounted at {_interest(interest)}."
 
 
-def stress(percent: float, long_run: Any, interest: Any) -> str:
+def stress(percent: float, long_run: LongRun | None, interest: Any) -> str:
     """What a stress changes."""
     parts = [f"{percent:g}% of q"] * (percent != 100)
-    parts += [] if long_run is None else [LongRun.of(long_run).describe()]
+    parts += [] if long_run is None else [long_run.describe()]
     parts += [] if interest is None else [f"interest of {_interest(interest)}"]
     return "; ".join(parts) or "nothing"
 

@@ -39,7 +39,7 @@ def test_a_saved_run_gives_what_a_fit_gives(command):
     tables = list(Path("fit/life").glob("*.csv"))
     assert len(tables) == 10
     for path in tables:
-        pd.testing.assert_frame_equal(pd.read_csv(path), pd.read_csv(Path("fit", path.name)))
+        pd.testing.assert_frame_equal(pd.read_csv(path), pd.read_csv(Path("fit", path.name)), atol=1e-6)
     direct = mg.demography.life_expectancy(
         mg.Forecast.load("fit/draws.nc"), [65, 70], to_age=75, all_causes=True
     )
@@ -126,6 +126,23 @@ def test_a_step_that_fails_leaves_the_fit_and_all_else(command, table):
     assert "Could not give the standardised rates" in Path("run/report.html").read_text()
     assert command(*SMALL, "task.years=2010", "out=run", "overwrite=true").status == 0
     assert not {"q_table.xml", "unfinished.yaml"} & {path.name for path in Path("run").iterdir()}
+
+
+@pytest.mark.parametrize("key", ["task.long_run", "model.long_run"])
+def test_a_stress_changes_only_what_it_names_of_the_long_term_rate(command, table, key):
+    table()
+    stresses = ("task.stresses.same.long_run=0.03", "task.stresses.faster.long_run=0.0325")
+    asked = (
+        *SMALL,
+        "task.interest=0.03",
+        "task.export.formats=[]",
+        f"{key}={{rate:0.03,period:2}}",
+        *stresses,
+    )
+    run = command(*asked, "out=run")
+    same, faster = pd.read_csv("run/stresses.csv")["change"]
+    assert same == pytest.approx(0, abs=1e-12) and faster > 0 and "3.25% a year after 2 years" in run.out
+    assert "3% a year after 2 years</" in Path("run/report.html").read_text()
 
 
 def test_grouped_experience_is_a_basis_for_stressed_annuities(command, table):

@@ -3,6 +3,7 @@ import pytest
 
 import mortgp as mg
 from mortgp import demography
+from mortgp.forecast.counts import populations
 from mortgp.testing.models import small_data
 from tests.forecast.toys import falling, given, table
 from tests.stored.test_models import stored
@@ -27,8 +28,8 @@ def test_improvements_converge_along_a_cubic_and_taper():
     step = basis.log_rate.diff("year")[0]
     current, final = -0.02, np.log(0.99)
     np.testing.assert_allclose(
-        step.sel(age=85, year=[2019, 2020, 2024, 2029, 2049]),
-        [current, 0.972 * current + 0.028 * final, (current + final) / 2, final, final],
+        step.sel(age=85, year=[2020, 2021, 2024, 2029, 2049]),
+        [current, 0.896 * current + 0.104 * final, (current + final) / 2, final, final],
     )
     np.testing.assert_allclose(
         -np.expm1(step.sel(age=[80, 95, 110, 111], year=2040)), [0.01, 0.006, 0, 0], atol=1e-12
@@ -38,14 +39,14 @@ def test_improvements_converge_along_a_cubic_and_taper():
     np.testing.assert_allclose(plain.with_long_run("historical").log_rate, plain.log_rate)
 
 
-def test_a_fading_shock_still_fades_unless_recent_years_are_asked_for():
+def test_a_shock_still_ends_but_recent_years_take_it_for_a_trend():
     def shocked(age, year):
         return falling(age, year) + 0.2 * (year == 2019)
 
     plain = given(table(range(60, 62), YEARS, shocked), shocked).forecast(3, draws=5)
     assert abs(plain.with_long_run(0.02).log_rate - plain.log_rate).max() < 0.002
     step = plain.with_long_run(0.02, recent=2, period=10_000).log_rate.diff("year")
-    np.testing.assert_allclose(step[..., -3:], 0.18, rtol=1e-5)
+    np.testing.assert_allclose(step[0, 0, -3:], [-0.22, 0.18, 0.18], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["sogp", "structural"])
@@ -77,6 +78,47 @@ def test_the_option_is_the_method_and_is_stored(name, tmp_path):
     loaded = mg.Forecast.load(tmp_path / "draws.nc").with_long_run(0.03, period=4)
     np.testing.assert_allclose(forecast.draws, loaded.draws)
     np.testing.assert_allclose(improvements(forecast)[..., -3:], 0.03)
+
+
+def test_the_observed_jump_off_is_kept(noisy):
+    plain = mg.models.LeeCarter(jump_off="observed").fit(noisy).forecast(3, draws=2)
+    for path in ({"recent": 10}, {"period": 1}):
+        first = plain.with_long_run(0.015, **path).log_rate.sel(year=2020)
+        np.testing.assert_allclose(first, plain.log_rate.sel(year=2020))
+
+
+def test_a_stationary_forecast_converges_alike_by_every_route(noisy, tmp_path):
+    forecast = mg.models.SOGP(mean="offsets", restarts=0).fit(noisy).forecast(20, draws=2)
+    forecast.save(tmp_path / "draws.nc")
+    for source in (forecast, forecast.central(), mg.Forecast.load(tmp_path / "draws.nc")):
+        found = improvements(source.with_long_run(0.01))[..., -20:]
+        assert found.min() > 0.0099 and found.max() < 0.03
+
+
+def test_a_second_rate_takes_the_place_of_the_first(noisy, tmp_path):
+    plain = mg.models.LeeCarter().fit(noisy).forecast(20, draws=3)
+    plain.with_long_run(0.005, period=8).save(tmp_path / "draws.nc")
+    again = mg.Forecast.load(tmp_path / "draws.nc").with_long_run(0.03)
+    np.testing.assert_allclose(again.draws, plain.with_long_run(0.03, period=8).draws)
+    summed = mg.models.LeeCarter(long_run=0.01).fit(small_data()).forecast(3, draws=2).sum("cause")
+    with pytest.raises(mg.MortgpError, match="made from one that converges to 1% a year"):
+        summed.with_long_run(0.02)
+
+
+def test_reconciled_causes_keep_the_total_that_converges():
+    data, rate = small_data(), {"rate": "historical", "period": 3}
+    data = data.take(populations(data.grid)[0])
+    forecast = mg.models.Reconciled(by_cause="lee_carter", long_run=rate).fit(data).forecast(9, draws=60)
+    plain = mg.models.Reconciled(by_cause="lee_carter").fit(data).forecast(9, draws=60)
+    np.testing.assert_allclose(forecast.sum("cause").draws, plain.sum("cause").with_long_run(**rate).draws)
+    np.testing.assert_allclose(forecast.central().sum("cause").log_rate, forecast.sum("cause").log_rate)
+
+
+def test_a_selection_scores_the_forecast_that_converges(noisy):
+    model = mg.models.CPD(rank=1, restarts=0, long_run={"rate": 0.1, "period": 1})
+    plan = {"origins": [2014], "horizon": 5}
+    chosen = mg.select(model, {"extrapolation": ["drift", "linear"]}, noisy, score="rmse", **plan)
+    assert chosen.candidates["rmse"].min() > 0.1  # it is 0.03 without the rate
 
 
 def test_a_member_keeps_its_rate():

@@ -35,12 +35,14 @@ def test_a_classical_model_is_fitted_again():
     )
 
 
-def test_the_view_follows_a_long_term_rate_and_needs_the_fit(fitted, tmp_path):
+def test_a_long_term_rate_starts_again_from_each_revised_path(fitted, tmp_path):
+    """With no improvement from the second year on, a revised trend has no lasting effect."""
     plain = fitted.forecast(9, draws=3)
-    basis = plain.with_long_run("none", period=2)
-    np.testing.assert_allclose(
-        basis.one_year_view().draws - basis.log_rate, plain.one_year_view().draws - plain.log_rate, atol=1e-12
-    )
+    basis = plain.with_long_run(0.03).with_long_run("none", period=1)
+    moved, before = (x.one_year_view().draws - x.log_rate for x in (basis, plain))
+    np.testing.assert_allclose(moved[..., :-7], before[..., :-7], atol=1e-12)
+    np.testing.assert_allclose(moved[..., -8:].diff("year"), 0, atol=1e-12)
+    assert abs(before[..., -8:].diff("year")).max() > 1e-4
     plain.save(tmp_path / "draws.nc")
     with pytest.raises(mg.MortgpError, match="needs the fit"):
         mg.Forecast.load(tmp_path / "draws.nc").one_year_view()

@@ -47,6 +47,11 @@ def test_chance_named_years_and_a_passing_shock_are_no_miss(caplog):
     shocked = table(range(60, 62), YEARS, lambda age, year: falling(age, year) + 0.2 * (year == 2019))
     given(shocked, falling, shock_years=[2019]).forecast(3)
     given(shocked, lambda age, year: falling(age, year) + 0.2 * (year == 2019)).forecast(3)
+    members = [{"name": name, "shock_years": [2019]} for name in ("lee_carter", "random_walk")]
+    stack = mg.models.Stack(models=members, folds=1).fit(shocked)
+    assert not [x for x in caplog.messages if "miss" in x or "jumps" in x]
+    caplog.clear()
+    stack.forecast(3)
     assert not caplog.messages
 
 

@@ -13,7 +13,6 @@ from mortgp.cli.tasks.life_steps import Inputs, Steps
 from mortgp.errors import MortgpError, foreseen, in_words, listing, said_once
 from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Section
-from mortgp.forecast.long_run import LongRun
 from mortgp.models import load_model
 from mortgp.readers import MissingFiles
 from mortgp.report import summary
@@ -72,7 +71,7 @@ class LifeTask(LifeOptions, Task):
                     "Leave it out with task.one_year=false."
                 )
             again = load_model(file.with_name("model.nc")).forecast(forecast.horizon, seed=forecast.seed)
-            forecast.revised_as(again, lambda view: view)
+            forecast._revised = again._revised
         with job.folder.writing() as folder:
             config = yaml.safe_dump({"task": job.settings.task}, sort_keys=False, allow_unicode=True)
             write_whole(folder / CONFIG, config)
@@ -126,8 +125,8 @@ class LifeTask(LifeOptions, Task):
             "Data": summary.describe_data(given.data),
             "Forecast": f"{fit}; {given.n_draws:,} draws to {given.grid.years[-1]}",
         }
-        if self.long_run is not None:
-            facts["Long-term rate"] = LongRun.of(self.long_run).describe()
+        if steps.long_run is not None:
+            facts["Long-term rate"] = steps.long_run.describe()
         if steps.experience is not None:
             facts["Scheme"] = f"{summary.describe_data(steps.experience)}. All values rest on its basis."
         if self.closes:

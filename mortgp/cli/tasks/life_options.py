@@ -184,4 +184,6 @@ class LifeOptions(Rules):
     def under(self, stress: Stress) -> Self:
         """The options of a stressed valuation."""
         changes = {name: value for name, value in stress if value is not None}
+        if self.long_run is not None and stress.long_run is not None:
+            changes["long_run"] = LongRun.of(self.long_run).asked() | LongRun.of(stress.long_run).asked()
         return self.with_options(**changes | {"percent": self.percent * stress.percent / 100})

@@ -66,7 +66,12 @@ class Steps(Inputs):
     def reference(self) -> Forecast:
         if self.asked.long_run is None:
             return self.given
-        return self.given.with_long_run(**dict(LongRun.of(self.asked.long_run)))
+        return self.given.with_long_run(**LongRun.of(self.asked.long_run).asked())
+
+    @property
+    def long_run(self) -> LongRun | None:
+        """The one in force, be it the model's or the task's."""
+        return self.reference._course.long_run
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -151,9 +156,11 @@ class Steps(Inputs):
     def _stresses(self, folder: Path) -> Section:
         name = "annuity" if self.book is None else "value"
         base = self._annuity_table if self.book is None else self._book_value[0]
-        tables, draws = [], {}
+        tables, draws, meanings = [], {}, {}
         for label, stress in self.asked.stresses.items():
             stressed = replace(self, asked=self.asked.under(stress))
+            long_run = None if stress.long_run is None else stressed.long_run
+            meanings[label] = life_sections.stress(stress.percent, long_run, stress.interest)
             if self.book is None:
                 table = stressed._annuity_table
             else:
@@ -161,7 +168,6 @@ class Steps(Inputs):
             table.insert(0, "stress", label, allow_duplicates=True)
             tables.append(table.assign(change=table[name] / base[name] - 1))
         write_csv(folder / "stresses.csv", table := pd.concat(tables, ignore_index=True))
-        meanings = {label: life_sections.stress(**dict(each)) for label, each in self.asked.stresses.items()}
         return life_sections.stresses(table, meanings, draws and {"unstressed": self._book_value[1], **draws})
 
     def _risk(self, folder: Path) -> Section:

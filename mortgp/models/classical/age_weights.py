@@ -34,12 +34,12 @@ class WeighsAges(Drifts):
     def uses_log_rates(self) -> bool:
         return self.age_weights != "deaths" or getattr(self, "jump_off", None) == "observed"
 
-    def _raised_cells(self, fitted: FittedModel) -> int:
-        if not (cells := super()._raised_cells(fitted)) or getattr(self, "jump_off", None) == "observed":
-            return cells
-        groups = zip(self._groups(fitted.data).values(), fitted.estimates, strict=True)
-        spared = [row for rows, x in groups for row in rows[np.flatnonzero(x.state.get("by_deaths", 0))]]
-        return cells - (fitted.data.take(np.sort(spared)).zero_cells if spared else 0)
+    def _on_log_rates(self, fitted: FittedModel) -> np.ndarray:
+        logged = super()._on_log_rates(fitted)
+        if getattr(self, "jump_off", None) != "observed":
+            for rows, estimate in zip(self._groups(fitted.data).values(), fitted.estimates, strict=True):
+                logged[rows[np.flatnonzero(estimate.state.get("by_deaths", 0))]] = False
+        return logged
 
     def _as_first_released(self) -> Self:
         return self.with_options(age_weights="equal")

@@ -14,9 +14,9 @@ from mortgp.forecast.plugins import Plugin
 from mortgp.gp import kernels
 from mortgp.gp.means import cells_of
 from mortgp.models.gp.kernel_options import on_axis
+from mortgp.timeseries.years import PANDEMIC
 
 AGE_LENGTHSCALE = 30.0
-PANDEMIC = (2020, 2021)
 
 
 class Dynamics(Options):
@@ -54,12 +54,12 @@ def require_deaths(data: MortalityData, likelihood: str) -> None:
 
 
 def unnamed_pandemic(data: MortalityData, shock_years: Sequence[int]) -> list[str]:
-    """`Moving` has no heavy tails, so it takes a large shock near the end of the data for a new trend."""
+    """These kernels have no heavy tails, so they take a large shock near the end of the data for a new trend."""
     observed = np.array(data.grid.years)[data.observed.any(axis=(0, 1))]
     if data.provenance.simulated or set(shock_years) & set(PANDEMIC) or not np.isin(observed, PANDEMIC).any():
         return []
     return [
-        "dynamics=moving carries the pandemic's rise on as a trend. Set shock_years=[2020,2021,2022], or use model "
+        "The forecast carries the pandemic's rise on as a trend. Set shock_years=[2020,2021,2022], or use model "
         "structural, which finds shocks itself."
     ]
 

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, log
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
-from mortgp.forecast.long_run import Converging, LongRun
+from mortgp.forecast.long_run import Converging, Course, Rate
 from mortgp.forecast.plugins import Plugin
 from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
 from mortgp.gp.change_points import ChangePoints
@@ -30,7 +30,7 @@ from mortgp.models.gp.kernel_options import (
     surface,
 )
 
-SHORT_MEMORY, RECENT = 3.0, 10  # years
+SHORT_MEMORY = 3.0  # years
 
 
 class PaperModel(Converging, Recipe):
@@ -59,7 +59,7 @@ class PaperModel(Converging, Recipe):
     mean: means.MeanName = "quadratic"
     noise: Literal["series", "common", "counts"] = "series"
     likelihood: Literal["gaussian", "poisson", "negative_binomial"] = "gaussian"
-    mean_trend: Literal["none", "historical"] | Annotated[float, Field(ge=-0.2, le=0.2)] | None = None
+    mean_trend: Rate | None = None
     trend_scale: dict[str, float] | None = None
     change_points: ChangePoints = Field(default_factory=list)
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
@@ -198,10 +198,9 @@ class PaperModel(Converging, Recipe):
             )
 
     def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
-        if self._moving and horizon:
-            return dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", []))
+        pandemic = dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", [])) if horizon else []
         stationary = getattr(self, "dynamics", None) == "stationary" and self.long_run is None
-        return dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ()
+        return [*pandemic, *(dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ())]
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         tried = [ranks.section(fitted.diagnostics["ranks"])] if self._by_bic else []
@@ -236,15 +235,8 @@ class PaperModel(Converging, Recipe):
             return self.mean_trend == "historical"
         return self.mean != "offsets" or self.long_run is not None
 
-    def _long_run(self, grid: Grid) -> LongRun | None:
-        """A stationary forecast falls back to its mean, which says nothing of the current improvements."""
-        found = super()._long_run(grid)
-        if found is None or found.recent or self._moving or len(grid.years) < 2:
-            return found
-        return found.with_options(recent=min(RECENT, len(grid.years)))
-
-    def _trend_factors(self, grid: Grid) -> np.ndarray:
-        return scenarios.factors(grid, self.trend_scale)
+    def _course(self, grid: Grid) -> Course:
+        return Course(reverts=not self._moving, scale=scenarios.factors(grid, self.trend_scale))
 
     def _as_first_released(self) -> Self:
         if self.long_run is None:

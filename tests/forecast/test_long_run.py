@@ -117,7 +117,7 @@ def test_reconciled_causes_keep_the_total_that_converges():
 def test_a_selection_scores_the_forecast_that_converges(noisy):
     model = mg.models.CPD(rank=1, restarts=0, long_run={"rate": 0.1, "period": 1})
     plan = {"origins": [2014], "horizon": 5}
-    chosen = mg.select(model, {"extrapolation": ["drift", "linear"]}, noisy, score="rmse", **plan)
+    chosen = mg.select(model, {"extrapolation": ["random_walk", "last_slope"]}, noisy, score="rmse", **plan)
     assert chosen.candidates["rmse"].min() > 0.1  # it is 0.03 without the rate
 
 

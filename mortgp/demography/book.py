@@ -1,7 +1,7 @@
 """A book of lives: who is in it on a date, and what each is paid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from mortgp.data.ages import OLDEST
 from mortgp.data.lexis import days, exact_age
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing, log
-from mortgp.readers.policy_records import unused_notices
+from mortgp.readers.policy_records import LIVING, unused_notices
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,13 @@ def in_force(records: pd.DataFrame, day: np.datetime64, factors: Sequence[str]) 
     for notice in unused_notices(records, factors):
         log.warning(notice)
     entry, left, death = (days(records, name) for name in ("entry", "exit", "death"))
-    status = records["status"].to_numpy() if "status" in records else np.full(len(records), "")
+    status = _status(records)
     dead, later = death < day, entry > day
     continued = records["id"].duplicated(keep=False).to_numpy() if "id" in records else np.zeros_like(dead)
     if continued.any():
         continued = continued & (entry < days(records.groupby("id")[["entry"]].transform("max"), "entry"))
-    # Beside the status alive, the exit of a life's last record is only the day on which it was last seen.
-    gone = ~dead & (left < day) & ((status != "alive") | continued)
+    # Beside a living status, the exit of a life's last record is only the day on which it was last seen.
+    gone = ~dead & (left < day) & (~np.isin(status, LIVING) | continued)
     kept = ~(dead | gone | later)
     ends, counts = np.unique(left[gone & (status == "") & ~continued], return_counts=True)
     if counts.max(initial=0) > max(kept.sum(), 1):
@@ -106,6 +106,34 @@ def in_force(records: pd.DataFrame, day: np.datetime64, factors: Sequence[str]) 
 
 
 def lives_of(book: pd.DataFrame, escalation: float) -> Lives:
-    """From `in_force`. An empty `from_age` is a pension in payment, and an empty `escalation` is the one given."""
-    usual = {"from_age": 0.0, "escalation": escalation}
-    return Lives(*book.reindex(columns=["age", "amount", *usual]).fillna(usual).to_numpy(dtype=float).T)
+    """From `in_force`. An empty `escalation` is the one given."""
+    columns = book.reindex(columns=["age", "amount", "from_age", "escalation"])
+    lives = Lives(*columns.fillna({"escalation": escalation}).to_numpy(dtype=float).T)
+    return replace(lives, from_age=_payment_ages(book, lives))
+
+
+def _payment_ages(book: pd.DataFrame, lives: Lives) -> np.ndarray:
+    """The age from which each life is paid: 0 if its status says that it is paid already, or it has no `from_age`."""
+    status = _status(book)
+    paid, deferred, active = (status == word for word in ("in payment", "deferred", "active"))
+    unknown, early = np.isnan(lives.from_age), lives.age < lives.from_age
+    advice = "Give the age at which payment starts, or the status 'in payment'."
+    refuse_rows(book, deferred & unknown, f"{advice} A deferred life has no from_age")
+    # Beside pensioners or deferred members, an active life is one still at work. Elsewhere it is a policy in force.
+    if (paid | deferred).any():
+        refuse_rows(book, active & unknown, f"{advice} An active life has no from_age")
+    for rows, what in (
+        (paid & early, "Lives in payment before their from_age, valued as paid from now"),
+        (active & unknown, "Active lives without a from_age, valued as in payment"),
+        (
+            early & ~paid & ~deferred,
+            "Lives valued as deferred, since they are younger than their from_age and no status says 'in payment'",
+        ),
+    ):
+        if rows.any():
+            log.warning(f"{what}: {rows.sum():,}.")
+    return np.where(paid | unknown, 0.0, lives.from_age)
+
+
+def _status(records: pd.DataFrame) -> np.ndarray:
+    return records["status"].to_numpy() if "status" in records else np.full(len(records), "")

@@ -19,10 +19,14 @@ from mortgp.readers.text import MISSING, numbers
 
 _DATES = ("birth", "entry", "exit", "death")
 _NUMBERS = ("amount", "age", "from_age", "escalation")
+LIVING = ("alive", "in payment", "deferred", "active")
 _STATUS_OF = words.by_synonym(
     {
         "dead": "death, died, deceased",
-        "alive": "living, in force, inforce, active, in payment, pensioner, retired, deferred, current",
+        "alive": "living, in force, inforce, current",
+        "in payment": "pensioner, retired, annuitant",
+        "deferred": "deferred pensioner, deferred member, in deferment, preserved",
+        "active": "active member",
         "left": "lapse, lapsed, withdrawal, withdrawn, surrender, surrendered, transfer, transferred, "
         "transfer out, commuted, ceased, exited",
         "": "censored",
@@ -35,7 +39,7 @@ _CURRENCY = re.compile(r"[$£€¥]")
 def checked(
     cells: pd.DataFrame, layout: Layout, separator: str, dates: str | None, dead: Sequence[str]
 ) -> pd.DataFrame:
-    """Standard columns as dates and numbers, and the others as text. A status becomes dead, alive, left or empty."""
+    """Standard columns as dates and numbers, and the others as text. A status is dead, left, `LIVING` or empty."""
     cells = cells.mask(cells.isin(layout.missing), "")
     flagged = "death" in cells and _holds_flags(cells["death"])
     if flagged:
@@ -135,7 +139,7 @@ def _deaths(cells: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
     """The date of death is the exit's, where only the status tells of it."""
     status, death, left = records["status"].to_numpy(), days(records, "death"), days(records, "exit")
     dated = death < np.datetime64("9999")
-    refuse_rows(cells, (status == "alive") & dated, "The status is alive, beside a date of death,")
+    refuse_rows(cells, np.isin(status, LIVING) & dated, "The status is alive, beside a date of death,")
     death = np.where((status == "dead") & ~dated, left, death)
     refuse_rows(cells, (status == "dead") & ~(death < np.datetime64("9999")), "A death has no date")
     refuse_rows(cells, (status == "left") & np.isnat(left), "An exit has no date")

@@ -175,3 +175,37 @@ def test_159_deaths_give_a_basis_whose_band_holds_the_truth(real_data):
     lived = demography.life_expectancy(basis, 65, to_age=95, years=2016).iloc[0]
     assert lived["life_expectancy_lower"] < 19.82 < lived["life_expectancy_upper"] < 21.5
     assert 14.5 < demography.annuity(basis, 65, interest=0.03, kannisto=True)["annuity"].item() < 16.5
+
+
+def pensions(status, nra):
+    """The value of 1,000 a year for each status, at age 60."""
+    book = pd.DataFrame({"age": 60, "pension": 1000, "status": status, "NRA": nra})
+    table = reference().data.select(years=(2011, 2011))
+    return demography.book_value(table, book, date="2017-01-01", interest=0.03, to_age=90)["value"][0]
+
+
+@pytest.mark.parametrize(
+    ("status", "nra", "wait", "notice"),
+    [
+        ("In payment", 65, 0, "in payment before their from_age, valued as paid from now: 1."),
+        ("retired", 65, 0, "in payment before their from_age"),
+        ("pensioner", None, 0, ""),
+        ("deferred", 65, 5, ""),
+        ("deferred", 55, 0, ""),
+        ("active", 65, 5, "valued as deferred"),
+        ("active", None, 0, "valued as in payment: 1."),
+        ("in force", 65, 5, "valued as deferred"),
+        (None, 65, 5, "valued as deferred"),
+    ],
+)
+def test_a_status_says_who_is_paid_already(status, nra, wait, notice, caplog):
+    hazard = RATE[0, :29, 0] + 0.008 * RATE[0, :29, 0] ** 2
+    worth = 1000 * np.exp(-np.r_[0, hazard.cumsum()]) / 1.03 ** np.arange(30)
+    assert pensions([status], nra) == pytest.approx(worth[wait:].sum())
+    assert notice in caplog.text and bool(notice) == ("from_age" in caplog.text)
+
+
+@pytest.mark.parametrize("statuses", [["deferred"], ["pensioner", "active"]])
+def test_a_life_that_is_not_yet_paid_needs_the_age_from_which_it_will_be(statuses):
+    with pytest.raises(mg.MortgpError, match=f"{statuses[-1]} life has no from_age"):
+        pensions(statuses, None)

@@ -30,6 +30,7 @@ class Provenance:
     simulated: bool = False
     all_causes: bool | None = None  # whether the series hold every death; None if unknown
     bridged_to: int | None = None  # the last year that comparability ratios carried into earlier ones
+    borrowed: bool = False  # whether the counts are a reference's, under a scheme's labels
 
     @classmethod
     def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
@@ -44,6 +45,7 @@ class Provenance:
             simulated=any(record.simulated for record in records),
             all_causes=False if False in coverage else None if None in coverage else True,
             bridged_to=max((record.bridged_to or 0 for record in records), default=0) or None,
+            borrowed=any(record.borrowed for record in records),
         )
 
 

@@ -129,8 +129,8 @@ def basis_data(experience: MortalityData, reference: MortalityData) -> Mortality
     data = MortalityData(
         replace(given, factors=own.factors, keys=own.keys),
         **{name: getattr(reference, name).to_numpy()[rows] for name in ("deaths", "exposure", "rate")},
-        provenance=replace(Provenance.joined([reference.provenance, experience.provenance]), all_causes=True),
-    )
+        provenance=Provenance.joined([reference.provenance, experience.provenance]),
+    ).with_provenance(all_causes=True, borrowed=True)
     if "sex" in given.factors and "sex" not in own.factors:
         return data.with_factor("sex", given.column("sex")[rows[0]])
     return data

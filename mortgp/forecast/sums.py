@@ -53,7 +53,7 @@ def pooled(
     data.grid.require_summable(over)
     fitted = len(data.grid.years)
     known = known_exposure(data, grid, exposure)
-    if exposure is not None:
+    if exposure is not None and not data.provenance.borrowed:
         data = MortalityData(
             data.grid,
             deaths=data.deaths.to_numpy(),
@@ -80,7 +80,13 @@ def pooled(
 def known_exposure(data: MortalityData, grid: Grid, table: pd.DataFrame | None) -> np.ndarray:
     """The data's exposures on a forecast's grid, completed from a tidy table; NaN where neither has one."""
     known = np.full(grid.shape, np.nan)
-    known[..., : len(data.grid.years)] = data.exposure.to_numpy()
+    if not data.provenance.borrowed:
+        known[..., : len(data.grid.years)] = data.exposure.to_numpy()
+    elif table is None:
+        raise MortgpError(
+            "A scheme's basis holds its reference's exposures, which neither count the scheme's deaths nor weigh its "
+            "series. Give the scheme's own as exposure=, a table of its factors, age, year and exposure."
+        )
     return known if table is None else _completed(known, _on_grid(table, grid), grid)
 
 

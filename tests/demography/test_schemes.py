@@ -209,3 +209,20 @@ def test_a_status_says_who_is_paid_already(status, nra, wait, notice, caplog):
 def test_a_life_that_is_not_yet_paid_needs_the_age_from_which_it_will_be(statuses):
     with pytest.raises(mg.MortgpError, match=f"{statuses[-1]} life has no from_age"):
         pensions(statuses, None)
+
+
+def test_a_basis_counts_deaths_and_weighs_sections_by_the_schemes_own_exposure(tmp_path):
+    parts = [scheme(1e3, 2).with_factor("section", "a"), scheme(9e3, 0.7).with_factor("section", "b")]
+    experience = mg.MortalityData.combine(parts)
+    basis, own = demography.scheme_basis(experience, reference(draws=20)), experience.to_frame()
+    basis.save(tmp_path / "basis.nc")
+    total = basis.sum("section", exposure=own)
+    for wrong in (basis.deaths, total.deaths, Forecast.load(tmp_path / "basis.nc").death_draws):
+        with pytest.raises(mg.MortgpError, match="exposure="):
+            wrong()
+    with pytest.raises(mg.MortgpError, match="exposure="):
+        basis.sum("section")
+    assert basis.deaths(own)["deaths"].sum() == pytest.approx(own["deaths"].sum(), rel=0.01)
+    rates = np.exp(basis.draws.to_numpy())
+    np.testing.assert_allclose(np.exp(total.draws[:, 0]), 0.1 * rates[:, 0] + 0.9 * rates[:, 1])
+    np.testing.assert_allclose(total.data.rate, RATE)

@@ -5,7 +5,7 @@ Dates are NumPy days. Those born on 29 February grow older on 1 March in other y
 
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -33,11 +33,33 @@ class Amounts:
 
 
 class AmountData(MortalityData):
-    """Deaths and exposures by lives, with the same by amounts beside them. What is derived from it has lives only."""
+    """Deaths and exposures by lives, with the same by amounts beside them. Selections and sums keep both."""
 
     def __init__(self, data: MortalityData, amounts: Amounts) -> None:
         vars(self).update(vars(data))
         self.amounts = amounts
+
+    def take(
+        self, series: np.ndarray | None = None, *, ages: slice = slice(None), years: slice = slice(None)
+    ) -> MortalityData:
+        return self._with_amounts(lambda data: data.take(series, ages=ages, years=years))
+
+    def sum(self, over: str | Sequence[str]) -> MortalityData:
+        return self._with_amounts(lambda data: data.sum(over))
+
+    def regroup_ages(self, starts: Sequence[int]) -> MortalityData:
+        return self._with_amounts(lambda data: data.regroup_ages(starts))
+
+    def with_factor(self, factor: str, level: str) -> MortalityData:
+        return self._with_amounts(lambda data: data.with_factor(factor, level))
+
+    def _with_amounts(self, step: Callable[[MortalityData], MortalityData]) -> MortalityData:
+        """Take the same step by lives and by amounts."""
+        amounts, squares = (
+            step(self._rebuilt(self.grid, self.amounts.deaths, exposure, None))._arrays()
+            for exposure in (self.amounts.exposure, self.amounts.squares)
+        )
+        return AmountData(step(self._rebuilt(self.grid, *self._arrays())), Amounts(*amounts[:2], squares[1]))
 
 
 def day_of(name: str, value: Any) -> np.datetime64:

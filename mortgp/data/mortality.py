@@ -276,7 +276,13 @@ class MortalityData:
                 )
             joined[cells] = np.where(taken, old, np.where(given, new, np.fmax(old, new)))
         provenance = Provenance.joined([part.provenance for part in parts])
-        data = cls(grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance)
+        data = MortalityData(
+            grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance
+        )
+        if any(hasattr(part, "amounts") for part in parts):
+            data = data.noting(
+                "Combined data are by lives only. To keep the amounts, join the policy records."
+            )
         if any(part.grid.ages != before for part, before in zip(parts, groups, strict=True)):
             return data.noting(
                 f"The sources' age groups differ, and were merged to {listing(grid.ages.labels, 25)}."
@@ -294,7 +300,7 @@ class MortalityData:
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced."""
-        data = object.__new__(MortalityData)
+        data = object.__new__(type(self))
         data.__dict__.update(self.__dict__, provenance=replace(self.provenance, **changes))
         return data
 

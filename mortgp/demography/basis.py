@@ -159,9 +159,7 @@ def chosen_weight(experience: MortalityData, asked: Weight | None) -> Weight:
     """By default amounts, where there are any."""
     known = weighted(experience)
     if asked and asked not in known:
-        raise MortgpError(
-            "This experience has no amounts. They come from policy records, and a selection loses them."
-        )
+        raise MortgpError("This experience has no amounts. They come from policy records that give them.")
     return asked or ("amounts" if "amounts" in known else "lives")
 
 

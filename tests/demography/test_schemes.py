@@ -226,3 +226,16 @@ def test_a_basis_counts_deaths_and_weighs_sections_by_the_schemes_own_exposure(t
     rates = np.exp(basis.draws.to_numpy())
     np.testing.assert_allclose(np.exp(total.draws[:, 0]), 0.1 * rates[:, 0] + 0.9 * rates[:, 1])
     np.testing.assert_allclose(total.data.rate, RATE)
+
+
+def test_amounts_go_through_a_selection_and_a_sum(simulated, caplog):
+    nation, experience = simulated
+    whole = demography.actual_expected(experience, nation, by=["sex", "year"])
+    men = experience.select(sex="male", years=(2016, 2018))
+    wanted = whole.query("sex == 'male' and 2016 <= year <= 2018").reset_index(drop=True)
+    pd.testing.assert_frame_equal(demography.actual_expected(men, nation, by=["sex", "year"]), wanted)
+    merged = experience.sum("sex").regroup_ages([experience.grid.ages.lower[0], 80]).with_factor("plan", "a")
+    for name, values in vars(experience.amounts).items():
+        np.testing.assert_allclose(getattr(merged.amounts, name).sum(axis=(0, 1)), values.sum(axis=(0, 1)))
+    mg.MortalityData.combine([men, experience.select(sex="female")])
+    assert "by lives only" in caplog.text

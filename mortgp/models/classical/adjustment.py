@@ -8,7 +8,7 @@ import numpy as np
 
 from mortgp.data import MortalityData
 from mortgp.demography.rules import LifeTable
-from mortgp.errors import listing
+from mortgp.errors import MortgpError, listing
 from mortgp.models.classical.death_fit import Counts
 from mortgp.models.classical.factors import Factors, root_mean_square
 
@@ -31,6 +31,11 @@ def adjusted(
     """
     if target == "none":
         return factors, ()
+    if target == "life_expectancy" and ("cause" in data.grid.factors or data.provenance.all_causes is False):
+        raise MortgpError(
+            "adjust_index=life_expectancy needs the rates of all causes together, and these data are by cause or hold "
+            "only some. Use adjust_index=deaths, or fit all-cause data."
+        )
     known = np.isfinite(factors.indices[0])
     fitted, loading = factors.fitted[:, known], factors.loadings[:, :1]
     if target == "deaths":

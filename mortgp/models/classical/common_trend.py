@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -146,10 +145,6 @@ class CommonTrend(WeighsAges):
         """The factors of a group's pooled rate, whether they were fitted to its deaths, and any notices."""
         table, counts = pooled_log_rate(data), counts_of(data, past)
         factors, by_deaths = self._factors(table, counts, self.rank, past)
-        if self.adjust_index == "life_expectancy" and "cause" in data.grid.factors:
-            # The pooled rate is the causes' mean, and a life table needs their sum.
-            causes = np.log(len(data.grid.levels("cause")))
-            table, factors = table + causes, replace(factors, level=factors.level + causes)
         factors, notices = adjusted(self.adjust_index, factors, table, counts, data, past.of(table.shape[1]))
         return factors, by_deaths, notices
 

@@ -85,6 +85,13 @@ def test_the_second_estimates_give_each_year_its_deaths_or_its_years_lived(weigh
     np.testing.assert_allclose(ours, seen, rtol=1e-9)
 
 
+@pytest.mark.parametrize("model", [mg.models.LeeCarter, mg.models.LiLee])
+def test_a_life_expectancy_is_not_matched_cause_by_cause(model):
+    for data in (small_data(), small_data().sum("cause").with_provenance(all_causes=False)):
+        with pytest.raises(mg.MortgpError, match="adjust_index=deaths"):
+            model(adjust_index="life_expectancy").fit(data)
+
+
 def test_li_lee_adjusts_its_common_index_to_the_pooled_deaths():
     data = small_data().sum("cause")
     found = mg.models.LiLee(adjust_index="deaths").fit(data).parameters.isel(series=0, factor=0)

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,15 +16,15 @@ import pandas as pd
 
 from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.scratch import claimed, clear_dead_scratch, scratch_folder, swap
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, listing, log
 from mortgp.evaluation.running import CHECKPOINTS_SUFFIX
 from mortgp.files import PathLike, clear_partial_files, write_whole
 
 CONFIG = "config.yaml"  # the first file to go and the last to come, so a folder that has it holds a whole run
 UNFINISHED = "unfinished.yaml"  # in its place, where a run kept what it had made before a step failed
+# These names are a run's in any folder. Any other file is one only if the run recorded it, so this list must not grow.
 RUN_FILES = (
     CONFIG,
-    UNFINISHED,
     "data.csv",
     "icd_changes.png",
     "forecast.csv",
@@ -33,7 +33,6 @@ RUN_FILES = (
     "model.nc",
     "draws.nc",
     "parameters.csv",
-    "indices.csv",
     "improvement.csv",
     "sums.csv",
     "life_expectancy.csv",
@@ -45,9 +44,6 @@ RUN_FILES = (
     "scores_of_sums.csv",
     "leaderboard.csv",
     "comparison.csv",
-    "scores_of_life_expectancy.csv",
-    "leaderboard_of_life_expectancy.csv",
-    "comparison_of_life_expectancy.csv",
     "folds.csv",
     "candidates.csv",
     "best_by_rank.csv",
@@ -60,18 +56,9 @@ RUN_FILES = (
     "decrements.csv",
     "cause_gains.csv",
     "decomposition.csv",
-    "experience.csv",
-    "actual_expected.csv",
-    "basis.csv",
-    "book.csv",
-    "stresses.csv",
-    "risk.csv",
-    "q_table.csv",
-    "q_table.xlsx",
-    "improvement_factors.csv",
-    "improvement_factors.xlsx",
 )
-_BY_POPULATION = ("q_table*.xml", "improvement_factors*.xml")  # a run's too, with labels in their names
+_RECORD = "# The files of this run: "  # begins the last line of CONFIG or UNFINISHED
+_ASIDE = "mortgp_"  # goes before the name of a result, if a file of the user's has that name
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
 FOLDS = "folds"  # finished folds, written as they end and kept if the run is stopped
 CHECKPOINTS = "checkpoints"  # likewise, the state of long training, until the run has finished
@@ -93,10 +80,11 @@ class RunFolder:
 
     guarded: ClassVar[tuple[str, ...]] = (*RUN_FILES, *SWEEP_FILES)
 
-    def __init__(self, out: PathLike | None, overwrite: bool) -> None:
+    def __init__(self, out: PathLike | None, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
         if out is None:
             out = Path("outputs", f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:4]}")
         self.path, self.overwrite = Path(out).expanduser(), overwrite
+        self._inputs = {file.resolve() for file in inputs}
         for place in (self.path, *self.path.parents):
             clear_dead_scratch(place)
         self._check()
@@ -107,6 +95,25 @@ class RunFolder:
         with claimed(self.path):
             self._check()  # that run may have just finished
             yield
+
+    def refuse_inputs(self, patterns: Iterable[str]) -> None:
+        """Refuse to write files of these names where the run reads one."""
+        for file in (file for pattern in patterns for file in self.path.glob(pattern)):
+            if self._is_input(file.name):
+                raise MortgpError(
+                    f"{file} is an input of this run, and has the name of a result. "
+                    "Choose another out=, or rename the file."
+                )
+
+    def _is_input(self, name: str) -> bool:
+        """An earlier run's copy of its data does not count: a run may be repeated on it, in place."""
+        is_copy = name == "data.csv" and (self.path / CONFIG).exists()
+        return not is_copy and (self.path / name).resolve() in self._inputs
+
+    def _earlier(self, names: Sequence[str]) -> list[str]:
+        """The files of these names, and those that an earlier run recorded as its own; but no input."""
+        found = [name for name in names if (self.path / name).exists()] + recorded_files(self.path)
+        return [name for name in dict.fromkeys(found) if not self._is_input(name)]
 
     def _checkpoints(self) -> list[Path]:
         """Those of the run's own fit. They are named by a hash, which tells them from a user's files."""
@@ -146,7 +153,8 @@ class RunFolder:
             raise MortgpError(f"Cannot write into {self.path}: {existing} is a file. Choose another out=.")
         if not os.access(existing, os.W_OK):
             raise MortgpError(f"Cannot write into {self.path}: permission denied. Choose another out=.")
-        held = _present(self.path, self.guarded)
+        self.refuse_inputs(RUN_FILES)
+        held = self._earlier(self.guarded)
         if folders := [name for name in held if (self.path / name).is_dir()]:
             raise MortgpError(f"{self.path / folders[0]} is a folder, not a run's file. Choose another out=.")
         held += [f"{LOGS}/{folder.name}" for folder in _fit_logs(self.path)]
@@ -159,6 +167,8 @@ class RunFolder:
     def _publish(self, scratch: Path) -> None:
         _remove_empty_folders(scratch / LOGS)
         self._check()  # another run may have finished here meanwhile
+        self._make_way(scratch)
+        _record_files(scratch)
         if not self.path.exists():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             scratch.rename(self.path)
@@ -170,9 +180,20 @@ class RunFolder:
                     file.replace(inside / file.name)
                 self._move_in(inside)
 
+    def _make_way(self, scratch: Path) -> None:
+        """Rename the results whose names the user's own files have."""
+        old = self._earlier(RUN_FILES)
+        for file in sorted(filter(Path.is_file, scratch.iterdir())):
+            name = file.name
+            while name not in old and os.path.lexists(self.path / name):
+                name = _ASIDE + name
+            if name != file.name:
+                file.rename(scratch / name)
+                log.warning(f"{self.path / file.name} was there already, and is kept. This run's is {name}.")
+
     def _move_in(self, scratch: Path) -> None:
         """Swap the files of an earlier run for the new ones."""
-        old = _present(self.path, RUN_FILES)
+        old = self._earlier(RUN_FILES)
         new = [file.name for file in scratch.iterdir() if file.name != LOGS]
         old_logs, new_logs = ([f"{LOGS}/{x.name}" for x in _fit_logs(run)] for run in (self.path, scratch))
         swap(scratch, old + old_logs, sorted(new + new_logs, key=lambda name: name == CONFIG))
@@ -181,9 +202,20 @@ class RunFolder:
                 (self.path / LOGS).rmdir()  # only if it is empty
 
 
-def _present(run: Path, names: Sequence[str]) -> list[str]:
-    labelled = sorted(path.name for pattern in _BY_POPULATION for path in run.glob(pattern))
-    return [name for name in names if (run / name).exists()] + labelled
+def _record_files(run: Path) -> None:
+    names = sorted(file.name for file in run.iterdir() if file.is_file())
+    for config in filter(Path.exists, (run / CONFIG, run / UNFINISHED)):
+        write_whole(config, config.read_bytes() + f"{_RECORD}{json.dumps(names)}\n".encode())
+
+
+def recorded_files(run: Path) -> list[str]:
+    """The files of the folder that the run in it recorded as its own."""
+    for config in (run / CONFIG, run / UNFINISHED):
+        with suppress(OSError, ValueError):
+            if found := re.search(rf"^{_RECORD}(\[.*\])", config.read_bytes().decode(), re.MULTILINE):
+                names = json.loads(found[1])
+                return sorted(file.name for file in run.iterdir() if file.name in names and file.is_file())
+    return []
 
 
 def _fit_logs(run: Path) -> list[Path]:

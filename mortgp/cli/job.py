@@ -4,7 +4,7 @@ import io
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -26,6 +26,7 @@ from mortgp.forecast.identity import code_digest
 from mortgp.forecast.model import DEVICES, MAX_SEED
 from mortgp.forecast.options import Options
 from mortgp.models.registry import code_named_in, described
+from mortgp.readers.locate import named_files
 
 if TYPE_CHECKING:
     import submitit
@@ -61,6 +62,28 @@ class Settings(Options):
         """The first line of `config.yaml`. It imports the user's code that the settings name."""
         code = code_digest(code_named_in([self.model, self.task, self.trainer]))
         return f"# Written by mortgp {__version__}, with code {code}\n"
+
+    def task_files(self) -> list[str]:
+        """The files that the keys under `task` name."""
+        names = []
+        for key in TASK_FILES:
+            value: Any = {"task": self.task}
+            for part in key.split("."):
+                value = value.get(part) if isinstance(value, dict) else None
+            names += [value] if value and isinstance(value, str) else []
+        return names
+
+    def inputs(self) -> list[Path]:
+        """The files that the run is to read. A key that names none is left for its reader to refuse."""
+        listed = self.data.get("sources")
+        sources = [
+            x for x in (self.data, *(listed if isinstance(listed, list) else ())) if isinstance(x, dict)
+        ]
+        files = []
+        for name in (*self.task_files(), *(x.get(key) for x in sources for key in ("path", "exposures"))):
+            with suppress(MortgpError, TypeError):
+                files += named_files(name or ())
+        return files
 
 
 class Notices(logging.Handler):
@@ -155,12 +178,7 @@ def holds_run(folder: Path, settings: Settings) -> bool:
             f"{folder} holds this job as other code ran it: mortgp, or your model or kernel, has changed since.\n"
             "Choose another out=, or add overwrite=true to run every job again."
         )
-    for key in TASK_FILES:  # of which the folder keeps no copy
-        name: Any = earlier
-        for part in key.split("."):
-            name = (name or {}).get(part)
-        if not name:
-            continue
+    for name in settings.task_files():  # of which the folder keeps no copy
         file = Path(name).expanduser()
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
             return False
@@ -178,6 +196,10 @@ class Task(Options):
         unread = [key for key in typed if key.split(".")[0] in self.unused]
         notices = [f"task.{notice}" for notice in self._idle_notices()]
         return [*notices, f"{listing(unread)}: no effect on task={self.name}."] if unread else notices
+
+    def further_files(self) -> list[str]:
+        """Patterns for what it writes beyond `RUN_FILES`, so that an input of such a name is refused before the fit."""
+        return []
 
     @abstractmethod
     def run(self, job: Job) -> None:

@@ -23,7 +23,7 @@ def run(config: DictConfig, sweep: Sweep | None) -> Exception | None:
         return None
     try:
         settings = _settings(config)
-        _run_task(settings, RunFolder(settings.out, settings.overwrite))
+        _run_task(settings, RunFolder(settings.out, settings.overwrite, settings.inputs()))
     except Exception as error:
         if not foreseen(error):
             raise
@@ -46,6 +46,7 @@ def _run_task(settings: Settings, folder: RunFolder) -> None:
                 "task.workers has no effect on a cluster. Set hydra.launcher.array_parallelism."
             )
         cluster = fold_executor(folder.path)
+    folder.refuse_inputs(task.further_files())
     typed = [text.lstrip("+~").partition("=")[0] for text in state.overrides.task]
     try:
         with folder.held(), Job(settings, folder, typed, cluster) as job:

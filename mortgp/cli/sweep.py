@@ -61,7 +61,7 @@ class Sweep:
                 if kept := not settings.overwrite and holds_run(folder, settings):
                     print(f"Finished earlier, and kept: {folder}")
                 else:
-                    run(settings, RunFolder(folder, settings.overwrite))
+                    run(settings, RunFolder(folder, settings.overwrite, settings.inputs()))
             self._enter(replace(entry, status="kept" if kept else "done"))
         except Exception as error:
             print(fold_fault(error), end="", file=sys.stderr)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
-from mortgp.cli.folder import RUN_FILES
+from mortgp.cli.folder import recorded_files
 
 SMALL = ("data.countries=SIM_EAST", "data.sexes=male", "horizon=2", "task.origins=[2012,2014]", "out=run")
 
@@ -43,7 +43,7 @@ def test_compare_writes_its_tables_and_resumes(command, monkeypatch):
     assert len(pd.read_csv("run/scores_by_age.csv")) == 2 * 5 * 7
     assert list(pd.read_csv("run/comparison.csv")["horizon"]) == ["all", "1", "2"]
     assert "simulated data" in Path("run/report.html").read_text()
-    assert {path.name for path in Path("run").iterdir()} <= {*RUN_FILES, "folds"}
+    assert {path.name for path in Path("run").iterdir()} == {*recorded_files(Path("run")), "folds"}
     assert "already holds" in command(*arguments).err
 
 
@@ -136,4 +136,4 @@ def test_the_crisis_is_scored_on_log_rates_and_on_the_years_lived(real_data, com
     assert tests["ratio"].iloc[0] == pytest.approx(own["crps"].mean() / board["crps"]["lee_carter"])
     for text in (run.out, Path("run/report.html").read_text()):
         assert "between ages 60 and 85" in text and f"{own['interval_score_95'].mean():#.4g}" in text
-    assert {path.name for path in Path("run").iterdir()} <= {*RUN_FILES, "folds"}
+    assert {path.name for path in Path("run").iterdir()} == {*recorded_files(Path("run")), "folds"}

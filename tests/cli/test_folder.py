@@ -68,3 +68,37 @@ def test_a_table_is_written_as_pandas_writes_it(tmp_path, monkeypatch):
 def test_json_is_strict(tmp_path):
     write_json(tmp_path / "x.json", {"a": np.array([1.0, np.nan]), "b": {"c": np.inf, "d": np.int64(2)}})
     assert json.loads((tmp_path / "x.json").read_text()) == {"a": [1.0, None], "b": {"c": None, "d": 2}}
+
+
+QUICK = ("data=table", "model=lee_carter", "draws=10", "horizon=2", "out=.")
+
+
+def test_the_users_files_outlive_runs_that_write_their_names_or_not(command, table):
+    mine = ["book.csv", "experience.csv", "q_table_client.xml", "risk.csv", "unfinished.yaml", "indices.csv"]
+    for name in mine:
+        Path(name).write_text("mine")
+    run = command(*QUICK, f"data.path={table('basis.csv')}")
+    assert run.status == 0 and "This run's is mortgp_indices.csv" in run.out, run.err
+    assert len(pd.read_csv("mortgp_indices.csv")) == 8
+    assert command("task=inspect", "data=table", "data.path=data.csv", "out=.", "overwrite=true").status == 0
+    assert {path.name for path in Path().iterdir()} == {*mine, "basis.csv", "config.yaml", "data.csv"}
+    assert {Path(name).read_text() for name in mine} == {"mine"}
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("data.csv", ["data.path=data.csv"]),
+        ("deaths.csv", ["data.sources=[{source:table,path:dea*.csv}]"]),
+        ("basis.csv", ["task=life", "data.path=basis.csv", "task.scheme.table=basis.csv"]),
+        (
+            "risk.csv",
+            ["task=life", "task.risk=true", "task.book.policies=risk.csv", "task.book.date=2006-01-01"],
+        ),
+    ],
+)
+def test_an_input_is_not_replaced_by_a_result(command, table, name, keys):
+    before = Path(table(name)).read_text()
+    run = command(*QUICK, *keys, "overwrite=true")
+    assert f"{name} is an input of this run" in run.err and "Data:" not in run.out
+    assert contents(Path()) == {name: before}

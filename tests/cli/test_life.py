@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import mortgp as mg
-from mortgp.cli.folder import RUN_FILES
+from mortgp.cli.folder import recorded_files
 from mortgp.cli.job import Settings, holds_run
 
 TUTORIAL = (Path(__file__).parents[2] / "docs/pension-scheme.md").read_text()
@@ -35,7 +35,7 @@ def test_a_saved_run_gives_what_a_fit_gives(command):
     saved = command(*ASKED, "task.from_run=fit", "out=fit/life")
     assert saved.status == 0, saved.err
     assert "Cohort annuity of 1 a year in advance from age 65 to 75, 2017" in saved.out
-    assert {path.name for path in Path("fit/life").iterdir()} <= {*RUN_FILES}
+    assert {path.name for path in Path("fit/life").iterdir()} == {*recorded_files(Path("fit/life"))}
     tables = list(Path("fit/life").glob("*.csv"))
     assert len(tables) == 10
     for path in tables:
@@ -89,8 +89,10 @@ def test_the_tutorial_values_a_book_on_the_table_that_it_exports(command):
     assert command(*study, quick, "model=lee_carter", "draws=10", "data.years=[2013,2022]").status == 0
     run = command(*valuation, quick)
     assert run.status == 0, run.err
-    assert {path.name for path in Path("valuation").iterdir()} <= {*RUN_FILES}
-    book, stresses, risk = (pd.read_csv(f"valuation/{name}.csv") for name in ("book", "stresses", "risk"))
+    assert {path.name for path in Path("valuation").iterdir()} == {*recorded_files(Path("valuation"))}
+    book, stresses, risk = (
+        pd.read_csv(f"valuation/{name}.csv") for name in ("book_value", "stresses", "risk")
+    )
 
     experience = mg.read_policies("members.csv", period=[2015, 2024])
     basis = mg.demography.scheme_basis(

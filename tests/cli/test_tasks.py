@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import mortgp as mg
-from mortgp.cli.folder import RUN_FILES
+from mortgp.cli.folder import recorded_files
 
 TINY = (
     "model=icm",
@@ -36,7 +36,7 @@ def test_forecast_leaves_a_run_folder_whose_files_agree(command, monkeypatch):
         "report.html",
         "sums.csv",
     ]
-    assert {path.name for path in folder.iterdir()} <= {*RUN_FILES}
+    assert {path.name for path in folder.iterdir()} == {*recorded_files(folder)}
     record = json.loads((folder / "fit.json").read_text(), parse_constant=pytest.fail)
     assert (record["model"], record["options"]["rank"], record["draws"]) == ("icm", 2, 1000)
     fitted, forecast = mg.load_model(folder / "model.nc"), mg.Forecast.load(folder / "draws.nc")

@@ -39,6 +39,10 @@ class FoldTask(Task):
     def _as_list(cls, value: Any) -> Any:
         return [value] if isinstance(value, int) else value
 
+    def further_files(self) -> list[str]:
+        tables = ("scores", "leaderboard", "comparison") if self.life_expectancy else ()
+        return [f"{table}_of_life_expectancy.csv" for table in tables]
+
     def begin(self, job: Job) -> tuple[MortalityData, dict[str, Any]]:
         """The data, and the arguments that `backtest` and `select` share."""
         data, settings = job.read_data(), job.settings

@@ -49,6 +49,9 @@ class ForecastTask(Task):
             ) from error
         return table.rename(columns=unguarded).map(unguarded, na_action="ignore")
 
+    def further_files(self) -> list[str]:
+        return ["indices.csv"]
+
     def run(self, job: Job) -> None:
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)

@@ -1,5 +1,6 @@
 """`task=life`: life tables, annuities and a scheme's valuation, from a saved run or a new fit."""
 
+from itertools import product
 from pathlib import Path
 from typing import ClassVar
 
@@ -26,6 +27,13 @@ class LifeTask(LifeOptions, Task):
     """Turn the forecast in the run folder `from_run` into life tables; with none, fit `model` to `data` first."""
 
     name: ClassVar[str] = "life"
+
+    def further_files(self) -> list[str]:
+        has_scheme = self.scheme.policies or self.scheme.table
+        asked = dict.fromkeys(("scheme_experience", "actual_expected", "basis"), has_scheme)
+        tables = asked | {"book_value": self.book.policies, "stresses": self.stresses, "risk": self.risk}
+        exported = product(("q_table", "improvement_factors"), self.export.formats)
+        return [f"{name}.{suffix}" for name, suffix in exported] + [f"{x}.csv" for x in tables if tables[x]]
 
     def run(self, job: Job) -> None:
         self.require_consistent()

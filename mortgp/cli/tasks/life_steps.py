@@ -135,7 +135,7 @@ class Steps(Inputs):
 
     def _book(self, folder: Path) -> Section:
         (table, draws), book = self._book_value, self.asked.book
-        write_csv(folder / "book.csv", table)
+        write_csv(folder / "book_value.csv", table)
         terms = life_sections.payments(**self._payments, to_age=self.asked.to_age, escalation=book.escalation)
         return life_sections.book(
             table, None if self.asked.stresses else draws, str(book.date), terms, book.luck
@@ -177,7 +177,7 @@ class Steps(Inputs):
     def _experience(self, folder: Path) -> Section:
         experience, rules = self.experience, self.asked.with_options(percent=100).rules
         assert experience is not None
-        write_csv(folder / "experience.csv", experience.to_frame())
+        write_csv(folder / "scheme_experience.csv", experience.to_frame())
         factors, starts = (
             list(experience.grid.factors),
             [x for x in _BANDS if x in experience.grid.ages.lower],

@@ -7,7 +7,7 @@ extrapolation: random_walk # of the common index: random_walk, ar1, arima, linea
 ar_cap: 0.98 # the largest AR(1) coefficient that a series' own index is forecast with
 jump_off: fitted # fitted or observed
 age_weights: auto # equal, as published; deaths; or auto: equal unless that misses the deaths
-adjust_index: none # or estimate it again to match each year's deaths, or life_expectancy (not by cause)
+adjust_index: none # or estimate it again to match each year's deaths
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
 drift_years: null # take the drift from this many last years

@@ -57,6 +57,7 @@ RUN_FILES = (
     "cause_gains.csv",
     "decomposition.csv",
 )
+STAMP = "# Written by mortgp"  # how a run's CONFIG begins
 _RECORD = "# The files of this run: "  # begins the last line of CONFIG or UNFINISHED
 _ASIDE = "mortgp_"  # goes before the name of a result, if a file of the user's has that name
 LOGS = "logs"  # a run owns only the fit_N folders in it, since a user may have a folder of this name
@@ -107,8 +108,10 @@ class RunFolder:
 
     def _is_input(self, name: str) -> bool:
         """An earlier run's copy of its data does not count: a run may be repeated on it, in place."""
-        is_copy = name == "data.csv" and (self.path / CONFIG).exists()
-        return not is_copy and (self.path / name).resolve() in self._inputs
+        with suppress(OSError):
+            if name == "data.csv" and (self.path / CONFIG).read_bytes().startswith(STAMP.encode()):
+                return False
+        return (self.path / name).resolve() in self._inputs
 
     def _earlier(self, names: Sequence[str]) -> list[str]:
         """The files of these names, and those that an earlier run recorded as its own; but no input."""

@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field
 from mortgp import __version__
 from mortgp.cli.arguments import TASK_FILES
 from mortgp.cli.csv_text import csv_parts
-from mortgp.cli.folder import CONFIG, RunFolder, write_csv
+from mortgp.cli.folder import CONFIG, STAMP, RunFolder, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
 from mortgp.cli.sources import DataConfig
 from mortgp.data import MortalityData
@@ -61,7 +61,7 @@ class Settings(Options):
     def stamp(self) -> str:
         """The first line of `config.yaml`. It imports the user's code that the settings name."""
         code = code_digest(code_named_in([self.model, self.task, self.trainer]))
-        return f"# Written by mortgp {__version__}, with code {code}\n"
+        return f"{STAMP} {__version__}, with code {code}\n"
 
     def task_files(self) -> list[str]:
         """The files that the keys under `task` name."""

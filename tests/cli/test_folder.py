@@ -99,6 +99,7 @@ def test_the_users_files_outlive_runs_that_write_their_names_or_not(command, tab
 )
 def test_an_input_is_not_replaced_by_a_result(command, table, name, keys):
     before = Path(table(name)).read_text()
+    Path("config.yaml").write_text("mine")
     run = command(*QUICK, *keys, "overwrite=true")
     assert f"{name} is an input of this run" in run.err and "Data:" not in run.out
-    assert contents(Path()) == {name: before}
+    assert contents(Path()) == {name: before, "config.yaml": "mine"}

@@ -129,11 +129,11 @@ def test_a_basis_without_freedom_is_closed_and_valued_as_its_reference(simulated
 def test_a_wide_open_group_is_closed_for_the_comparison(simulated, caplog):
     nation, experience = simulated
     wide, younger = nation.regroup_ages(range(50, 86)), experience.select(ages=(85, 89))
-    right = demography.actual_expected(younger, nation)["expected"].item()
-    assert demography.actual_expected(younger, wide)["expected"].item() > 1.2 * right
+    right = demography.actual_expected(younger, nation)["expected"][0]
+    assert demography.actual_expected(younger, wide)["expected"][0] > 1.2 * right
     assert "Close it with kannisto" in caplog.text
     closed = demography.actual_expected(younger, wide, kannisto=True)
-    assert closed["expected"].item() == pytest.approx(right, rel=0.02)
+    assert closed["expected"][0] == pytest.approx(right, rel=0.02)
 
 
 def test_the_one_year_view_moves_as_a_basis_with_one_more_year_does():

@@ -114,7 +114,8 @@ def _oldest(data: MortalityData, past: np.ndarray, future: np.ndarray) -> list[s
     if "cause" in grid.factors or data.provenance.all_causes is False:
         return []
     ahead, before = (past[..., -1] - future[..., -1]) / future.shape[-1], -yearly_trend(past)
-    faster = np.where(np.array(grid.ages.lower) >= VERY_OLD, ahead - before.clip(0), 0)
+    oldest = (np.array(grid.ages.lower) >= VERY_OLD) | np.isinf(grid.ages.upper)
+    faster = np.where(oldest, ahead - before.clip(0), 0)
     if not (found := (faster > FASTER).any(axis=1)).any():
         return []
     series, age = np.unravel_index(faster.argmax(), faster.shape)
@@ -122,5 +123,5 @@ def _oldest(data: MortalityData, past: np.ndarray, future: np.ndarray) -> list[s
         f"The forecast is implausible at the oldest ages of {listing(np.array(grid.labels)[found], SHOWN)}: at "
         f"{grid.ages.labels[age]} the rate of {grid.labels[series]} changes by {-ahead[series, age]:+.1%} a year, to "
         f"{np.exp(future[series, age, -1]):.2g}, against {-before[series, age]:+.1%} in the fitted years. "
-        "Set long_run, which tapers there, or use another model."
+        "Use another model or other age groups, or set long_run, which tapers there."
     ]

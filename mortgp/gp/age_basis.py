@@ -19,16 +19,18 @@ MAX_BASIS = 14
 
 
 @torch.no_grad()
-def reference_kernel(grid: Grid) -> Tensor:
-    """One that is rougher in age than changes of mortality usually are, (A, A)."""
+def reference_kernel(grid: Grid, like: nn.Module | None = None) -> Tensor:
+    """One that is rougher in age than changes of mortality usually are, (A, A). Its open group lies as `like` has it."""
     with torch.device("cpu"):
-        age = torch.tensor(grid.ages.centres[:, None])
-        return evaluate(Stretched(BASIS_LENGTHSCALE), age, age)
+        age, kernel = torch.tensor(grid.ages.centres[:, None]), Stretched(BASIS_LENGTHSCALE)
+        parts = () if like is None else like.modules()
+        kernel.apart = min((x.apart for x in parts if isinstance(x, Stretched)), default=kernel.apart)
+        return evaluate(kernel, age, age)
 
 
-def leading_ages(grid: Grid, size: int | str | None) -> Tensor:
+def leading_ages(grid: Grid, size: int | str | None, like: nn.Module | None = None) -> Tensor:
     """The basis, (A, size): the leading eigenvectors of the reference kernel."""
-    values, vectors = np.linalg.eigh(reference_kernel(grid).numpy())
+    values, vectors = np.linalg.eigh(reference_kernel(grid, like).numpy())
     if size == "auto":
         size = min(MAX_BASIS, int((values.cumsum() > BASIS_LOSS * values.sum()).sum()))
     leading = vectors[:, ::-1][:, :size]
@@ -40,9 +42,9 @@ class AgeBasis(nn.Module):
 
     functions: Tensor
 
-    def __init__(self, grid: Grid, size: int | str | None) -> None:
+    def __init__(self, grid: Grid, size: int | str | None, like: nn.Module | None = None) -> None:
         super().__init__()
-        self.register_buffer("functions", leading_ages(grid, size), persistent=False)
+        self.register_buffer("functions", leading_ages(grid, size, like), persistent=False)
         self.size = self.functions.shape[1]
 
     def project(self, age: Tensor, year: Tensor) -> Reduced:

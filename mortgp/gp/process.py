@@ -85,7 +85,7 @@ class Process(Module):
             require_covariances(self.products, self.inputs)
             observations = self._training.observations
             noise = self._checked(self.likelihood.tried_variance(observations.deaths))
-            ages = AgeBasis(data.grid, basis_size(self.products, self.inputs, age_basis))
+            ages = AgeBasis(data.grid, basis_size(self.products, self.inputs, age_basis), kernel)
             plain = not len(self.basis.functions) and is_layered(self.products)
             plain, gaps = plain and is_regular(self.products, self.inputs, ages.functions), observations.gaps
             tapering = Tapering.of(self.products, self.inputs, age_basis)

@@ -44,7 +44,7 @@ class StandIn:
         self.deaths, self.observed, y = observations.deaths, observations.observed, observations.log_rate
         weight = torch.where(self.observed, 1 / process.likelihood.variance(self.deaths), 0)
         by_age, smooth = _typical(weight), min(self.layering.basis.shape[1], MAX_SMOOTH_MODES)
-        modes = _modes(reference_kernel(self.inputs.grid).to(y), by_age, smooth)
+        modes = _modes(reference_kernel(self.inputs.grid, process.kernel).to(y), by_age, smooth)
         affordable = MAX_VALUES // (len(self.layering.layers.layer) * self.inputs.shape[2] ** 2)
         self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))][:max_modes]
         self.trust = _trust(weight, by_age[:, None])

@@ -129,11 +129,11 @@ def test_a_basis_without_freedom_is_closed_and_valued_as_its_reference(simulated
 def test_a_wide_open_group_is_closed_for_the_comparison(simulated, caplog):
     nation, experience = simulated
     wide, younger = nation.regroup_ages(range(50, 86)), experience.select(ages=(85, 89))
-    right = demography.actual_expected(younger, nation)["expected"].item()
-    assert demography.actual_expected(younger, wide)["expected"].item() > 1.2 * right
+    right = demography.actual_expected(younger, nation)["expected"][0]
+    assert demography.actual_expected(younger, wide)["expected"][0] > 1.2 * right
     assert "Close it with kannisto" in caplog.text
     closed = demography.actual_expected(younger, wide, kannisto=True)
-    assert closed["expected"].item() == pytest.approx(right, rel=0.02)
+    assert closed["expected"][0] == pytest.approx(right, rel=0.02)
 
 
 def test_the_one_year_view_moves_as_a_basis_with_one_more_year_does():
@@ -175,3 +175,67 @@ def test_159_deaths_give_a_basis_whose_band_holds_the_truth(real_data):
     lived = demography.life_expectancy(basis, 65, to_age=95, years=2016).iloc[0]
     assert lived["life_expectancy_lower"] < 19.82 < lived["life_expectancy_upper"] < 21.5
     assert 14.5 < demography.annuity(basis, 65, interest=0.03, kannisto=True)["annuity"].item() < 16.5
+
+
+def pensions(status, nra):
+    """The value of 1,000 a year for each status, at age 60."""
+    book = pd.DataFrame({"age": 60, "pension": 1000, "status": status, "NRA": nra})
+    table = reference().data.select(years=(2011, 2011))
+    return demography.book_value(table, book, date="2017-01-01", interest=0.03, to_age=90)["value"][0]
+
+
+@pytest.mark.parametrize(
+    ("status", "nra", "wait", "notice"),
+    [
+        ("In payment", 65, 0, "in payment before their from_age, valued as paid from now: 1."),
+        ("retired", 65, 0, "in payment before their from_age"),
+        ("pensioner", None, 0, ""),
+        ("deferred", 65, 5, ""),
+        ("deferred", 55, 0, ""),
+        ("active", 65, 5, "valued as deferred"),
+        ("active", None, 0, "valued as in payment: 1."),
+        ("in force", 65, 5, "valued as deferred"),
+        (None, 65, 5, "valued as deferred"),
+    ],
+)
+def test_a_status_says_who_is_paid_already(status, nra, wait, notice, caplog):
+    hazard = RATE[0, :29, 0] + 0.008 * RATE[0, :29, 0] ** 2
+    worth = 1000 * np.exp(-np.r_[0, hazard.cumsum()]) / 1.03 ** np.arange(30)
+    assert pensions([status], nra) == pytest.approx(worth[wait:].sum())
+    assert notice in caplog.text and bool(notice) == ("from_age" in caplog.text)
+
+
+@pytest.mark.parametrize("statuses", [["deferred"], ["pensioner", "active"]])
+def test_a_life_that_is_not_yet_paid_needs_the_age_from_which_it_will_be(statuses):
+    with pytest.raises(mg.MortgpError, match=f"{statuses[-1]} life has no from_age"):
+        pensions(statuses, None)
+
+
+def test_a_basis_counts_deaths_and_weighs_sections_by_the_schemes_own_exposure(tmp_path):
+    parts = [scheme(1e3, 2).with_factor("section", "a"), scheme(9e3, 0.7).with_factor("section", "b")]
+    experience = mg.MortalityData.combine(parts)
+    basis, own = demography.scheme_basis(experience, reference(draws=20)), experience.to_frame()
+    basis.save(tmp_path / "basis.nc")
+    total = basis.sum("section", exposure=own)
+    for wrong in (basis.deaths, total.deaths, Forecast.load(tmp_path / "basis.nc").death_draws):
+        with pytest.raises(mg.MortgpError, match="exposure="):
+            wrong()
+    with pytest.raises(mg.MortgpError, match="exposure="):
+        basis.sum("section")
+    assert basis.deaths(own)["deaths"].sum() == pytest.approx(own["deaths"].sum(), rel=0.01)
+    rates = np.exp(basis.draws.to_numpy())
+    np.testing.assert_allclose(np.exp(total.draws[:, 0]), 0.1 * rates[:, 0] + 0.9 * rates[:, 1])
+    np.testing.assert_allclose(total.data.rate, RATE)
+
+
+def test_amounts_go_through_a_selection_and_a_sum(simulated, caplog):
+    nation, experience = simulated
+    whole = demography.actual_expected(experience, nation, by=["sex", "year"])
+    men = experience.select(sex="male", years=(2016, 2018))
+    wanted = whole.query("sex == 'male' and 2016 <= year <= 2018").reset_index(drop=True)
+    pd.testing.assert_frame_equal(demography.actual_expected(men, nation, by=["sex", "year"]), wanted)
+    merged = experience.sum("sex").regroup_ages([experience.grid.ages.lower[0], 80]).with_factor("plan", "a")
+    for name, values in vars(experience.amounts).items():
+        np.testing.assert_allclose(getattr(merged.amounts, name).sum(axis=(0, 1)), values.sum(axis=(0, 1)))
+    mg.MortalityData.combine([men, experience.select(sex="female")])
+    assert "by lives only" in caplog.text

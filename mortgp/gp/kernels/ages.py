@@ -12,23 +12,40 @@ from torch import Tensor
 from mortgp.data import Grid
 from mortgp.gp.kernels.base import KernelName, Transformed, stationary
 from mortgp.gp.kernels.normal import add_normals
+from mortgp.gp.start import Start
 
 LENGTHSCALE_SPREAD = 0.3
 TILT_SPREAD = 0.4
+OPEN_UNTIL, OPEN_PACE, OPEN_MOST = 100, 0.75, 15.0
 
 
 class Stretched(Transformed):
     """A named kernel in `age + 10 log(1 + age)`, which gives childhood the room that its fast changes need.
 
     The lengthscale's prior is `log ~ N(log lengthscale, 0.3^2)`.
+
+    Args:
+        open_group: Take an open last group to be older than its label: 80+ by 15 years, 90+ by 7.5, 100+ by none.
+            Its deaths lie well beyond its first age, and it ages, so it does not move as the ages below it do.
     """
 
-    def __init__(self, lengthscale: float = 40.0, kernel: KernelName = "matern52") -> None:
+    apart = (math.inf, 0.0)  # from that age, that many years
+
+    def __init__(
+        self, lengthscale: float = 40.0, kernel: KernelName = "matern52", *, open_group: bool = False
+    ) -> None:
         super().__init__(stationary(kernel, lengthscale))
+        self.open_group = open_group
         centre, spread = torch.tensor([math.log(lengthscale), LENGTHSCALE_SPREAD], dtype=torch.float64)
         self.kernel.register_prior("log_lengthscale_prior", NormalPrior(centre, spread), _log_lengthscale)
 
+    def bind(self, start: Start) -> None:
+        ages = start.grid.ages
+        if self.open_group and ages.width[-1] is None:
+            self.apart = ages.lower[-1], min(max(OPEN_PACE * (OPEN_UNTIL - ages.lower[-1]), 0), OPEN_MOST)
+
     def transform(self, x: Tensor) -> Tensor:
+        x = torch.where(x >= self.apart[0], x + self.apart[1], x)
         return x + 10 * x.clamp_min(0).log1p()
 
     def describe(self, grid: Grid) -> xr.Dataset:
@@ -41,8 +58,10 @@ class Tilted(Stretched):
     The size s is 1 at age 65, and log-linear between 0, 30, 65 and 100.
     """
 
-    def __init__(self, lengthscale: float = 40.0, kernel: KernelName = "matern52") -> None:
-        super().__init__(lengthscale, kernel)
+    def __init__(
+        self, lengthscale: float = 40.0, kernel: KernelName = "matern52", *, open_group: bool = False
+    ) -> None:
+        super().__init__(lengthscale, kernel, open_group=open_group)
         add_normals(self, "tilt", 3)
 
     def size(self, age: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ class Shocks(Kernel):
         share: Who has fields, besides all series together and each on its own, as in `Hierarchy`.
         half_life: In years. With it, every shock fades at just that pace.
         lengthscale: Of the kernel over age, which is not fitted. Young adults' shocks are taken to be the largest.
+        open_group: As in `Stretched`.
     """
 
     variance: Tensor
@@ -52,12 +53,13 @@ class Shocks(Kernel):
         half_life: float | None = None,
         lengthscale: float = 30.0,
         name: str = "large_shock",
+        open_group: bool = False,
     ) -> None:
         super().__init__()
         if half_life is not None and not half_life >= 0:
             raise MortgpError(f"half_life must be zero or more years; got {half_life!r}.")
         self.share, self.half_life, self.name = share, half_life, name
-        self.age = Tilted(lengthscale).requires_grad_(False)
+        self.age = Tilted(lengthscale, open_group=open_group).requires_grad_(False)
         self.age.tilt.copy_(self.age.tilt.new_tensor(TILT))
         self.first: int | None = None
         self.usual_years: Sequence[int] = ()  # in which only what lasts is felt; `GP` sets its `shock_years`

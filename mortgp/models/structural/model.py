@@ -66,7 +66,7 @@ class Structural(Converging, Recipe):
     def recipe(self, data: MortalityData) -> GP:
         kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
         if self._takes_shocks():
-            kernels.append(k.Shocks(self.share, self.half_life))
+            kernels.append(k.Shocks(self.share, self.half_life, open_group=True))
         return self._gp(kernels, self.sexes_cross)
 
     def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:

@@ -4,6 +4,7 @@ A `Pooled` kernel's sizes are those of the common part, a factor's and a series'
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 from gpytorch.kernels import Kernel
 
@@ -20,44 +21,45 @@ def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term
     """All but the large shocks. The levels of the factors in `gaps` are populations, which have no drift."""
     populations = [x for x in grid.factors if x in POPULATIONS] if gaps is None else list(gaps)
     populations = [x for x in populations if len(grid.levels(x)) > 1]
-    found = [*_levels(h), *_changes(h, populations, populations, k.Improvement(10))]
-    swings, ages = k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=populations), k.Tilted(30)
+    found = [*_levels(h, True), *_changes(h, populations, populations, k.Improvement(10), True)]
+    swings, ages = k.Pooled(h, 0.012, 0.015, 0.008, WIDE, without=populations), k.Tilted(30, open_group=True)
     found.append(k.Term(swings, ages, _smooth(3), name="swing"))
     if populations:
         swings = k.Pooled(h, 0.0, 0.025, 0.015, WIDE, within=populations)
         gaps = k.Pooled(h, 0.0, 0.004, 0.003, STEADY, within=populations)
         found.append(k.Term(swings, ages, _smooth(8), name="swing_by_population"))
         # A gap that is stationary would return to its mean in the data, and so reopen where it has been closing.
-        found.append(k.Term(gaps, k.Tilted(40), k.Improvement(12), name="gap"))
+        found.append(k.Term(gaps, k.Tilted(40, open_group=True), k.Improvement(12), name="gap"))
     # On long data the cohorts would take over the trend, which would then be undone by those not yet seen.
     return [*found, *_cohorts(grid, h, min(max((len(grid.years) - 40) / 5, 0), 1))]
 
 
 def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:
     """Those of a fit that was stored in format 1."""
-    found = [*_levels(h), *_changes(h, ["sex"], [], k.Improvement(12, turn=0.25))]
+    found = [*_levels(h, False), *_changes(h, ["sex"], [], k.Improvement(12, turn=0.25), False)]
     if "sex" in grid.factors and len(grid.levels("sex")) > 1:
         by_sex = k.Pooled(h, *DRIFT, STEADY, within="sex")
         found.append(k.Term(by_sex, k.Tilted(40), k.Improvement(25), name="drift_by_sex"))
     return [*found, *_cohorts(grid, h)]
 
 
-def _levels(h: k.Hierarchy) -> list[k.Term]:
+def _levels(h: k.Hierarchy, open_group: bool) -> list[k.Term]:
     return [
-        k.Term(k.Pooled(h, 4.0, 0.5, 0.15, STILL), k.Stretched(40), name="level"),
+        k.Term(k.Pooled(h, 4.0, 0.5, 0.15, STILL), k.Stretched(40, open_group=open_group), name="level"),
         k.Term(k.Pooled(h, 0.01, 0.01, 0.01, STILL), k.WhiteNoise(), name="level_irregular"),
     ]
 
 
 def _changes(
-    h: k.Hierarchy, no_drift: list[str], no_improvement: list[str], improvement: Kernel
+    h: k.Hierarchy, no_drift: list[str], no_improvement: list[str], improvement: Kernel, open_group: bool
 ) -> list[k.Term]:
+    ages = partial(k.Tilted, open_group=open_group)
     improving = k.Pooled(h, 0.004, 0.004, 0.003, without=no_improvement)
     return [
-        k.Term(k.Pooled(h, *DRIFT, STEADY, without=no_drift), k.Tilted(40), k.Drift(), name="drift"),
-        k.Term(k.Pooled(h, 0.008, 0.008, 0.006), k.Tilted(35), k.RandomWalk(), name="walk"),
-        k.Term(improving, k.Tilted(40), improvement, name="improvement"),
-        k.Term(k.Pooled(h, 0.012, 0.01, 0.008), k.Tilted(30), k.WhiteNoise(), name="shock"),
+        k.Term(k.Pooled(h, *DRIFT, STEADY, without=no_drift), ages(40), k.Drift(), name="drift"),
+        k.Term(k.Pooled(h, 0.008, 0.008, 0.006), ages(35), k.RandomWalk(), name="walk"),
+        k.Term(improving, ages(40), improvement, name="improvement"),
+        k.Term(k.Pooled(h, 0.012, 0.01, 0.008), ages(30), k.WhiteNoise(), name="shock"),
     ]
 
 

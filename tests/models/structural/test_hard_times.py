@@ -178,3 +178,14 @@ def test_unseen_cohorts_do_not_undo_a_long_history_of_improvement(real_data, cap
     data = mg.read_hmd(real_data / "world", countries="USA", ages=(60, 100))
     rate = np.exp(mg.models.Structural().fit(data).forecast(55, draws=2).log_rate.sel(age=80)[1, -56:])
     assert (np.diff(rate[::11]) < 0).all() and "have been falling" not in caplog.text
+
+
+@pytest.mark.parametrize("starts", [range(50, 81, 5), range(50, 86)])
+def test_a_young_open_group_gives_the_annuity_of_single_ages(real_data, starts):
+    """From single ages to 100+ it is 17.37, with a standard deviation of 0.31."""
+    data = mg.read_hmd(
+        real_data / "world", countries="ESP", sexes="female", ages=(50, 110), years=(1985, 2019)
+    )
+    forecast = mg.models.Structural().fit(data.regroup_ages(starts)).forecast(56, draws=100)
+    found = mg.demography.annuity(forecast, 65, interest=0.03, max_age=120).iloc[0]
+    assert found["annuity_central"] == pytest.approx(17.37, abs=0.35) and found["annuity_sd"] < 0.5

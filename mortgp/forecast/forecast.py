@@ -1,6 +1,6 @@
 """`Forecast`: joint draws of true log rates, their moments, and the noise of observing them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,17 +12,18 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortgp.data import Grid, MortalityData
-from mortgp.data.grid import DIMS, TOTALS
+from mortgp.data.grid import DIMS
 from mortgp.data.mortality import from_stored, to_stored
 from mortgp.errors import MortgpError, require_whole, unknown
 from mortgp.files import LargeArray, PathLike, opened_groups, record_of, save_groups, with_record
 from mortgp.forecast.bands import band_table, quantiles
-from mortgp.forecast.counts import Dispersion, draw_deaths, population_totals, populations
+from mortgp.forecast.counts import Dispersion, draw_deaths, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
 from mortgp.forecast.long_run import Course, Rate
 from mortgp.forecast.reconciling import check_total, reconciled
 from mortgp.forecast.sums import add_up, known_exposure, pooled
+from mortgp.forecast.totals import log_totals, mean_log_totals, splits_a_total
 from mortgp.runtime import in_threads
 
 FORMAT_VERSION = 2
@@ -125,21 +126,22 @@ class Forecast:
         Causes are scaled to add up to the central path of their sum, which is higher than the sum of their own.
         """
         mean = self.log_rate.to_numpy()
-        if self._splits_a_total:
-            mean = mean + self._total_log_rate - _log_totals(mean, self.grid)
+        if splits_a_total(self.grid):
+            mean = mean + self._total_log_rate - log_totals(mean, self.grid)
         return self.with_draws(Draws.of(np.stack([mean, mean])))
 
-    def with_long_run(self, rate: Rate, **path: Any) -> "Forecast":
+    def with_long_run(self, rate: Rate | Mapping[str, Any], **path: Any) -> "Forecast":
         """The forecast whose improvements converge to a long-term `rate`, such as 0.015. Its bands keep their width.
 
         If it has such a rate already, this one takes its place, and what `path` does not name stays as it was.
 
         Args:
             rate: The yearly fall of the rates; `none`; or `historical`, each age's trend in the fitted years.
+                Or a mapping of all the keys, as a model's option is.
             path: `period=20`, the years that it takes; `taper=[85, 110]`, the ages over which the rate falls to zero,
                 or None; `recent=n` starts from the last n fitted years' trend, and not from the forecast's own.
         """
-        course = self._course.towards({"rate": rate, **path})
+        course = self._course.towards({**(rate if isinstance(rate, Mapping) else {"rate": rate}), **path})
         before = 0 if course.added is None else course.added
         steering = self._total_log_rate if self._keeps_a_total else self.log_rate.to_numpy()
         added = course.shift(steering - before, self.grid.ages.centres, len(self.data.grid.years))
@@ -176,7 +178,7 @@ class Forecast:
         years = len(self.data.grid.years) + 1
 
         def shift(paths: np.ndarray) -> np.ndarray:
-            return course.shift(_log_totals(paths, grid) if by_total else paths, grid.ages.centres, years)
+            return course.shift(log_totals(paths, grid) if by_total else paths, grid.ages.centres, years)
 
         centred = added - shift(self.log_rate.to_numpy() - added)
 
@@ -212,23 +214,14 @@ class Forecast:
         return found
 
     @property
-    def _splits_a_total(self) -> bool:
-        causes = self.grid.levels("cause") if "cause" in self.grid.factors else []
-        return len(causes) > 1 and not any(cause.lower() in TOTALS for cause in causes)
-
-    @property
     def _keeps_a_total(self) -> bool:
         """Then a long-term rate is that of the total, and the causes keep their shares."""
-        return self._splits_a_total and not self.unreconciled
+        return splits_a_total(self.grid) and not self.unreconciled
 
     @cached_property
     def _total_log_rate(self) -> np.ndarray:
         """For each series, the mean log rate of its population's sum over causes."""
-        total = np.zeros(self.grid.shape)
-        for rows in populations(self.grid):
-            for _, log_rate in self.drawn.by_draws(rows):
-                total[rows] += np.log(np.exp(log_rate).sum(axis=1)).sum(axis=0) / self.n_draws
-        return total
+        return mean_log_totals(self.drawn, self.grid)
 
     def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""
@@ -483,10 +476,6 @@ class Forecast:
         loaded = cls(data, prediction, draws=draws, **record)
         loaded._course = course
         return loaded
-
-
-def _log_totals(log_rate: np.ndarray, grid: Grid) -> np.ndarray:
-    return np.log(population_totals(np.exp(log_rate), grid))
 
 
 def _improvement(log_rate: np.ndarray, span: int) -> np.ndarray:

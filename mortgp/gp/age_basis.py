@@ -20,7 +20,7 @@ MAX_BASIS = 14
 
 @torch.no_grad()
 def reference_kernel(grid: Grid, like: nn.Module | None = None) -> Tensor:
-    """One that is rougher in age than changes of mortality usually are, (A, A). Its open group lies as `like` has it."""
+    """One that is rougher in age than changes of mortality usually are, (A, A). An open group lies as in `like`."""
     with torch.device("cpu"):
         age, kernel = torch.tensor(grid.ages.centres[:, None]), Stretched(BASIS_LENGTHSCALE)
         parts = () if like is None else like.modules()

@@ -110,7 +110,7 @@ def test_reconciled_causes_keep_the_total_that_converges():
     data = data.take(populations(data.grid)[0])
     forecast = mg.models.Reconciled(by_cause="lee_carter", long_run=rate).fit(data).forecast(9, draws=60)
     plain = mg.models.Reconciled(by_cause="lee_carter").fit(data).forecast(9, draws=60)
-    np.testing.assert_allclose(forecast.sum("cause").draws, plain.sum("cause").with_long_run(**rate).draws)
+    np.testing.assert_allclose(forecast.sum("cause").draws, plain.sum("cause").with_long_run(rate).draws)
     np.testing.assert_allclose(forecast.central().sum("cause").log_rate, forecast.sum("cause").log_rate)
 
 

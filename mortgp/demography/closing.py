@@ -74,8 +74,13 @@ class Closing:
     def caveat(self) -> str:
         """What the user should know of any table that is closed on these data, if anything."""
         curve, ages = self.curve, self.curve.given
-        if not self.matches:
+        if not self.matches and curve.keeps_slope:
             return (curve.end < OWN_SLOPE_FROM) * (
+                f"The line fitted to ages {curve.span} is usually too flat for the ages that follow, so life "
+                "expectancy can be too high by a year. kannisto=True allows for that."
+            )
+        if not self.matches:
+            return (
                 f"Rates from age {curve.end} are assumed, not observed: they rise to {USUAL_RATE} at {USUAL_AGE} in "
                 "every year, as is usual in national populations. Life expectancy can be off by a year or more, "
                 "and bands leave that out."

@@ -1,6 +1,6 @@
 """Kannisto's curve, `logit m(x) = a + b x`, fitted to many tables at once. Age is the last axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,10 @@ OPEN_AGE = 110
 SLOPES = (0.05, 0.25)  # national populations lie between 0.06 and 0.18
 _DOUBTFUL = 0.05  # a slope so far outside these says nothing
 USUAL_AGE, USUAL_RATE = 100, 0.5  # populations differ far less at this age than at younger ones
-OWN_SLOPE_FROM = 85  # the slope of a fit that ends earlier is too flat for the ages that follow
+OWN_SLOPE_FROM = 90  # the slope of a fit that ends earlier is too flat for the ages that follow
+_KEPT_SLOPE_FROM = (
+    85  # from here it is kept all the same, if the ages were named or an open group corrects it
+)
 _USUAL_SLOPE = 0.12
 _BEND_AGE, _BEND = 80, 0.03  # below this age the logit is flatter by so much
 _USUAL_END, _USUAL_SPAN, _EARLIEST_END = 95, 15, 60
@@ -34,13 +37,14 @@ class Kannisto:
     given: AgeGroups
     fitted: slice
     top: int = OPEN_AGE
+    named: bool = False  # whether the caller chose the fitted ages
 
     @classmethod
     def on(cls, given: AgeGroups, ages: list[int] | None, top: int = OPEN_AGE) -> "Kannisto":
         """On the groups within `ages` or, with none, on the usual ones."""
         usual = cls.usual(given, top)
         if curve := usual if ages is None else cls._within(given, ages[0], ages[1], top):
-            return curve
+            return replace(curve, named=ages is not None)
         mend = "Stop the table with to_age, or read more ages."
         raise MortgpError(
             f"Kannisto's curve needs two closed age groups or more, the last ending between {_EARLIEST_END} and "
@@ -74,6 +78,12 @@ class Kannisto:
         """The first age that the curve replaces."""
         return int(self.given.upper[self.fitted.stop - 1])
 
+    @property
+    def keeps_slope(self) -> bool:
+        """Whether the fitted line goes on. If not, the curve aims at the usual rate."""
+        kept = self.named or self.given.width[-1] is None
+        return self.end >= (_KEPT_SLOPE_FROM if kept else OWN_SLOPE_FROM)
+
     @cached_property
     def ages(self) -> AgeGroups:
         """The given groups up to the last fitted one, then single ages, then an open group at `top`."""
@@ -96,7 +106,7 @@ class Kannisto:
             slope = y @ (x - x.mean()) / np.square(x - x.mean()).sum()
             level = y.mean(axis=-1) + slope * (self.end - 0.5 - x.mean())
         doubt = np.nan_to_num(abs(slope - np.clip(slope, *SLOPES)) / _DOUBTFUL, nan=1).clip(max=1)
-        if self.end < OWN_SLOPE_FROM:
+        if not self.keeps_slope:
             height, step = self._aim
             slope = np.clip((height - level) / step, *SLOPES)
         return Lines(level, slope), doubt

@@ -10,7 +10,7 @@ from mortgp.data.ages import OLDEST
 from mortgp.data.lexis import days, exact_age
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing, log
-from mortgp.readers.policy_records import LIVING, unused_notices
+from mortgp.readers.policy_records import LIVING, aged_notices, unused_notices
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,8 @@ def in_force(records: pd.DataFrame, day: np.datetime64, factors: Sequence[str]) 
         book, ((book["age"] < 0) | (book["age"] >= OLDEST)).to_numpy(), f"The age is outside 0-{OLDEST}"
     )
     refuse_rows(book, book["amount"].isna().to_numpy(), "The amount is empty")
+    for notice in aged_notices(book, book["age"].to_numpy()):
+        log.warning(notice)
     return book
 
 

@@ -13,7 +13,7 @@ from mortgp.demography.populations import Ages
 from mortgp.demography.valuation import book_value_draws
 from mortgp.errors import MortgpError, log, said_once
 from mortgp.forecast import Forecast
-from mortgp.readers.policies import Records, read_book
+from mortgp.readers.policies import Records, pointing_to_read_book, read_book
 
 STANDARD_FALL = 0.2  # of every q, for ever: Delegated Regulation (EU) 2015/35, article 138
 _BEYOND = 5  # draws past the quantile, without which its error cannot be told
@@ -49,7 +49,7 @@ def value_at_risk(
         raise MortgpError(f"A value-at-risk needs a Forecast; got {type(forecast).__name__}.")
     if isinstance(level, bool) or not isinstance(level, float) or not 0.5 < level < 1:
         raise MortgpError(f"level is a quantile above 0.5 and below 1, such as 0.995; got {level!r}.")
-    with said_once():
+    with said_once(), pointing_to_read_book(() if book is None else terms):
         value = _liability(age, book, luck, terms)
         central = forecast.central()
         best = value(central).isel(draw=0)

@@ -23,7 +23,7 @@ from mortgp.demography.populations import Populations, Source
 from mortgp.errors import MortgpError, said_once
 from mortgp.forecast import Forecast
 from mortgp.forecast.bands import tails
-from mortgp.readers.policies import Records, read_book
+from mortgp.readers.policies import Records, pointing_to_read_book, read_book
 
 _NODES = 12  # exact ages a year
 _NEGLIGIBLE = 21.0  # an open group is followed until a payment is worth exp(-21) of today's
@@ -53,7 +53,7 @@ def book_value(
     With `luck`, each life's death is drawn too, from the forecast's seed. Otherwise the spread is that of the rates.
     """
     terms = Terms.of(interest, timing, frequency)
-    with said_once():
+    with said_once(), pointing_to_read_book(rules):
         valuation = Valuation(source, read_book(book), date, terms, escalation, to_age, rules)
         return valuation.summary(valuation.draws(luck), level)
 
@@ -73,7 +73,8 @@ def book_value_draws(
 ) -> xr.DataArray:
     """The total behind `book_value`, on (draw)."""
     terms = Terms.of(interest, timing, frequency)
-    values = Valuation(source, read_book(book), date, terms, escalation, to_age, rules).draws(luck)
+    with pointing_to_read_book(rules):
+        values = Valuation(source, read_book(book), date, terms, escalation, to_age, rules).draws(luck)
     return xr.DataArray(values.sum(axis=1), dims="draw", name="value")
 
 

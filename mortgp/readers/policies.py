@@ -1,6 +1,7 @@
 """Policy records, a row a life: as deaths and exposures, or as a book to value."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -18,7 +19,7 @@ from mortgp.files import PathLike
 from mortgp.readers.layout import Layout
 from mortgp.readers.locate import Location, named_files
 from mortgp.readers.policy_file import COLUMNS, file_cells, frame_cells
-from mortgp.readers.policy_records import checked, unused_notices
+from mortgp.readers.policy_records import aged_notices, checked, unused_notices
 from mortgp.readers.table import as_texts
 from mortgp.readers.text import Document, credited
 
@@ -52,8 +53,9 @@ def read_policies(
         seen, died = start < stop, death + ONE_DAY == stop
         if not seen.any():
             raise MortgpError(f"No life is at risk from {first} to {end - ONE_DAY}. Check `period`.")
-        too_old = seen & (exact_age(days(lives, "birth"), stop - ONE_DAY) >= OLDEST)
-        refuse_rows(lives, too_old, f"A life reaches age {OLDEST}")
+        reached = np.where(seen, exact_age(days(lives, "birth"), stop - ONE_DAY), 0)
+        refuse_rows(lives, reached >= OLDEST, f"A life reaches age {OLDEST}")
+        notices += aged_notices(lives, reached)
     for count, what in (
         ((~seen).sum(), "Records with no time at risk in the period, left out"),
         (
@@ -91,6 +93,25 @@ def read_book(records: Records, **options: Any) -> pd.DataFrame:
 
 
 @contextmanager
+def pointing_to_read_book(keywords: Iterable[str]) -> Iterator[None]:
+    """Around a function that takes a book, but none of the options that errors in reading it advise."""
+
+    def advice(option: str) -> str:
+        return (
+            f"`{option}` is an option of read_book: give mortgp.read_book(records, {option}=...) as the book."
+        )
+
+    if misplaced := [name for name in keywords if name in OPTIONS]:
+        raise MortgpError(advice(misplaced[0]))
+    try:
+        yield
+    except MortgpError as error:
+        if "read_book" not in str(error) and (named := re.search(f"`({'|'.join(OPTIONS)})[`=]", str(error))):
+            error.args = (f"{error} {advice(named[1])}",)
+        raise
+
+
+@contextmanager
 def _opened(
     records: Records, options: Mapping[str, Any]
 ) -> Iterator[tuple[pd.DataFrame, list[Document], list[str]]]:
@@ -108,7 +129,8 @@ def _opened(
     )
     dates, dead = given.get("dates"), as_texts(np.atleast_1d(given.get("dead", ())).tolist())
     if isinstance(records, pd.DataFrame):
-        yield checked(frame_cells(records, layout), layout, ",", dates, dead), [], []
+        lives, notices = checked(frame_cells(records, layout), layout, ",", dates, dead)
+        yield lives, [], notices
         return
     file, *others = named_files(records)
     if others:
@@ -116,7 +138,8 @@ def _opened(
     document = Document.read(Location(file), encoding=layout.encoding)
     with document.blamed():
         cells, notices = file_cells(document, layout)
-        yield checked(cells, layout, document.separator, dates, dead), [document], notices
+        lives, further = checked(cells, layout, document.separator, dates, dead)
+        yield lives, [document], notices + further
 
 
 def _factors(lives: pd.DataFrame, asked: Names | None) -> list[str]:

@@ -19,27 +19,36 @@ from mortgp.readers.text import MISSING, numbers
 
 _DATES = ("birth", "entry", "exit", "death")
 _NUMBERS = ("amount", "age", "from_age", "escalation")
+_RARE_AGE = 110
 LIVING = ("alive", "in payment", "deferred", "active")
 _STATUS_OF = words.by_synonym(
     {
-        "dead": "death, died, deceased",
+        "dead": "death, died, deceased, died in service, death in service, died in deferment, "
+        "death in deferment, died in retirement, death in retirement",
         "alive": "living, in force, inforce, current",
         "in payment": "pensioner, retired, annuitant",
         "deferred": "deferred pensioner, deferred member, in deferment, preserved",
         "active": "active member",
         "left": "lapse, lapsed, withdrawal, withdrawn, surrender, surrendered, transfer, transferred, "
-        "transfer out, commuted, ceased, exited",
+        "transfer out, transferred out, commuted, commutation, full commutation, fully commuted, "
+        "trivial commutation, trivially commuted, refund, refunded, refund of contributions, bought out, "
+        "buy out, buyout, cancelled, canceled, terminated, expired, matured, no liability, ceased, exited",
         "": "censored",
     }
 )
 _FLAGS = words.by_synonym({"dead": "1, 1 0, y, yes, true", "": "0, 0 0, n, no, false"})
+_OF_DEATH = re.compile(r"\b(dead|deaths?|die[ds]?|deceased?|dec ?d|dth)\b")
 _CURRENCY = re.compile(r"[$£€¥]")
 
 
 def checked(
     cells: pd.DataFrame, layout: Layout, separator: str, dates: str | None, dead: Sequence[str]
-) -> pd.DataFrame:
-    """Standard columns as dates and numbers, and the others as text. A status is dead, left, `LIVING` or empty."""
+) -> tuple[pd.DataFrame, list[str]]:
+    """Standard columns as dates and numbers, and the others as text; and notices.
+
+    A status is dead, left, `LIVING` or empty.
+    """
+    notices = []
     cells = cells.mask(cells.isin(layout.missing), "")
     flagged = "death" in cells and _holds_flags(cells["death"])
     if flagged:
@@ -59,8 +68,9 @@ def checked(
             cells, records["sex"].isna().to_numpy(), "The sex is not female or male, in words or letters,"
         )
     if "status" in cells:
-        records["status"] = _statuses(cells["status"], _FLAGS if flagged else _STATUS_OF, dead)
+        records["status"], stray = _statuses(cells["status"], _FLAGS if flagged else _STATUS_OF, dead)
         records["death"] = _deaths(cells, records)
+        notices = _taken_as(cells["status"], stray, records)
     elif dead:
         raise MortgpError("`dead` lists statuses, and there is no such column. Name it in `columns`.")
     for early, late in (
@@ -72,7 +82,7 @@ def checked(
     ):
         refuse_rows(cells, days(records, late) < days(records, early), f"The {late} is before the {early}")
     _require_distinct(cells, records)
-    return records
+    return records, notices
 
 
 def unused_notices(records: pd.DataFrame, factors: Sequence[str]) -> list[str]:
@@ -88,6 +98,17 @@ def unused_notices(records: pd.DataFrame, factors: Sequence[str]) -> list[str]:
                 "or leave it out with `ignore`."
             )
     return [f"These columns of the policy records are not used: {listing(unused)}."] if unused else []
+
+
+def aged_notices(records: pd.DataFrame, age: np.ndarray) -> list[str]:
+    """So few reach these ages that a stand-in for a date of birth, or a missed death, is likelier."""
+    if not (aged := age >= _RARE_AGE).any():
+        return []
+    return [
+        f"Lives aged {_RARE_AGE} or more, taken as they are: {aged.sum():,}, up to age {int(age.max())}, in "
+        f"{records.index.name or 'row'}s {listing(records.index[aged], 4)}. Check for a stand-in date of birth, such "
+        "as 1900-01-01, or a death that was not recorded."
+    ]
 
 
 def _holds_flags(column: pd.Series) -> bool:
@@ -122,17 +143,43 @@ def _numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> dict[s
     return values
 
 
-def _statuses(column: pd.Series, known: dict[str, str], dead: Sequence[str]) -> np.ndarray:
+def _statuses(column: pd.Series, known: dict[str, str], dead: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's standard status, and the texts that have none."""
     known = known | dict.fromkeys(map(words.plain, dead), "dead")
     present = {text: words.plain(text) for text in column.unique() if text not in MISSING}
     if absent := [text for text in dead if words.plain(text) not in present.values()]:
         raise MortgpError(f"No status is '{absent[0]}', which `dead` lists. There are {listing(present)}.")
-    if not dead and (stray := [text for text, word in present.items() if word not in known]):
+    stray = [text for text, word in present.items() if word not in known]
+    if fatal := [text for text in stray if _OF_DEATH.search(present[text])]:
+        raise MortgpError(
+            f"The statuses {listing(map(repr, fatal))} speak of a death. If it is the life's own, list them, as in "
+            f"`dead={[*dead, *fatal]}`. If not, write 'in payment' or 'alive' in their place."
+        )
+    if stray and not dead:
         raise MortgpError(
             f"The statuses {listing(map(repr, stray))} do not say who died. List all that mean a death, as in "
             "`dead=['D']`; or, beside dates of death, leave the column out with `ignore`."
         )
-    return mapped(column, lambda text: known.get(present.get(text, ""), ""))
+    return mapped(column, lambda text: known.get(present.get(text, ""), "")), stray
+
+
+def _taken_as(column: pd.Series, stray: Sequence[str], records: pd.DataFrame) -> list[str]:
+    """A notice of what the dates made of the rows whose status is not known."""
+    died, left = (days(records, name) < np.datetime64("9999") for name in ("death", "exit"))
+    fates = {
+        "IN FORCE, having no exit": ~died & ~left,
+        "leaving alive at their exit": ~died & left,
+        "dead, having a date of death": died,
+    }
+    parts = []
+    for fate, rows in fates.items():
+        counts = column[rows & column.isin(stray).to_numpy()].value_counts()
+        if len(counts):
+            parts.append(
+                f"Taken as {fate}: {listing((f'{text!r} ({n:,})' for text, n in counts.items()), 30)}."
+            )
+    advice = "If that is wrong, give those rows an exit, or list their status in `dead`."
+    return [f"Some statuses are not known. {' '.join(parts)} {advice}"] if parts else []
 
 
 def _deaths(cells: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
@@ -163,8 +210,16 @@ def _require_distinct(cells: pd.DataFrame, records: pd.DataFrame) -> None:
     )
     if clash.any():
         rows = one[clash.argmax()], following[clash.argmax()]
+        terms = records.iloc[list(rows)].reindex(columns=["from_age", "escalation"])
+        advice = "Give a life one record at a time, with its amounts added up."
+        if len(terms.drop_duplicates()) > 1:
+            advice = (
+                "They differ in from_age or escalation. For a book, give each such tranche an id of its own, such as "
+                "17a and 17b: the value is right, though luck=True then takes them for separate lives. For "
+                "experience, give a life one record at a time, with its whole amount."
+            )
         raise MortgpError(
             f"The id {cells['id'].iloc[rows[0]]} is in {cells.index.name or 'row'}s "
             f"{listing(cells.index[sorted(rows)])}, for times that overlap or follow its death "
-            f"({clash.sum():,} such in all). Give a life one record at a time, with its amounts added up."
+            f"({clash.sum():,} such in all). {advice}"
         )

@@ -12,11 +12,12 @@ from scipy.special import exprel
 from mortgp.data.ages import OLDEST
 from mortgp.demography.populations import Ages, Populations, Source, Years
 from mortgp.demography.schedule import Schedule
-from mortgp.errors import MortgpError, log, require_whole, said_once, unknown
+from mortgp.errors import MortgpError, listing, log, require_whole, said_once, unknown
 from mortgp.forecast import Forecast
 
 Timing = Literal["advance", "arrears"]
 TAIL, _DRAWS_FOR_TAIL = 0.995, 1000
+_APART, _ERRORS = 0.03, 3  # a mean is far from the central value by that share, and that many standard errors
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,13 @@ def annuity(
         values = _values(people, terms, from_age)
         frame = people.table(people.grid_on(), "annuity", values, level)
         if isinstance(source, Forecast):
-            frame["annuity_q995"] = np.quantile(people.draws(values).to_numpy(), TAIL, axis=0).ravel()
+            draws = people.draws(values).to_numpy()
+            frame["annuity_q995"] = np.quantile(draws, TAIL, axis=0).ravel()
             central = Populations(source.central(), age, to_age, years, rules, cohort=cohort, yearly=True)
-            frame["annuity_central"] = central.draws(_values(central, terms, from_age)).to_numpy()[0].ravel()
-            note_rough_tail(source)
+            best = central.draws(_values(central, terms, from_age)).to_numpy()[0]
+            frame["annuity_central"] = best.ravel()
+            note_rough_tail(draws)
+            note_unusable(draws, best, people.grid.labels)
     frame = people.at_exact_ages(frame)
     if from_age is not None:
         frame.insert(list(frame).index("age") + 1, "from_age", from_age)
@@ -106,9 +110,31 @@ def annuity_draws(
     return people.draws(_values(people, Terms.of(interest, timing, frequency), from_age))
 
 
-def note_rough_tail(forecast: Forecast) -> None:
-    if forecast.n_draws < _DRAWS_FOR_TAIL:
-        log.warning(f"A 99.5% quantile of only {forecast.n_draws} draws is rough. Ask for 1,000 or more.")
+def note_rough_tail(draws: np.ndarray) -> None:
+    if len(draws) < _DRAWS_FOR_TAIL and has_spread(draws):
+        log.warning(f"A 99.5% quantile of only {len(draws)} draws is rough. Ask for 1,000 or more.")
+
+
+def has_spread(draws: np.ndarray) -> bool:
+    return not np.allclose(draws, draws[0], rtol=1e-12, atol=0, equal_nan=True)
+
+
+def note_unusable(draws: np.ndarray, central: np.ndarray, labels: Sequence[str]) -> None:
+    """Values on (draw, series, ...) whose mean is far from the central one come from rates that run wild.
+
+    A series is judged by the sum of its values, and by a gap that the number of draws cannot explain.
+    """
+    draws = draws.reshape(len(draws), len(labels), -1).sum(axis=-1)
+    central = central.reshape(len(labels), -1).sum(axis=-1)
+    gap, error = draws.mean(axis=0) - central, draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    if len(apart := np.flatnonzero(abs(gap) > np.maximum(_APART * central, _ERRORS * error))):
+        gaps = listing((f"{gap[i] / central[i]:+.0%} for {labels[i]}" for i in apart), 4)
+        log.warning(
+            f"The forecast is too uncertain to value on: the mean of the draws differs from the central value by "
+            f"{gaps}. Rely on neither. A small population should borrow a large one's forecast, through "
+            "scheme_basis (task.scheme).",
+            extra={"topics": {f"too uncertain: {labels[i]}" for i in apart}},
+        )
 
 
 def spot_rates(interest: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from mortgp.demography.kannisto import (
     Kannisto,
     Lines,
 )
+from mortgp.demography.tally import Assumed
 from mortgp.errors import MortgpError
 
 _LAST_MATCHED = 100  # an older open group holds too few people to steer the curve
@@ -106,14 +107,14 @@ class Closing:
         old, weights = old[unfit], np.broadcast_to(weights, old.shape)[unfit]
         if (empty := ~(old > 0).any(axis=-1)).any():
             old[empty], weights[empty], over = self._pooled(whole)
-            done[f"had no deaths at ages {curve.span}, and took those of {over}"] += int(empty.sum())
+            done[Assumed(f"had no deaths at ages {curve.span}, and took those of {over}")] += int(empty.sum())
         for own, usual in zip(lines, curve.through_usual(old, weights), strict=True):
             own[unfit] = doubt[unfit] * usual + (1 - doubt[unfit]) * np.where(doubt[unfit] < 1, own[unfit], 0)
         what = (
             f"had at ages {curve.span} a logit slope outside {SLOPES[0]}-{SLOPES[1]}, or a rate that is missing, "
             f"0, or 1 or more, and leaned on a curve from their mean rate there to {USUAL_RATE} at {USUAL_AGE}"
         )
-        done[what] += int((~empty).sum())
+        done[Assumed(what)] += int((~empty).sum())
         return lines
 
     def _pooled(self, whole: int) -> tuple[np.ndarray, np.ndarray, str]:

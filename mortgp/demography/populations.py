@@ -158,9 +158,8 @@ class Populations(Series):
         elif to_age is None and last_age(given.ages) is None and (usual := Kannisto.usual(given.ages)):
             self._closing = None if isinstance(source, Forecast) else Closing(usual, source, self.members)
         self._require_person_years()
-        self.tally = Tally(
-            len(self.members), self._closing.caveat() if self._closing and self.rules.closes else ""
-        )
+        caveat = self._closing.caveat() if self._closing and self.rules.closes else ""
+        self.tally = Tally(len(self.members), caveat, isinstance(source, Forecast))
         ages = single_ages(self._groups) if self.yearly else self._groups
         self.asked = sorted(set(whole_numbers("age", ages.lower[0] if age is None else age)))
         self.to_age = to_age

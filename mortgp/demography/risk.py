@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortgp.demography.annuities import TAIL, annuity_draws
+from mortgp.demography.annuities import TAIL, annuity_draws, has_spread, note_unusable
 from mortgp.demography.populations import Ages
 from mortgp.demography.valuation import book_value_draws
 from mortgp.errors import MortgpError, log, said_once
@@ -54,12 +54,15 @@ def value_at_risk(
         central = forecast.central()
         best = value(central).isel(draw=0)
         drawn = {"run_off": value(forecast)}
+        labels = best["series"].to_numpy().tolist() if book is None else ["the book"]
+        note_unusable(drawn["run_off"].to_numpy(), best.to_numpy(), labels)
         if luck:
             drawn["run_off_with_luck"] = value(forecast, luck=True)
         if one_year:
             drawn = {"one_year": value(forecast.one_year_view(refit=refit)), **drawn}
         stressed = value(central, percent=terms.get("percent", 100) * (1 - STANDARD_FALL)).isel(draw=0)
-    if not (enough := forecast.n_draws * (1 - level) > _BEYOND - 1e-9):
+    enough = forecast.n_draws * (1 - level) > _BEYOND - 1e-9
+    if not enough and any(has_spread(draws.to_numpy()) for draws in drawn.values()):
         log.warning(
             f"A {100 * level:g}% quantile of {forecast.n_draws:,} draws is rough, and has no standard error. "
             f"Ask for {round(_BEYOND / (1 - level)):,} draws or more."

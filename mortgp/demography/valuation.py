@@ -15,7 +15,7 @@ import xarray as xr
 
 from mortgp.data.lexis import Day, day_of, exact_year, series_of
 from mortgp.data.tidy import refuse_rows
-from mortgp.demography.annuities import TAIL, Terms, Timing, note_rough_tail
+from mortgp.demography.annuities import TAIL, Terms, Timing, note_rough_tail, note_unusable
 from mortgp.demography.book import Lives, in_force, lives_of
 from mortgp.demography.lifetimes import Deaths, Lifetime
 from mortgp.demography.matching import is_timeless, matched
@@ -145,14 +145,16 @@ class Valuation:
         )
         if not isinstance(self.source, Forecast):
             return table
-        note_rough_tail(self.source)
+        central = self._values(self.source.central(), None)[0]
+        note_rough_tail(draws)
+        note_unusable(draws, central, ["/".join(key) or "the book" for key in self.keys])
         lower, upper, tail = np.quantile(values, [*tails(level), TAIL], axis=0)
         return table.assign(
             value_sd=values.std(axis=0, ddof=1),
             value_lower=lower,
             value_upper=upper,
             value_q995=tail,
-            value_central=with_total(self._values(self.source.central(), None)[0]),
+            value_central=with_total(central),
         )
 
     def _people(self, source: Source) -> Populations:

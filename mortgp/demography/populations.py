@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from mortgp.data import AgeGroups, Grid, MortalityData
 from mortgp.data.ages import OLDEST
@@ -32,6 +32,19 @@ UNRECONCILED = (
     "Life tables from summed causes can drift far from an all-cause forecast; model=reconciled, or "
     "Forecast.reconcile, makes them agree."
 )
+_LEAST_PERCENT = 5
+
+
+def _not_a_fraction(percent: float) -> float:
+    if percent < _LEAST_PERCENT:
+        raise ValueError(
+            f"it is a percentage, and one below {_LEAST_PERCENT} must be a fraction. For {100 * percent:g}% of "
+            f"the table, give {100 * percent:g}"
+        )
+    return percent
+
+
+Percent = Annotated[float, Field(gt=0, strict=True), AfterValidator(_not_a_fraction)]
 
 
 class Rules(Options):
@@ -43,7 +56,7 @@ class Rules(Options):
     open_group: OpenRule = "constant_hazard"
     kannisto: bool | Annotated[list[int], Field(min_length=2, max_length=2)] = False
     all_causes: bool = False
-    percent: float = Field(100.0, gt=0, strict=True)
+    percent: Percent = 100.0
     max_age: int | None = Field(None, ge=OPEN_AGE, le=OLDEST, strict=True)
 
     @property

@@ -31,12 +31,11 @@ def payments(
     escalation: float = 0,
 ) -> str:
     """A sentence on the terms."""
-    often = {1: "yearly", 4: "quarterly", 12: "monthly"}.get(frequency, f"{frequency} times a year")
     span = f" from age {from_age}" * (from_age is not None) + f" until age {to_age}" * (to_age is not None)
     rising = f", rising by {100 * escalation:g}% a year where a life has no rate of its own" * bool(
         escalation
     )
-    return f"Paid {often} in {timing}{span}{rising}, and discounted at {_interest(interest)}."
+    return f"Paid {_often(frequency)} in {timing}{span}{rising}, and discounted at {_interest(interest)}."
 
 
 def stress(percent: float, long_run: LongRun | None, interest: Any) -> str:
@@ -58,8 +57,9 @@ def book(table: pd.DataFrame, draws: np.ndarray | None, date: str, terms: str, l
     return Section(f"Value of the book on {date}", text, figure, shown, True)
 
 
-def annuities(table: pd.DataFrame, cohort: bool, timing: str, terms: str) -> Section:
-    title, shown = _headline(table, "annuity", f"annuity of 1 a year in {timing}", cohort)
+def annuities(table: pd.DataFrame, cohort: bool, timing: str, frequency: int, terms: str) -> Section:
+    paid = f"in {timing}" if frequency == 1 else f"paid {_often(frequency)} in {timing}"
+    title, shown = _headline(table, "annuity", f"annuity of 1 a year {paid}", cohort)
     return Section(title, f"{terms} The spread is that of the true rates. {_CENTRAL}", None, shown, True)
 
 
@@ -172,6 +172,10 @@ def _written(values: pd.Series, form: str = ".2f") -> list[str]:
 
 def _money(values: pd.Series) -> list[str]:
     return _written(values, ",.0f" if values.max() >= 1000 else ".2f")
+
+
+def _often(frequency: int) -> str:
+    return {1: "yearly", 4: "quarterly", 12: "monthly"}.get(frequency, f"{frequency} times a year")
 
 
 def _interest(interest: Any) -> str:

@@ -1,9 +1,11 @@
 """`task=life`: life tables, annuities and a scheme's valuation, from a saved run or a new fit."""
 
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
 import yaml
 
 from mortgp.cli.folder import CONFIG, UNFINISHED
@@ -14,9 +16,10 @@ from mortgp.cli.tasks.life_steps import Inputs, Steps
 from mortgp.errors import MortgpError, foreseen, in_words, listing, said_once
 from mortgp.files import write_whole
 from mortgp.forecast import Forecast, Section
+from mortgp.forecast.review import review
 from mortgp.models import load_model
 from mortgp.readers import MissingFiles
-from mortgp.report import summary
+from mortgp.report import life_sections, summary
 
 _OF_A_FIT = ("data", "model", "horizon", "draws", "save_draws", "seed")
 _Failures = dict[str, Exception]  # by step
@@ -66,6 +69,9 @@ class LifeTask(LifeOptions, Task):
             job.notices.add(f"{listing(unread)}: no effect with task.from_run, which is not fitted again.")
         forecast, file = _saved(job, run)
         print(f"Data: {summary.describe_data(forecast.data)}\nForecast: {forecast.model}, from {file}")
+        job.notices.add(*self._not_carried(file.parent))
+        if not (self.risk and self.one_year):  # which forecasts again, and so has these notices
+            job.notices.add(*_reviewed(forecast, file))
         if self.total_run is not None:
             total, file = _saved(job, self.total_run)
             forecast = forecast.reconcile(total)
@@ -84,6 +90,29 @@ class LifeTask(LifeOptions, Task):
             config = yaml.safe_dump({"task": job.settings.task}, sort_keys=False, allow_unicode=True)
             write_whole(folder / CONFIG, config)
             return self._write(job, folder, Steps(**vars(inputs), given=forecast), f"{forecast.model}, saved")
+
+    def _not_carried(self, run: Path) -> list[str]:
+        """A run's draws are the model's own, without what its task made of them."""
+        before: Any = {}
+        for name in (UNFINISHED, CONFIG):
+            with suppress(OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
+                before = dict(yaml.safe_load((run / name).read_text(encoding="utf-8"))["task"])
+        if before.get("name") != self.name:
+            return []
+        scheme, notices = before.get("scheme") or {}, []
+        if (scheme.get("policies") or scheme.get("table")) and not (
+            self.scheme.policies or self.scheme.table
+        ):
+            notices.append(
+                f"{run} had a scheme, but its draws are the reference population's, and so are all these results. "
+                "For the scheme's basis, give the task.scheme keys again."
+            )
+        for key, default in (("long_run", None), ("percent", 100)):
+            if before.get(key, default) != default and getattr(self, key) == default:
+                notices.append(
+                    f"{run} had task.{key}={before[key]}, which is not used here. To keep it, give it again."
+                )
+        return notices
 
     def _after_fitting(self, job: Job, inputs: Inputs) -> _Failures:
         data = job.read_data()
@@ -119,6 +148,7 @@ class LifeTask(LifeOptions, Task):
                     raise
                 except Exception as error:
                     failed[name] = error
+        print("\nBasis:", *(f"  {name}: {text}" for name, text in self._basis(steps).items()), sep="\n")
         for section in sections:
             if section.printed and section.table is not None:
                 print(f"\n{section.title}:\n{summary.as_text(section.table, SHOWN_ROWS, 'rows')}")
@@ -129,18 +159,23 @@ class LifeTask(LifeOptions, Task):
     def _facts(self, steps: Steps, fit: str) -> dict[str, str]:
         """What the results rest on."""
         given = steps.given
-        facts = {
+        return {
             "Data": summary.describe_data(given.data),
             "Forecast": f"{fit}; {given.n_draws:,} draws to {given.grid.years[-1]}",
+            **({} if steps.experience is None else {"Scheme": summary.describe_data(steps.experience)}),
+            **self._basis(steps),
         }
-        if steps.long_run is not None:
-            facts["Long-term rate"] = steps.long_run.describe()
-        if steps.experience is not None:
-            facts["Scheme"] = f"{summary.describe_data(steps.experience)}. All values rest on its basis."
+
+    def _basis(self, steps: Steps) -> dict[str, str]:
+        """The assumptions, which the terminal prints too."""
+        whose = "the forecast" if steps.experience is None else "the scheme's basis"
+        facts = {"Table": f"{self.percent:g}% of every q of {whose}"}
+        with suppress(MortgpError):  # a rate that cannot be applied has failed the steps, which say why
+            facts["Long-term rate"] = "not set" if steps.long_run is None else steps.long_run.describe()
         if self.closes:
             facts["Old ages"] = f"closed by Kannisto's curve{f', to {self.max_age}' if self.max_age else ''}"
-        if self.percent != 100:
-            facts["Table"] = f"{self.percent:g}% of every q"
+        if self.interest is not None:
+            facts["Payments"] = life_sections.payments(self.interest, self.timing, self.frequency)
         return facts
 
 
@@ -150,6 +185,16 @@ def _reasons(failed: _Failures) -> list[str]:
     for name, error in failed.items():
         stopped.setdefault(in_words(error), []).append(name)
     return [f"Could not give {listing(names, 12)}. {cause}" for cause, names in stopped.items()]
+
+
+def _reviewed(forecast: Forecast, file: Path) -> list[str]:
+    """The notices on a saved forecast's plausibility. Only its fit can say which deaths it was meant to reproduce."""
+    data, fit = forecast.data, file.with_name("model.nc")
+    counted = np.zeros(data.grid.shape, dtype=bool)
+    if file.name == "draws.nc" and fit.exists():
+        with suppress(MortgpError):  # the draws can be valued without a fit that does not load
+            counted = load_model(fit).model._counted(data)
+    return review(data, forecast.log_rate.to_numpy(), counted)
 
 
 def _saved(job: Job, run: str) -> tuple[Forecast, Path]:

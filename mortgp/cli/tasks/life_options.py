@@ -11,7 +11,7 @@ from mortgp.data import MortalityData
 from mortgp.data.lexis import day_of, exact_year
 from mortgp.demography.annuities import Terms, Timing
 from mortgp.demography.basis import Prior
-from mortgp.demography.populations import Rules
+from mortgp.demography.populations import Percent, Rules
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast.long_run import LongRun, Rate
 from mortgp.forecast.options import FactorNames, Options
@@ -96,7 +96,7 @@ class Stress(Options):
     """What differs from the valuation. `percent` is of its q; the others replace its own."""
 
     name: ClassVar[str] = "task.stresses"
-    percent: StrictFloat = Field(100.0, gt=0)
+    percent: Percent = 100.0
     long_run: Rate | LongRun | None = None
     interest: _Interest | None = None
 

@@ -150,7 +150,11 @@ class Steps(Inputs):
         write_csv(folder / "annuities.csv", self._annuity_table)
         terms = life_sections.payments(**self._payments, from_age=self.asked.from_age)
         return life_sections.annuities(
-            self._annuity_table, self.asked.cohort is not False, self.asked.timing, terms
+            self._annuity_table,
+            self.asked.cohort is not False,
+            self.asked.timing,
+            self.asked.frequency,
+            terms,
         )
 
     def _stresses(self, folder: Path) -> Section:

@@ -25,7 +25,7 @@ def populations(folder: Path) -> list[str]:
     return sorted(path.name for path in folder.iterdir() if path.is_dir())
 
 
-def e65(data: mg.MortalityData, **rules: bool) -> np.ndarray:
+def e65(data: mg.MortalityData, **rules: bool | list[int]) -> np.ndarray:
     """Of both sexes in the last five years, or in all if there are fewer."""
     years = data.grid.years[-5:]
     return dm.life_expectancy(data, 65, years=[years[0], years[-1]], **rules)["life_expectancy"].to_numpy()
@@ -44,8 +44,9 @@ def errors(data: mg.MortalityData) -> dict[str, np.ndarray]:
         found[f"{top}+, one year read"] = np.column_stack(alone).ravel()
         found[f"{top}+, no exposures"] = e65(rates, kannisto=True)
         found[f"{top}+, not closed"] = e65(grouped)
-    for end in (94, 84, 79, 74, 64):
+    for end in (94, 89, 88, 84, 79, 74, 64):
         found[f"ages to {end}"] = e65(data.select(ages=(50, end)), kannisto=True)
+    found["ages to 84, the fitted line"] = e65(data.select(ages=(50, 84)), kannisto=[70, 84])
     return {name: values - right for name, values in found.items()}
 
 

@@ -194,4 +194,5 @@ def _value(table: Schedule, terms: Terms, wait: int) -> np.ndarray:
             f"At interest {terms.spot[-1]:g}, mortality at {table.ages.labels[-1]} is too low for the annuity "
             "to have a finite value. Give it a term with to_age."
         )
-    return paid[..., wait:].sum(axis=-1) + paid[..., -1] / np.expm1(force[..., -1])
+    with np.errstate(over="ignore"):  # a wild draw's rate leaves nothing for the later years
+        return paid[..., wait:].sum(axis=-1) + paid[..., -1] / np.expm1(force[..., -1])

@@ -89,7 +89,7 @@ def scheme_basis(
     ratio = _Ratio.of(deaths, parts @ np.eye(len(ages))[holder], prior.root(len(found.rows), ages))
     if (abs(ratio.mean) > _SURPRISE * np.linalg.norm(ratio.root, axis=-1) + 1e-9).any():
         log.warning(
-            f"The scheme's deaths by {weight} are {deaths.sum() / parts.sum():.0%} of those that the reference expects. "
+            f"The scheme's deaths by {weight} are {deaths.sum() / parts.sum():.0%} of those expected. "
             f"Its basis has {np.exp(ratio.mean.min()):.0%} to {np.exp(ratio.mean.max()):.0%} of the reference's rates, "
             f"a far wider gap than spread={prior.spread:g} expects. Check the experience, or raise spread."
         )

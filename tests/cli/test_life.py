@@ -181,3 +181,24 @@ def test_a_scheme_that_cannot_be_valued_is_refused_before_the_fit(command, table
     Path("b.csv").write_text("sex,age,amount\nM,61,100\n")
     run = command(*SMALL, *keys.split(), "out=run")
     assert message in run.err and not Path("run").exists()
+
+
+def test_a_saved_run_says_its_basis_and_what_it_does_not_carry(command):
+    nation, members = mg.simulate_scheme(200)
+    frame = nation.select(ages=(60, 70)).to_frame()
+    frame["deaths"] *= np.exp(0.25 * (frame["year"] - 2022))  # so that the forecast runs wild
+    frame.drop(columns="rate", errors="ignore").to_csv("t.csv", index=False)
+    members.to_csv("m.csv", index=False)
+    asked = ("task=life", "task.to_age=70", "task.export.formats=[]")
+    scheme = ("task.scheme.policies=m.csv", "task.scheme.period=[2015,2022]", "task.percent=90")
+    model = ("data=table", "data.path=t.csv", "model=random_walk", "draws=4", "horizon=30")
+    fit = command(*asked, *scheme, *model, "out=fit")
+    assert fit.status == 0, fit.err
+    saved = command(*asked, "task.from_run=fit", "task.interest=0.03", "task.frequency=12", "out=again")
+    for text in ("had a scheme", "had task.percent=90", "are implausible", "Paid monthly in advance"):
+        assert text in saved.out
+        assert text in Path("again/report.html").read_text()
+    assert "Table: 100% of every q" in saved.out
+    assert "annuity of 1 a year paid monthly in advance" in saved.out
+    for key in ("task.percent", "task.stresses.fall.percent"):
+        assert "give 80" in command(*asked, "task.from_run=fit", f"{key}=0.8").err

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import yaml

@@ -127,7 +127,7 @@ def note_unusable(draws: np.ndarray, central: np.ndarray, labels: Sequence[str])
     draws = draws.reshape(len(draws), len(labels), -1).sum(axis=-1)
     central = central.reshape(len(labels), -1).sum(axis=-1)
     gap, error = draws.mean(axis=0) - central, draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
-    if len(apart := np.flatnonzero(abs(gap) > np.maximum(_APART * central, _ERRORS * error))):
+    if apart := np.flatnonzero(abs(gap) > np.maximum(_APART * central, _ERRORS * error)).tolist():
         gaps = listing((f"{gap[i] / central[i]:+.0%} for {labels[i]}" for i in apart), 4)
         log.warning(
             f"The forecast is too uncertain to value on: the mean of the draws differs from the central value by "

@@ -221,7 +221,7 @@ class Forecast:
     @cached_property
     def _total_log_rate(self) -> np.ndarray:
         """For each series, the mean log rate of its population's sum over causes."""
-        return mean_log_totals(self.drawn, self.grid)
+        return mean_log_totals(self.log_rate.to_numpy(), self.drawn, self.grid)
 
     def predictive_series(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """Some series of `predictive_draws`. For draws on disk each has its own stream, so the others are not made."""

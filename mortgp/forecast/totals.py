@@ -19,10 +19,13 @@ def log_totals(log_rate: np.ndarray, grid: Grid) -> np.ndarray:
     return np.log(population_totals(np.exp(log_rate), grid))
 
 
-def mean_log_totals(draws: Draws, grid: Grid) -> np.ndarray:
-    """The mean of `log_totals` over the draws, which are read in pieces."""
-    total = np.zeros(grid.shape)
+def mean_log_totals(mean: np.ndarray, draws: Draws, grid: Grid) -> np.ndarray:
+    """The mean of `log_totals`. The draws give only its excess over that of the causes' `mean`, which few can do."""
+    total = log_totals(mean, grid)
     for rows in populations(grid):
+        drawn = np.zeros(mean[rows].shape)
         for _, log_rate in draws.by_draws(rows):
-            total[rows] += np.log(np.exp(log_rate).sum(axis=1)).sum(axis=0)
-    return total / len(draws)
+            total[rows] += np.log(np.exp(log_rate).sum(axis=1)).sum(axis=0) / len(draws)
+            drawn += log_rate.sum(axis=0) / len(draws)
+        total[rows] -= np.log(np.exp(drawn).sum(axis=0))
+    return total

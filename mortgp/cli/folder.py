@@ -108,9 +108,10 @@ class RunFolder:
 
     def _is_input(self, name: str) -> bool:
         """An earlier run's copy of its data does not count: a run may be repeated on it, in place."""
-        with suppress(OSError):
-            if name == "data.csv" and (self.path / CONFIG).read_bytes().startswith(STAMP.encode()):
-                return False
+        for record in (CONFIG, UNFINISHED) if name == "data.csv" else ():
+            with suppress(OSError):
+                if (self.path / record).read_bytes().startswith(STAMP.encode()):
+                    return False
         return (self.path / name).resolve() in self._inputs
 
     def _earlier(self, names: Sequence[str]) -> list[str]:

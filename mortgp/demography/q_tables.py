@@ -44,7 +44,7 @@ def q_table(
     if unasked:
         log.warning(
             f"The q table is closed by Kannisto's curve, and ends at age {_USUAL_MAX_AGE}. "
-            f"Annuities and life expectancies rest on the same table with max_age={_USUAL_MAX_AGE}."
+            f"For annuities and life expectancies on that very table, give max_age={_USUAL_MAX_AGE}."
         )
     if cohort:
         table.insert(list(table).index("year"), "birth_year", table["year"] - people.asked[0])

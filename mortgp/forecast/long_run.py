@@ -76,6 +76,11 @@ class Course:
 
     def towards(self, asked: dict[str, Any]) -> "Course":
         """With these keys of the long-term rate changed."""
+        if self.scale is not None and np.isnan(self.scale).any():
+            raise MortgpError(
+                "This forecast was made from series with different trend_scale. Give the long-term rate to their "
+                "forecast, and make this one again."
+            )
         if self.long_run is None:
             return replace(self, long_run=LongRun(**asked))
         if self.added is None:
@@ -87,7 +92,8 @@ class Course:
 
     def inherited(self) -> "Course":
         """For a forecast of other series that is made from this one."""
-        return Course(self.reverts, long_run=self.long_run)
+        scale = None if self.scale is None else np.where(np.ptp(self.scale) == 0, self.scale[:1], np.nan)
+        return Course(self.reverts, scale, self.long_run)
 
     def shift(self, mean: np.ndarray, ages: np.ndarray, fitted: int) -> np.ndarray:
         """What to add to mean log rates on (..., series, age, year). The first `fitted` years stay as they are."""
@@ -104,7 +110,7 @@ class Course:
         return np.concatenate([np.zeros_like(past), change.cumsum(axis=-1)], axis=-1)
 
     def stored(self) -> xr.Dataset:
-        arrays = {"scale": (DIMS[:1], self.scale), "added": (DIMS, self.added)}
+        arrays = {"scale": ("scaled", self.scale), "added": (DIMS, self.added)}
         record = {"reverts": self.reverts, "long_run": self.long_run and self.long_run.model_dump()}
         return with_record(xr.Dataset({name: x for name, x in arrays.items() if x[1] is not None}), record)
 

@@ -346,6 +346,12 @@ class FittedModel:
             "age": _points("ages", grid.ages.centres if ages is None else ages, 0, OLDEST),
             "year": _points("years", grid.years if years is None else years, FIRST_YEAR, LAST_YEAR),
         }
+        within = (axes["age"] >= grid.ages.lower[-1]) & (axes["age"] != grid.ages.centres[-1])
+        if grid.ages.width[-1] is None and within.any():
+            log.warning(
+                f"The data hold one rate for {grid.ages.labels[-1]}, which is at age {grid.ages.centres[-1]:g}. "
+                "Rates at other ages within it are not to be relied on: demography.q_table gives those."
+            )
         mean, sd = self._moments_at(axes["age"], axes["year"])
         if self._long_run is not None and (ahead := int(np.ceil(axes["year"].max())) - grid.years[-1]) > 0:
             every = np.array(grid.extended(ahead).years, dtype=float)

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import NonNegativeFloat, PlainSerializer, PlainValidator
 
-from mortgp.data import MortalityData
+from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FittedModel, Model
-from mortgp.forecast.long_run import Converging
+from mortgp.forecast.long_run import Converging, Course, LongRun
 from mortgp.models.registry import described, description
 
 Member = Annotated[Any, PlainValidator(described), PlainSerializer(description)]
@@ -24,6 +25,23 @@ class Composite(Converging, Model):
     @abstractmethod
     def members(self) -> Sequence[Model]:
         """The models that it is made of."""
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        if self.long_run is not None and any(
+            getattr(x, "long_run", None) is not None for x in self._steering()
+        ):
+            raise MortgpError(f"Give long_run to model {self.name} or to its members, not to both.")
+
+    def _steering(self) -> Sequence[Model]:
+        """The members whose trends its forecast follows."""
+        return self.members()
+
+    def _course(self, grid: Grid) -> Course:
+        """A long-term rate that they all have is the forecast's too."""
+        first, *others = (getattr(model, "long_run", None) for model in self._steering())
+        shared = first is not None and all(other == first for other in others)
+        return Course(long_run=LongRun.of(first) if shared else None)
 
     def needs_counts(self) -> bool:
         return self.fit_pseudo_deaths > 0 or any(model.needs_counts() for model in self.members())

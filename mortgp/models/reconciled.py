@@ -35,6 +35,9 @@ class Reconciled(Composite):
     def members(self) -> Sequence[Model]:
         return self.by_cause, self.total or self.by_cause
 
+    def _steering(self) -> Sequence[Model]:
+        return self.members()[1:]
+
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         require_causes(data)

@@ -127,13 +127,19 @@ def test_a_member_keeps_its_rate():
         mg.models.Stack(models=[member, member | {"rank": 2}], folds=1).fit(small_data()).forecast(9, draws=2)
     )
     np.testing.assert_allclose(improvements(forecast)[..., -1], 0.03)
+    with pytest.raises(mg.MortgpError, match="converges to 3% a year"):
+        forecast.with_long_run(0.01)
+    with pytest.raises(mg.MortgpError, match="not to both"):
+        mg.models.Reconciled(total=member, long_run=0.01).fit(small_data())
 
 
 def test_a_scaled_trend_scales_the_rate_too():
     data = small_data()
     options = {"mean": "offsets", "long_run": 0.02, "trend_scale": {data.grid.labels[0]: 0.5}, "restarts": 0}
-    step = mg.models.SOGP(**options).fit(data.take([0, 1])).forecast(25, draws=2).log_rate.diff("year")
-    np.testing.assert_allclose(step[:, 0, -1], np.log(0.98) * np.array([0.5, 1]))
+    forecast = mg.models.SOGP(**options).fit(data.take([0, 1])).forecast(25, draws=2)
+    np.testing.assert_allclose(forecast.log_rate.diff("year")[:, 0, -1], np.log(0.98) * np.array([0.5, 1]))
+    with pytest.raises(mg.MortgpError, match="different trend_scale"):
+        forecast.sum("cause").with_long_run(0.01)
 
 
 def test_a_first_release_fit_keeps_the_meaning_that_it_had(caplog):

@@ -53,14 +53,19 @@ def require_deaths(data: MortalityData, likelihood: str) -> None:
         )
 
 
-def unnamed_pandemic(data: MortalityData, shock_years: Sequence[int]) -> list[str]:
+def unnamed_pandemic(data: MortalityData, shock_years: Sequence[int] | None) -> list[str]:
     """These kernels have no heavy tails, so they take a large shock near the end of the data for a new trend."""
     observed = np.array(data.grid.years)[data.observed.any(axis=(0, 1))]
-    if data.provenance.simulated or set(shock_years) & set(PANDEMIC) or not np.isin(observed, PANDEMIC).any():
+    if (
+        data.provenance.simulated
+        or set(shock_years or ()) & set(PANDEMIC)
+        or not np.isin(observed, PANDEMIC).any()
+    ):
         return []
+    mend = "End the data in 2019" if shock_years is None else "Set shock_years=[2020,2021,2022]"
     return [
-        "The forecast carries the pandemic's rise on as a trend. Set shock_years=[2020,2021,2022], or use model "
-        "structural, which finds shocks itself."
+        f"The forecast carries the pandemic's rise on as a trend. {mend}, or use model structural, which finds "
+        "shocks itself."
     ]
 
 

@@ -198,7 +198,9 @@ class PaperModel(Converging, Recipe):
             )
 
     def forecast_notices(self, fitted: FittedModel, horizon: int) -> Sequence[str]:
-        pandemic = dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", [])) if horizon else []
+        pandemic = (
+            dynamics.unnamed_pandemic(fitted.data, getattr(self, "shock_years", None)) if horizon else []
+        )
         stationary = getattr(self, "dynamics", None) == "stationary" and self.long_run is None
         return [*pandemic, *(dynamics.past_lengthscale(fitted.estimates, horizon) if stationary else ())]
 

@@ -254,6 +254,7 @@ def sampled(model):
     """Barely tuned chains would take up to 255 steps a draw."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mortgp.mcmc.nuts.MAX_TREE_DEPTH", 3)
+        patch.setattr("mortgp.mcmc.nuts.WORTH_WORKERS", float("inf"))  # workers would not see that depth
         return model.fit(small_data().take([0, 2]), seed=1)
 
 

@@ -32,6 +32,7 @@ def forecast(case, device, draws=20):
 @pytest.mark.parametrize("case", CASES)
 def test_no_tensor_is_made_on_the_default_device(case, monkeypatch):
     monkeypatch.setattr("mortgp.mcmc.nuts.MAX_TREE_DEPTH", 3)
+    monkeypatch.setattr("mortgp.mcmc.nuts.WORTH_WORKERS", float("inf"))  # workers would not see that depth
     mg.models.create(case.split("-")[0])  # the libraries are imported as usual
     with torch.device("meta"):
         assert np.isfinite(forecast(case, "cpu").draws).all()

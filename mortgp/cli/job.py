@@ -26,7 +26,7 @@ from mortgp.forecast.identity import code_digest
 from mortgp.forecast.model import DEVICES, MAX_SEED
 from mortgp.forecast.options import Options
 from mortgp.models.registry import code_named_in, described
-from mortgp.readers.locate import named_files
+from mortgp.readers.decoding.locate import named_files
 
 if TYPE_CHECKING:
     import submitit

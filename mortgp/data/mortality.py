@@ -31,6 +31,8 @@ class Provenance:
     all_causes: bool | None = None  # whether the series hold every death; None if unknown
     bridged_to: int | None = None  # the last year that comparability ratios carried into earlier ones
     borrowed: bool = False  # whether the counts are a reference's, under a scheme's labels
+    credits: tuple[str, ...] = ()  # what the sources ask to be said wherever their data are shown
+    columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # file name -> header -> reading
 
     @classmethod
     def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
@@ -46,6 +48,8 @@ class Provenance:
             all_causes=False if False in coverage else None if None in coverage else True,
             bridged_to=max((record.bridged_to or 0 for record in records), default=0) or None,
             borrowed=any(record.borrowed for record in records),
+            credits=tuple(dict.fromkeys(credit for record in records for credit in record.credits)),
+            columns={name: read for record in records for name, read in record.columns.items()},
         )
 
 
@@ -356,7 +360,7 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     ages = AgeGroups.of(dataset["age"].data, dataset["age_width"].data)
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
-    record["notices"] = tuple(record["notices"])
+    record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
     return MortalityData(grid, **arrays, provenance=Provenance(**record))
 
 

@@ -10,7 +10,7 @@ from mortgp.data.ages import OLDEST
 from mortgp.data.lexis import days, exact_age
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing, log
-from mortgp.readers.policy_records import LIVING, aged_notices, unused_notices
+from mortgp.readers.policies.records import LIVING, aged_notices, unused_notices
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Readers: one module a file format, each giving `MortalityData`."""
+"""Readers: a folder a source, each giving `MortalityData`."""
 
 from mortgp.errors import MissingFiles
 from mortgp.readers.hcd import read_hcd

@@ -12,12 +12,12 @@ from mortgp.data.request import Names, grouped, selected
 from mortgp.data.simulator import COUNTRIES as SIMULATED
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.layout import Layout
-from mortgp.readers.locate import Location, named_files
-from mortgp.readers.table_exposures import Exposures
-from mortgp.readers.table_file import KEYS, tidy_frame
-from mortgp.readers.text import Document, credited
-from mortgp.readers.words import is_total
+from mortgp.readers.decoding.locate import Location, named_files
+from mortgp.readers.decoding.text import Document, credited
+from mortgp.readers.tabular.exposures import Exposures
+from mortgp.readers.tabular.file import KEYS, tidy_frame
+from mortgp.readers.tabular.layout import Layout
+from mortgp.readers.tabular.words import is_total
 
 
 def read_table(

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mortgp.readers import who_download
+from mortgp.readers.who import download as who_download
 
 
 def zipped(text):

@@ -8,7 +8,7 @@ import xlsxwriter
 
 import mortgp as mg
 from mortgp.models import LeeCarter
-from mortgp.readers import limits
+from mortgp.readers.decoding import limits
 from tests.readers.saving import save
 
 ROWS = [["age", "year", "rate"], *([age, 2000, 0.1] for age in range(50))]

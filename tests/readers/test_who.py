@@ -8,7 +8,9 @@ import pytest
 
 from mortgp import MortgpError, read_who
 from mortgp.cli import main
-from mortgp.readers import MissingFiles, limits, who_file
+from mortgp.readers import MissingFiles
+from mortgp.readers.decoding import limits
+from mortgp.readers.who import file as who_file
 
 HEADER = "Country,Admin1,SubDiv,Year,List,Cause,Sex,Frmat,IM_Frmat," + ",".join(
     f"Deaths{i}" for i in range(1, 27)

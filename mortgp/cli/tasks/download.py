@@ -8,7 +8,7 @@ from pydantic import Field
 from mortgp.cli.job import Job, Task
 from mortgp.cli.sources import DataConfig
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.who_download import CHECKSUMS, download
+from mortgp.readers.who.download import CHECKSUMS, download
 
 _OF_THE_FOLDER = ("data.root", "data.path", "data.source")
 

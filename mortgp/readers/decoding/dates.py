@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError
-from mortgp.readers.text import MISSING
+from mortgp.readers.decoding.text import MISSING
 
 ORDERS = ("dmy", "mdy")
 _NAMES = "january february march april may june july august september october november december"

@@ -16,15 +16,15 @@ from mortgp.data.mortality import MortalityData
 from mortgp.data.request import SEXES, Names, chosen_names, chosen_sexes, selected
 from mortgp.data.selection import inclusive_range
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
-from mortgp.data.who_lists import LISTS, Recipe, recipe
 from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers import hmd
-from mortgp.readers.locate import Location, files_under, the_one
-from mortgp.readers.text import credited
-from mortgp.readers.who_countries import HMD_CODES, label, number_of
-from mortgp.readers.who_counts import FORMATS, Tally, by_age, shared_groups, spread
-from mortgp.readers.who_file import KEYS, POPULATION, country_names, extract
+from mortgp.readers.decoding.locate import Location, files_under, the_one
+from mortgp.readers.decoding.text import credited
+from mortgp.readers.who.countries import HMD_CODES, label, number_of
+from mortgp.readers.who.counts import FORMATS, Tally, by_age, shared_groups, spread
+from mortgp.readers.who.file import KEYS, POPULATION, country_names, extract
+from mortgp.readers.who.lists import LISTS, Recipe, recipe
 
 _SUFFIX = r"(\.(csv|txt|tsv|xlsx?|xlsb|ods))?"
 _DEATHS = re.compile(rf"[^.]*icd_?\d[^.]*{_SUFFIX}", re.IGNORECASE)

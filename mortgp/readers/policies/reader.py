@@ -16,12 +16,12 @@ from mortgp.data.request import Names
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import PathLike
-from mortgp.readers.layout import Layout
-from mortgp.readers.locate import Location, named_files
-from mortgp.readers.policy_file import COLUMNS, file_cells, frame_cells
-from mortgp.readers.policy_records import aged_notices, checked, unused_notices
+from mortgp.readers.decoding.locate import Location, named_files
+from mortgp.readers.decoding.text import Document, credited
+from mortgp.readers.policies.file import COLUMNS, file_cells, frame_cells
+from mortgp.readers.policies.records import aged_notices, checked, unused_notices
 from mortgp.readers.table import as_texts
-from mortgp.readers.text import Document, credited
+from mortgp.readers.tabular.layout import Layout
 
 Records: TypeAlias = PathLike | pd.DataFrame
 OPTIONS = ("columns", "ignore", "dates", "dead", "decimal", "missing", "encoding", "sheet")

@@ -15,9 +15,9 @@ from mortgp.data.request import SEXES, Names, selected
 from mortgp.data.tidy import age_groups, arrays_from_frame
 from mortgp.errors import MortgpError
 from mortgp.files import PathLike
-from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
-from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.text import Document, cell_table, credited, numbers
+from mortgp.readers.decoding.locate import Location, chosen_countries, files_under, the_one
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.text import Document, cell_table, credited, numbers
 
 _FILE = re.compile(
     r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)(?:\.txt)?\.(?:txt|csv|tsv|xlsx?)", re.IGNORECASE

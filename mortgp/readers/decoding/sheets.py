@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from functools import reduce
 
 from mortgp.errors import MortgpError, listing, unknown
-from mortgp.readers.limits import (
+from mortgp.readers.decoding.limits import (
     require_sheet_cells,
     require_table_cells,
     require_unzipped_size,
     require_zip_size,
 )
-from mortgp.readers.notation import EITHER_WAY, is_number
+from mortgp.readers.decoding.notation import EITHER_WAY, is_number
 
 Rows = Iterator[tuple[int, list[str]]]
 _ZIP, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"

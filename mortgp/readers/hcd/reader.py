@@ -11,7 +11,6 @@ import numpy as np
 from mortgp.data.ages import AgeGroups
 from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, own_causes
 from mortgp.data.grid import Grid
-from mortgp.data.hcd_lists import cause_list
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, chosen_sexes, selected
 from mortgp.data.selection import ages_within, inclusive_range
@@ -19,9 +18,10 @@ from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers import hmd
-from mortgp.readers.hcd_file import HcdFile, age_format
-from mortgp.readers.locate import Location, chosen_countries, files_under, the_one
-from mortgp.readers.text import credited
+from mortgp.readers.decoding.locate import Location, chosen_countries, files_under, the_one
+from mortgp.readers.decoding.text import credited
+from mortgp.readers.hcd.file import HcdFile, age_format
+from mortgp.readers.hcd.lists import cause_list
 
 _FILE = re.compile(r"([A-Z_]+)_([dm])_(short|interm|full)_(idr|orig)\.(?:csv|xlsx?)", re.IGNORECASE)
 _PREFERRED = list(product(("d", "m"), ("idr", "orig"), ("interm", "short", "full")))

@@ -12,10 +12,10 @@ from mortgp.data.age_labels import DATE
 from mortgp.data.tidy import VALUES, age_groups, refuse_rows, require_single_ages
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
-from mortgp.readers import words
-from mortgp.readers.layout import Layout, long_cells
-from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.text import Document, numbers
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.text import Document, numbers
+from mortgp.readers.tabular import words
+from mortgp.readers.tabular.layout import Layout, long_cells
 
 KEYS = ("age", "age_width", "year")
 _MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."

@@ -18,9 +18,9 @@ import pandas as pd
 from mortgp.data.mortality import MortalityData
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.limits import require_table_cells
-from mortgp.readers.locate import Location
-from mortgp.readers.sheets import Rows, binary_rows, is_binary_table
+from mortgp.readers.decoding.limits import require_table_cells
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.sheets import Rows, binary_rows, is_binary_table
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
 MAX_TITLE_ROWS = 100
@@ -182,7 +182,8 @@ def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
     return values
 
 
-def credited(data: MortalityData, *documents: Document) -> MortalityData:
-    """Record the files that data were read from."""
+def credited(data: MortalityData, *documents: Document, credits: Iterable[str] = ()) -> MortalityData:
+    """Record the files that data were read from, and what their providers ask to be said."""
     sources = {document.name: document.sha256 for document in documents}
-    return data.with_provenance(sources=sources).noting(*(text for d in documents for text in d.notices))
+    data = data.with_provenance(sources=sources, credits=tuple(dict.fromkeys(credits)))
+    return data.noting(*(text for d in documents for text in d.notices))

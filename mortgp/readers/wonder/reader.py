@@ -13,10 +13,10 @@ from mortgp.data.request import Names, grouped, selected
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.locate import Location, named_files
-from mortgp.readers.text import credited
-from mortgp.readers.wonder_causes import disjoint
-from mortgp.readers.wonder_file import Export
+from mortgp.readers.decoding.locate import Location, named_files
+from mortgp.readers.decoding.text import credited
+from mortgp.readers.wonder.causes import disjoint
+from mortgp.readers.wonder.file import Export
 
 _COUNTS = ["deaths", "exposure"]
 

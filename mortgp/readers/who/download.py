@@ -17,7 +17,7 @@ from rich.progress import BarColumn, DownloadColumn, Progress
 
 from mortgp.errors import MortgpError, log, unknown
 from mortgp.files import write_whole
-from mortgp.readers.limits import MAX_FILE_BYTES, require_zip_size
+from mortgp.readers.decoding.limits import MAX_FILE_BYTES, require_zip_size
 
 FILES = (
     "mort_country_codes.zip",

@@ -9,10 +9,10 @@ import pandas as pd
 from mortgp.data.grid import Grid
 from mortgp.data.tidy import VALUES, arrays_from_frame
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.layout import Layout
-from mortgp.readers.locate import Location
-from mortgp.readers.table_file import tidy_frame
-from mortgp.readers.text import Document
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.text import Document
+from mortgp.readers.tabular.file import tidy_frame
+from mortgp.readers.tabular.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 from mortgp.data.request import Names, chosen_names
 from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.limits import require_file_size, require_zip_size
+from mortgp.readers.decoding.limits import require_file_size, require_zip_size
 
 
 @dataclass(frozen=True)

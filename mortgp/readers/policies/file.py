@@ -9,10 +9,10 @@ import pandas as pd
 
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.labels import unguarded
-from mortgp.readers import words
-from mortgp.readers.layout import Layout
-from mortgp.readers.sheets import cell_text
-from mortgp.readers.text import MAX_TITLE_ROWS, Document, cell_table
+from mortgp.readers.decoding.sheets import cell_text
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document, cell_table
+from mortgp.readers.tabular import words
+from mortgp.readers.tabular.layout import Layout
 
 _COLUMNS = {
     "id": "policy, policy id, policy no, policy number, member, member id, member no, member number, life id",

@@ -9,13 +9,13 @@ import pandas as pd
 from mortgp.data.lexis import days
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers import words
-from mortgp.readers.dates import dates_in, is_date
-from mortgp.readers.layout import Layout
-from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.policy_file import COLUMNS
-from mortgp.readers.table_file import label_of, mapped, require_one_spelling
-from mortgp.readers.text import MISSING, numbers
+from mortgp.readers.decoding.dates import dates_in, is_date
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.text import MISSING, numbers
+from mortgp.readers.policies.file import COLUMNS
+from mortgp.readers.tabular import words
+from mortgp.readers.tabular.file import label_of, mapped, require_one_spelling
+from mortgp.readers.tabular.layout import Layout
 
 _DATES = ("birth", "entry", "exit", "death")
 _NUMBERS = ("amount", "age", "from_age", "escalation")

@@ -19,11 +19,11 @@ import pandas as pd
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, refuse_rows
 from mortgp.errors import MortgpError
 from mortgp.files import write_whole
-from mortgp.readers.limits import require_file_size
-from mortgp.readers.locate import Location
-from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.sheets import sheet_names
-from mortgp.readers.text import Document, cell_table, numbers
+from mortgp.readers.decoding.limits import require_file_size
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.sheets import sheet_names
+from mortgp.readers.decoding.text import Document, cell_table, numbers
 
 CACHE_VERSION = 1  # raise it whenever a file would be parsed to other rows
 KEYS = ["country", "year", "sex", "list", "cause"]

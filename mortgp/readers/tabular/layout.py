@@ -12,9 +12,9 @@ from mortgp.data.age_labels import DATE, age_of
 from mortgp.data.tidy import VALUES
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
-from mortgp.readers import words
-from mortgp.readers.notation import is_number
-from mortgp.readers.text import MAX_TITLE_ROWS, Document, cell_table
+from mortgp.readers.decoding.notation import is_number
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document, cell_table
+from mortgp.readers.tabular import words
 
 Row = tuple[int, list[str]]
 _ACROSS: dict[str, Callable[[str], object]] = {

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mortgp.data.ages import AgeGroups
-from mortgp.data.who_lists import TOTAL, Recipe
-from mortgp.readers.who_file import COUNTS
+from mortgp.readers.who.file import COUNTS
+from mortgp.readers.who.lists import TOTAL, Recipe
 
 COLUMN_AGES = (0, 1, 2, 3, 4, *range(5, 100, 5))
 # The ages at which groups start, by `Frmat`. Merged ages sit in the first column of their group.

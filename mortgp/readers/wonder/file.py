@@ -10,10 +10,10 @@ import pandas as pd
 
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, age_groups, refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.limits import require_table_cells
-from mortgp.readers.locate import Location
-from mortgp.readers.text import Document, cell_table, numbers
-from mortgp.readers.wonder_causes import cause_label
+from mortgp.readers.decoding.limits import require_table_cells
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.text import Document, cell_table, numbers
+from mortgp.readers.wonder.causes import cause_label
 
 _HEADER = re.compile(r'^.*?([\t,;|])[ "]*deaths[ "]*(?:\1|$)', re.IGNORECASE | re.MULTILINE)
 _FOOTER = re.compile(r'^[ "]*---', re.MULTILINE)

@@ -11,9 +11,9 @@ from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import Grid
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR, refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.locate import Location
-from mortgp.readers.notation import in_plain_notation
-from mortgp.readers.text import Document, cell_table, numbers
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.text import Document, cell_table, numbers
 
 _SEXES = {1: "male", 2: "female", 3: "total"}
 

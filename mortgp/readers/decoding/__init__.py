@@ -1,0 +1,1 @@
+"""From files to cells of text and numbers. Every source is read through these."""

@@ -5,13 +5,17 @@ import re
 import unicodedata
 
 _AGE_FILLER = re.compile(
-    r"\b(?:age[ds]?|old|of)\b|(?<![a-z])(?:years?|yrs?|y|jahren?|jahr|ans?)(?![a-z])|[\s_]"
+    r"^age at (?:time of )?death\W*|^[tx](?=\d)|-?jahrige?r?|[歳才]|^[\[(](?=.*[\])]$)(?![\d\s]+-[\d\s]+\)$)|[\])]$"
+    r"|\b(?:age[ds]?|old|of|de|von)\b"
+    r"|(?<![a-z])(?:years?|yrs?|y|jahren?|jahr|jaar|ans?|anos?|anni|anno|ar)(?![a-z])|[\s_]"
 )
 _AGE = re.compile(
-    r"(?P<first>\d{1,3})(?:[.,]0+)?(?:(?:-|to|bis|a)(?P<last>\d{1,3})|(?:-|to|bis)(?:<|under|unter)(?P<end>\d{1,3}))?"
-    r"|(?:<|under|lessthan|lt|unter|moinsde)(?P<below>\d{1,3})"
+    r"(?P<first>\d{1,3})(?:[.,]0+)?(?:(?:-|~|to|bis|a)(?P<last>\d{1,3})"
+    r"|(?:tot|(?:-|to|bis)(?:<|under|unter))(?P<end>\d{1,3}))?"
+    r"|(?:<|under|lessthan|lt|unter|moins|menos|menores)(?P<below>\d{1,3})"
     r"|(?:>=|\u2265|ge)(?P<least>\d{1,3})"
-    r"|(?P<open>\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up)|und(?:mehr|alter)|(?:et|ou)plus)"
+    r"|(?P<open>\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up)|(?:und|oder)(?:mehr|alter)|(?:et|ou)plus"
+    r"|o?mas|(?:e|ou)mais|e(?:piu|oltre)|ouder|以上)"
 )
 _MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 DATE = re.compile(
@@ -26,7 +30,7 @@ def unaccented(text: str) -> str:
 
 def age_of(label: str) -> tuple[int, float] | None:
     """The first age and the width, NaN if open. `>85` is not read, since it may or may not hold 85."""
-    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub("[\u2010-\u2015\u2212]", "-", unaccented(label))))
+    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub("[\u2010-\u2015\u2212\u301c]", "-", unaccented(label))))
     if not match or re.search(r"\d[\s_]+\d", label):
         return None
     if start := match["least"] or match["open"]:

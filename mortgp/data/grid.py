@@ -15,13 +15,22 @@ from mortgp.errors import MortgpError, listing, unknown
 DIMS = ("series", "age", "year")
 TOTALS = ("total", "all", "all causes", "all_causes", "all cause", "all_cause", "all-cause")
 MAX_CELLS = 50_000_000
-_RESERVED = {*DIMS, "age_width", "ages", "years", "draw", "group", "deaths", "exposure", "rate"}
+RESERVED = {*DIMS, "age_width", "ages", "years", "draw", "group", "deaths", "exposure", "rate"}
 
 
 def factor_order(names: Iterable[str]) -> tuple[str, ...]:
     """Country first, sex and cause last, so that the order of a file's columns never matters."""
     rank = {"country": -1, "sex": 1, "cause": 2}
     return tuple(sorted(names, key=lambda name: (rank.get(name, 0), name)))
+
+
+def require_cells(series: int, ages: int, years: int) -> None:
+    """Refuse arrays that would be too large, before they are made."""
+    if series * ages * years > MAX_CELLS:
+        raise MortgpError(
+            f"{series:,} series x {ages} ages x {years:,} years "
+            f"is more than the limit of {MAX_CELLS:,} cells. Select fewer."
+        )
 
 
 @dataclass(frozen=True)
@@ -34,16 +43,12 @@ class Grid:
     years: range
 
     def __post_init__(self) -> None:
-        if bad := [name for name in self.factors if name in _RESERVED or "/" in name or not name]:
+        if bad := [name for name in self.factors if name in RESERVED or "/" in name or not name]:
             raise MortgpError(f"'{bad[0]}' cannot be the name of a factor. Rename that column.")
         labels = pd.Index(self.labels)
         if labels.has_duplicates:
             raise MortgpError(f"The series {listing(labels[labels.duplicated()].unique())} occur twice.")
-        if np.prod(self.shape) > MAX_CELLS:
-            raise MortgpError(
-                f"{len(self.keys):,} series x {len(self.ages)} ages x {len(self.years):,} years "
-                f"is more than the limit of {MAX_CELLS:,} cells. Select fewer."
-            )
+        require_cells(*self.shape)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -13,6 +13,7 @@ from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
 from mortgp.data.grid import DIMS, Grid, factor_order
 from mortgp.data.joining import overlap, shared_starts, union
+from mortgp.data.plausibility import agreeing, implausible
 from mortgp.data.selection import ages_within, latest_known, years_within
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing, log, unknown
@@ -85,15 +86,16 @@ class MortalityData:
         self._dataset = xr.Dataset({name: (DIMS, x) for name, x in arrays.items()}, self.grid.coords())
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame) -> "MortalityData":
+    def from_frame(cls, frame: pd.DataFrame, *, check_rates: bool = True) -> "MortalityData":
         """From a tidy table: `age` (lower bound), `year`, and `deaths` with `exposure`, or `rate`.
 
         `age_width` is empty for an open group; without that column, ages are single years, or labels such as
         `40-44` and `85+`.
-        Every other column is a factor.
+        Every other column is a factor. Rates at which no population dies are refused, unless `check_rates` is false.
         """
+        frame, notices = agreeing(frame, has_unit=False)
         grid, arrays = arrays_from_frame(frame)
-        return cls(grid, **arrays, provenance=None)
+        return plausible(cls(grid, **arrays, provenance=None).noting(*notices), check_rates)
 
     def to_frame(self) -> pd.DataFrame:
         """The tidy table that `from_frame` reads; `rate` is included where counts do not give it."""
@@ -343,6 +345,11 @@ class MortalityData:
         _, exposure, rate = self._arrays()
         smallest = np.fmin.reduce(np.where(rate > 0, rate, np.nan), axis=(1, 2), keepdims=True)
         return np.divide(MIN_DEATHS, exposure, out=np.zeros(rate.shape) + smallest / 2, where=exposure > 0)
+
+
+def plausible(data: MortalityData, refuse: bool = True) -> MortalityData:
+    """The check behind every reader and `from_frame`: that humans die at such rates."""
+    return data.noting(*implausible(data.grid, *data._arrays(), data.provenance.all_causes, refuse))
 
 
 def to_stored(data: MortalityData) -> xr.Dataset:

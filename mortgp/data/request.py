@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, names_in
-from mortgp.data.mortality import MortalityData
+from mortgp.data.mortality import MortalityData, plausible
 from mortgp.errors import MortgpError, listing, unknown
 
 Names = str | Iterable[str]
@@ -37,20 +37,21 @@ def selected(
     sexes: Names | None = None,
     ages: Sequence[int] | None = None,
     years: Sequence[int] | None = None,
+    check_rates: bool = True,
 ) -> MortalityData:
-    """Apply a reader's selection arguments."""
+    """Apply a reader's selection arguments, and judge the rates that are left."""
     for factor, asked in (("country", countries), ("sex", sexes)):
         if asked is not None and factor not in data.grid.factors:
             raise MortgpError(f"Cannot select by {factor}: the data have no such column.")
     if countries is not None:
         data = data.take(data.grid.matching({"country": chosen_names("countries", countries)}))
     if "sex" not in data.grid.factors:
-        return data.select(ages=ages, years=years)
+        return plausible(data.select(ages=ages, years=years), check_rates)
     kept = data.take(data.grid.matching({"sex": chosen_sexes(data.grid.levels("sex"), sexes)}))
     populations = [set(each.grid.without("sex")[0].labels) for each in (data, kept)]
     if lost := sorted(populations[0] - populations[1]):
         kept = kept.noting(f"Left out, lacking the selected sexes: {listing(lost)}.")
-    return kept.select(ages=ages, years=years)
+    return plausible(kept.select(ages=ages, years=years), check_rates)
 
 
 def grouped(data: MortalityData, causes: Causes | None, known: Sequence[Cause]) -> MortalityData:

@@ -10,6 +10,7 @@ from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import Grid
 from mortgp.errors import MortgpError, listing
 
+KEYS = ("age", "age_width", "year")
 VALUES = ("deaths", "exposure", "rate")
 FIRST_YEAR, LAST_YEAR = 1500, 2500
 
@@ -27,37 +28,28 @@ def arrays_from_frame(
         )
     if frame.empty:
         raise MortgpError("The table has no rows.")
-    factors = [name for name in frame.columns if name not in ("age", "age_width", "year", *values)]
+    factors = [name for name in frame.columns if name not in (*KEYS, *values)]
     for name in (*factors, "age", "year"):
         refuse_rows(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
     if "age_width" not in columns and pd.to_numeric(frame["age"], errors="coerce").isna().any():
         frame = frame.assign(**age_groups(frame[["age"]].astype(str)))
-    age, year = _whole(frame, "age"), _whole(frame, "year")
-    refuse_rows(
-        frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}"
-    )
-    width = _whole(frame, "age_width") if "age_width" in frame else np.ones(len(frame))
-
-    (age_code, lowers), (width_code, widths) = (np.unique(x, return_inverse=True)[::-1] for x in (age, width))
-    groups, age_index = np.unique(age_code * len(widths) + width_code, return_inverse=True)
-    ages = AgeGroups.of(lowers[groups // len(widths)], widths[groups % len(widths)])
+    age, width, year = require_places(frame)
+    group, _ = row_codes(pd.DataFrame({"age": age, "width": width}), ["age", "width"])
+    first = first_rows(group)
+    order = np.lexsort((width[first], age[first]))
+    ages = AgeGroups.of(age[first][order], width[first][order])
     if "age_width" not in columns and not (width > 1).any():
         require_single_ages(ages.lower)
-    series_index, keys = np.zeros(len(frame), dtype=int), [()]
-    if factors:
-        series_index, keys = pd.MultiIndex.from_frame(frame[factors].astype(str)).factorize()
-    grid = Grid(tuple(map(str, factors)), tuple(keys), ages, range(int(year.min()), int(year.max()) + 1))
-
-    cell = np.ravel_multi_index((series_index, age_index, year.astype(int) - grid.years.start), grid.shape)
-    repeated = pd.Index(cell).duplicated()
-    if repeated.any():
-        first = cell[repeated][0]
-        raise MortgpError(
-            f"Duplicate rows: {grid.describe(np.unravel_index(first, grid.shape))} is given in "
-            f"{frame.index.name or 'row'}s {listing(frame.index[cell == first])} "
-            f"({repeated.sum():,} repeated in all). "
-            "Remove the repeats, or add the column that tells them apart."
-        )
+    series, _ = row_codes(frame, factors)
+    # Levels that differ as objects, such as 1 and "1", may be one as text.
+    labels = frame.iloc[first_rows(series)][factors].astype(str)
+    same, _ = row_codes(labels, factors)
+    keys = tuple(map(tuple, labels.iloc[first_rows(same)].to_numpy().tolist()))
+    grid = Grid(tuple(map(str, factors)), keys, ages, range(int(year.min()), int(year.max()) + 1))
+    cell = np.ravel_multi_index(
+        (same[series], np.argsort(order)[group], year.astype(int) - grid.years.start), grid.shape
+    )
+    refuse_repeats(frame, cell)
     arrays = {name: np.full(grid.shape, np.nan) for name in values if name in columns}
     for name, array in arrays.items():
         numbers = _numbers(frame, name)
@@ -66,7 +58,60 @@ def arrays_from_frame(
     return grid, arrays
 
 
-def age_groups(cells: pd.DataFrame) -> dict[str, np.ndarray]:
+def row_codes(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, int]:
+    """For each row, the number of its combination of the columns' values in order of appearance; and how many."""
+    codes, count = np.zeros(len(frame), dtype=np.int64), 1
+    for name in columns:
+        column = frame[name]
+        own = column.cat.codes.to_numpy() if column.dtype == "category" else pd.factorize(column)[0]
+        if count * (levels := int(own.max(initial=0)) + 2) > 1 << 62:
+            codes, found = pd.factorize(codes)
+            count = len(found)
+        codes *= levels
+        codes += own
+        codes += 1
+        count *= levels
+    codes, found = pd.factorize(codes)
+    return codes, len(found)
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """The position at which each of the codes of `row_codes` first occurs."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def require_places(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's age, the width of its group, and its year, which must be whole numbers."""
+    for name in ("age", "year"):
+        refuse_rows(frame, frame[name].isna().to_numpy(), f"The {name} is empty")
+    age, year = _whole(frame, "age"), _whole(frame, "year")
+    refuse_rows(
+        frame, (year < FIRST_YEAR) | (year > LAST_YEAR), f"The year is outside {FIRST_YEAR}-{LAST_YEAR}"
+    )
+    return age, _whole(frame, "age_width") if "age_width" in frame else np.ones(len(frame)), year
+
+
+def refuse_repeats(frame: pd.DataFrame, cell: np.ndarray) -> None:
+    """Refuse rows that are of one `cell`, a number from 0."""
+    taken = np.zeros(cell.max(initial=0) + 1, dtype=bool)
+    taken[cell] = True
+    if repeats := len(cell) - taken.sum():
+        rows = frame[cell == cell[pd.Index(cell).duplicated().argmax()]]
+        row = rows.iloc[0]
+        series = "/".join(
+            str(row[x]) for x in frame.columns if x not in (*KEYS, *VALUES) and str(x)[0] != "/"
+        )
+        age = AgeGroups.of(
+            [float(row["age"])], [None if pd.isna(width := row.get("age_width", 1)) else float(width)]
+        ).labels[0]
+        raise MortgpError(
+            f"Duplicate rows: {series or 'all'}, age {age}, {float(row['year']):.0f} is given in "
+            f"{frame.index.name or 'row'}s {listing(rows.index)} ({repeats:,} repeated in all). Remove the repeats, "
+            "or add the column that tells them apart. If they are parts of one count, a table takes `add_rows=True`."
+        )
+
+
+def age_groups(cells: pd.DataFrame, advice: str = "") -> dict[str, np.ndarray]:
     """The columns `age` and `age_width` from labels such as `70`, `70-74` and `85+`."""
     index, labels = pd.factorize(cells["age"])
     bounds = np.full((len(labels), 2), -1.0)
@@ -76,7 +121,7 @@ def age_groups(cells: pd.DataFrame) -> dict[str, np.ndarray]:
     dates = np.array([bool(DATE.fullmatch(label)) for label in labels], dtype=bool)[index]
     problem = "A spreadsheet has turned an age group into a date. Format the column as text and type it again"
     refuse_rows(cells[["age"]], dates, problem)
-    refuse_rows(cells[["age"]], width < 1, "The age is not written like 70, 70-74 or 85+")
+    refuse_rows(cells[["age"]], width < 1, "The age is not written like 70, 70-74 or 85+", advice)
     return {"age": lower, "age_width": width}
 
 
@@ -97,15 +142,17 @@ def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
 
 def _whole(frame: pd.DataFrame, name: str) -> np.ndarray:
     numbers = _numbers(frame, name)
-    refuse_rows(frame, numbers % 1 > 0, f"The {name} is not a whole number")
+    refuse_rows(frame, np.floor(numbers) < numbers, f"The {name} is not a whole number")
     return numbers
 
 
-def refuse_rows(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
+def refuse_rows(frame: pd.DataFrame, bad: np.ndarray, problem: str, advice: str = "") -> None:
     """Raise `problem` for the first bad row, named by its index label."""
     if bad.any():
         first = int(np.argmax(bad))
-        row = ", ".join(f"{name}={frame[name].iloc[first]}" for name in frame.columns)
+        row = ", ".join(f"{name}={str(frame[name].iloc[first]).removesuffix('.0')}" for name in frame.columns)
         row = row if row.isprintable() else repr(row)
         others = f" and {bad.sum() - 1:,} more" if bad.sum() > 1 else ""
-        raise MortgpError(f"{problem} in {frame.index.name or 'row'} {frame.index[first]}{others}: {row}.")
+        raise MortgpError(
+            f"{problem} in {frame.index.name or 'row'} {frame.index[first]}{others}: {row}. {advice}".strip()
+        )

@@ -1,23 +1,24 @@
-"""Tables as people save them: CSV, TSV, Excel or Parquet, long or with ages or years across."""
+"""Tables as people save them, and as the sources that are known hand them out."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mortgp.data.causes import ICD_RANGE, Cause, Causes, icd_codes
+from mortgp.data.causes import Causes
+from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData
-from mortgp.data.request import Names, grouped, selected
+from mortgp.data.request import Names, selected
 from mortgp.data.simulator import COUNTRIES as SIMULATED
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, log
 from mortgp.files import PathLike
-from mortgp.readers.decoding.locate import Location, named_files
-from mortgp.readers.decoding.text import Document, credited
-from mortgp.readers.tabular.exposures import Exposures
-from mortgp.readers.tabular.file import KEYS, tidy_frame
-from mortgp.readers.tabular.layout import Layout
-from mortgp.readers.tabular.words import is_total
+from mortgp.readers.decoding.locate import named_files
+from mortgp.readers.tabular.layout import OPTIONS, Layout, Position, Recogniser
+from mortgp.readers.tabular.reading import Reading
+from mortgp.readers.tabular.selection import Selection
+from mortgp.readers.tabular.totals import with_causes
+
+DIALECTS: tuple[Recogniser, ...] = ()
 
 
 def read_table(
@@ -28,137 +29,74 @@ def read_table(
     ages: Sequence[int] | None = None,
     years: Sequence[int] | None = None,
     causes: Causes | None = None,
-    exposures: PathLike | None = None,
-    columns: Mapping[str, str | int] | None = None,
-    ignore: Names = (),
+    exposures: PathLike | Iterable[PathLike] | None = None,
+    exposure_options: Mapping[str, Any] | None = None,
+    columns: Mapping[str, Position | Sequence[Position]] | None = None,
+    ignore: Position | Iterable[Position] = (),
+    where: Mapping[str, Any] | None = None,
+    labels: Mapping[str, Mapping[Any, Any]] | None = None,
+    fixed: Mapping[str, str | int] | None = None,
     measure: str | None = None,
     per: float | None = None,
+    scale: Mapping[str, float] | None = None,
+    population: str | None = None,
+    absent: str | None = None,
+    add_rows: bool | None = None,
+    age_starts: bool | None = None,
     decimal: str | None = None,
     zero: Names = (),
     missing: Names = (),
     encoding: str | None = None,
     sheet: str | None = None,
+    check_rates: bool = True,
 ) -> MortalityData:
     """Read tables, given as a file, a glob or a list.
 
-    A table gives `age`, `year`, and `deaths` with `exposure`, or `rate`; every other column is a factor.
-    What a file leaves ambiguous is refused, and one of these settles it:
+    A table gives `age`, `year`, and `deaths` with `exposure`, or `rate`, or `probability`; every other column is a
+    factor. What a file leaves ambiguous is refused, and one of these settles it:
 
-    - `exposures`: a second table, that holds the exposures.
+    - `exposures`: a second table, that holds the exposures. `exposure_options` are any of the following, for it alone.
     - `columns`: the header, or the position from 1, of each column: `{"deaths": "Count", "year": 1}`.
-    - `ignore`: the headers of columns to leave out.
-    - `measure`: `deaths` or `rate`, for a table with ages, years or sexes across.
-    - `per`: the person-years that rates refer to, such as 100000.
+    - `ignore`: the columns to leave out.
+    - `where`: the rows to keep, by any column: `{"metric": "Rate"}`.
+    - `labels`: what labels mean: `{"sex": {1: "male", 2: "female"}}`. None leaves a label's rows out.
+    - `fixed`: labels that the file lacks: `{"year": 2020}`.
+    - `measure`: `deaths`, `rate` or `probability`, where the headers do not say what the cells hold.
+    - `per`: the number of people that rates refer to, such as 100000. `scale`: that of counts, `{"exposure": 1000}`.
+    - `population`: `january` or `december` for people counted at the turn of the year; `exposure` for person-years.
+    - `absent`: `zero`, if the rows with no deaths were left out.
+    - `add_rows`: add up the rows of one cell, such as those of single policies.
+    - `age_starts`: the ages are the first of groups, of which the last is open.
     - `decimal`: the decimal mark, `.` or `,`.
     - `zero`, `missing`: marks, such as `-`, that stand for no deaths and for no value.
-    - `encoding`, `sheet`: of a text file, and of a workbook.
+    - `encoding`, `sheet`: of a text file, and of a file that holds several tables.
+    - `check_rates`: False keeps, with a notice, rates at which no population dies.
     """
-    layout = Layout(
-        columns={name.lower(): source for name, source in (columns or {}).items()},
-        ignore=as_texts(ignore),
-        measure=measure,
-        per=per,
-        decimal=decimal,
-        zero=as_texts(zero),
-        missing=as_texts(missing),
-        encoding=encoding,
-        sheet=None if sheet is None else str(sheet),
+    given = locals()
+    if exposure_options and exposures is None:
+        raise MortgpError("`exposure_options` are for a second table. Name it in `exposures`.")
+    reading = Reading(
+        DIALECTS,
+        Selection.of(countries, sexes, ages, years),
+        Layout.of({name: given[name] for name in OPTIONS}),
+        Layout.of(exposure_options or {}),
+        regrouped=causes is not None,
     )
-    second = None if exposures is None else Exposures.read(_one_file(exposures), layout)
-    data = MortalityData.combine(
-        [_read(file, layout, second, causes is not None) for file in named_files(path)]
-    )
+    data = reading.data(named_files(path), () if exposures is None else named_files(exposures))
     if "country" in data.grid.factors and SIMULATED.keys() & set(data.grid.levels("country")):
         data = data.with_provenance(simulated=True)
-    data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years)
-    if "cause" not in data.grid.factors:
-        if causes is not None:
-            raise MortgpError("Cannot group causes: the table has no cause column.")
-        return data
-    labels = data.grid.levels("cause")
-    parts = [label for label in labels if not is_total(label)]
-    if parts and parts != labels:
-        data = data.take(data.grid.matching({"cause": parts})).noting(
-            f"Left out, as the total of the other causes: {listing(sorted({*labels} - {*parts}))}."
-        )
-    known = [
-        Cause(label, label, icd_codes(label if ICD_RANGE.fullmatch(label) else ""))
-        for label in parts or labels
-    ]
-    _require_disjoint(known)
-    return grouped(data, causes, known)
+    # The countries were chosen as the rows were read; here a table without any is refused.
+    countries = None if "country" in data.grid.factors and "country" not in (fixed or {}) else countries
+    data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years, check_rates=check_rates)
+    return with_causes(data, causes)
 
 
-def as_texts(given: Names) -> list[str]:
-    return [given] if isinstance(given, str) else [str(text) for text in given]
-
-
-def _one_file(path: PathLike) -> Path:
-    first, *others = named_files(path)
+def exposure_table(path: PathLike, grid: Grid, options: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The exposures that a table gives for the cells of a grid, as `Forecast.deaths` takes them."""
+    file, *others = named_files(path)
     if others:
-        raise MortgpError(f"`exposures` is one file, and {path} matches {len(others) + 1}.")
-    return first
-
-
-def _read(file: Path, layout: Layout, exposures: Exposures | None, regrouped: bool) -> MortalityData:
-    document = Document.read(Location(file), encoding=layout.encoding)
-    with document.blamed():
-        frame, notices = tidy_frame(document, layout)
-        if exposures:
-            frame, said = exposures.joined_to(frame)
-            notices += said
-        elif "rate" not in frame and not {"deaths", "exposure"} <= {*frame.columns}:
-            raise MortgpError(
-                f"The table needs the columns deaths with exposure, or rate. It has {listing(frame.columns)}. "
-                "Name a second file in `exposures`, or a column as in `columns={'exposure': 'People'}`."
-            )
-        data = MortalityData.from_frame(frame)
-        if "cause" in frame and not regrouped:
-            _require_parts_within_total(frame)
-        data = credited(data, document, *([exposures.document] if exposures else []))
-        return data.noting(*notices, *_needless_factors(data, document.name))
-
-
-def _require_parts_within_total(frame: pd.DataFrame) -> None:
-    """Causes that add up to more than their total hold subtotals. The slack allows for rounding."""
-    total = frame["cause"].isin([label for label in frame["cause"].unique() if is_total(label)]).to_numpy()
-    if not total.any():
-        return
-    measure, slack = ("deaths", 1) if "deaths" in frame else ("rate", 1e-5)
-    keys = [
-        name for name in frame.columns if name in KEYS or name not in ("cause", "deaths", "exposure", "rate")
-    ]
-    rows = frame.assign(**{measure: np.where(total, 0, frame[measure])}).reset_index(drop=True)
-    parts = rows.groupby(keys, dropna=False)[measure].transform("sum").to_numpy()
-    if (excess := total & (parts > 1.05 * frame[measure].to_numpy() + slack)).any():
-        row = int(excess.argmax())
-        raise MortgpError(
-            f"The total in line {frame.index[row]} is {frame[measure].iloc[row]:g}, and its causes add up to "
-            f"{parts[row]:g}: subtotals are mixed with their parts. Choose disjoint ones with `causes`."
-        )
-
-
-def _needless_factors(data: MortalityData, name: str) -> list[str]:
-    """Notices of columns, such as remarks, that cut series into pieces which share no cell."""
-    notices = []
-    for factor in data.grid.factors:
-        if factor in ("country", "sex", "cause"):
-            continue
-        left, members = data.grid.without(factor)
-        observed = data.observed
-        if len(members) < len(data.grid.keys) and all(
-            observed[rows].sum(axis=0).max() < 2 for rows in members
-        ):
-            notices.append(
-                f"In {name}, the column {factor} was read as a factor, and cuts {len(left.keys):,} series into "
-                f"{len(data.grid.keys):,} that share no cell. If it only holds remarks, leave it out with `ignore`."
-            )
-    return notices
-
-
-def _require_disjoint(causes: Sequence[Cause]) -> None:
-    seen: dict[str, str] = {}
-    for cause in causes:
-        for code in sorted(cause.icd):
-            if (other := seen.setdefault(code, cause.label)) != cause.label:
-                raise MortgpError(f"The causes {other} and {cause.label} both hold {code}. Keep one of them.")
+        raise MortgpError(f"The exposures are one file, and {path} matches {len(others) + 1}.")
+    frame, notices = Reading(DIALECTS, exposure_layout=Layout.of(options or {})).exposures_on(file, grid)
+    for notice in notices:
+        log.warning(notice)
+    return frame

@@ -1,17 +1,30 @@
 """Finding a source's files in a folder or a zip, and saying what is missing."""
 
+import bz2
 import glob
+import gzip
+import hashlib
+import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mortgp.data.request import Names, chosen_names
 from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.decoding.limits import require_file_size, require_zip_size
+from mortgp.readers.decoding.limits import require_file_size, require_unzipped_size, require_zip_size
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
+_CHUNK = 1 << 20
+
+
+class SeveralTables(MortgpError):
+    """A file holds more than one table, and none was named."""
 
 
 @dataclass(frozen=True)
@@ -26,15 +39,65 @@ class Location:
         return self.file / self.member
 
     def read(self) -> bytes:
+        """The bytes as they are stored."""
+        with self._stored() as stream:
+            return stream.read()
+
+    def head(self) -> bytes:
+        """Enough of the content to tell its format."""
+        with self.content() as stream:
+            return stream.read(4096)
+
+    def sha256(self) -> str:
+        with self._stored() as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+
+    @contextmanager
+    def content(self) -> Iterator[Any]:
+        """A stream of the bytes, with gzip, bzip2 or xz undone."""
+        with self._stored() as stream, ExitStack() as stack:
+            packing = next(
+                (module for mark, module in _PACKED.items() if stream.peek(6).startswith(mark)), None
+            )
+            yield stack.enter_context(packing.open(stream)) if packing else stream
+
+    def chunks(self) -> Iterator[bytes]:
+        """The content piece by piece, each ending with a line. Packed content declares no size, so it is counted."""
+        size = 0
+        with self.content() as stream:
+            while chunk := stream.read(_CHUNK) + stream.readline(_CHUNK):
+                require_unzipped_size(self.path, size := size + len(chunk))
+                yield chunk
+
+    @contextmanager
+    def _stored(self) -> Iterator[Any]:
         try:
-            if not self.member:
-                require_file_size(self.file)
-                return self.file.read_bytes()
-            with zipfile.ZipFile(self.file) as archive:
-                require_zip_size(self.path, archive, self.member)
-                return archive.read(self.member)
-        except (OSError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
-            raise MortgpError(f"Cannot read {self.path}: {getattr(error, 'strerror', error)}.") from error
+            with ExitStack() as stack:
+                if self.member:
+                    archive = stack.enter_context(zipfile.ZipFile(self.file))
+                    require_zip_size(self.path, archive, self.member)
+                    yield stack.enter_context(archive.open(self.member))
+                else:
+                    require_file_size(self.file)
+                    yield stack.enter_context(self.file.open("rb"))
+        except (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
+            raise MortgpError(
+                f"Cannot read {self.path}: {getattr(error, 'strerror', None) or error}."
+            ) from error
+
+
+def table_in(file: Path, member: str | None) -> Location:
+    """The file, or if it is a zip and no workbook, its only member or the one named."""
+    location = Location(file)
+    if not (location.head().startswith(b"PK\x03\x04") and zipfile.is_zipfile(file)):
+        return location
+    with zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        return location
+    if member in names or len(names) == 1:
+        return Location(file, member if member in names else names[0])
+    raise SeveralTables(f"{file} holds the files {listing(names)}. Unpack it, or name one in `sheet`.")
 
 
 def files_under(path: PathLike) -> list[Location]:

@@ -5,24 +5,42 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mortgp.errors import MortgpError
 
 _SPACES = " '\u00a0\u2009\u202f\u2019"
-_OTHER = {".": ",", ",": "."}
+_GROUPING = {".": f",{_SPACES}", ",": f".{_SPACES}"}
+_FULL_WIDTH = "^[0-9.,\uff0c\uff0e\uff10-\uff19]+$"
 EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d+)?(?:[eE][-+]?\d+)?"
-    )
-    for mark, other in _OTHER.items()
-}
-_TO_PLAIN = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER.items()}
+
+
+def _number(mark: str) -> str:
+    """A number's pattern, which Python and Arrow read alike. One sign separates all its thousands."""
+    thousands = "|".join(rf"(?:[{sign}]\d{{3}})+" for sign in _GROUPING[mark])
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{thousands})"
+    return rf"^[-+]?(?:(?:{whole})(?:[{mark}]\d+)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+
+
+_NUMBER = {mark: _number(mark) for mark in _GROUPING}
+_ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
 
 
 def is_number(text: str) -> bool:
     """Whether the text is a number under either decimal mark."""
-    return any(map(str.isdigit, text)) and any(number.fullmatch(text) for number in _NUMBER.values())
+    return bool(_ANY_NUMBER.match(text))
+
+
+def texts_of(column: pd.Series) -> pa.ChunkedArray:
+    """A column of text as Arrow holds it, which is fast to search and to convert."""
+    texts = pa.array(column.astype(object) if column.dtype == "category" else column, pa.string())
+    return texts if isinstance(texts, pa.ChunkedArray) else pa.chunked_array([texts])
+
+
+def as_column(texts: pa.ChunkedArray) -> pd.api.extensions.ExtensionArray:
+    """The inverse of `texts_of`, with no copy."""
+    return pd.arrays.ArrowExtensionArray(texts)
 
 
 def in_plain_notation(
@@ -37,37 +55,54 @@ def in_plain_notation(
 
     One mark holds for the whole file. Text that is no number under it stays as it is, for `numbers` to refuse.
     """
-    values = cells[list(columns)].to_numpy()
-    joined = "\n".join(values.ravel())
-    points_are_decimal = decimal == "." or (not decimal and (separator == "," or "." not in joined))
-    if points_are_decimal and not any(c in joined for c in "," + _SPACES):
+    texts = {name: texts_of(cells[name]) for name in columns}
+    signs = set().union(*map(_signs_in, texts.values()))
+    points_are_decimal = decimal == "." or (not decimal and (separator == "," or "." not in signs))
+    if cells.empty or not texts or (points_are_decimal and signs <= {"."}):
         return cells
-    index, texts = pd.factorize(values.ravel())
-    mark = decimal or _shown_mark(texts)
-    if mark is None:
-        doubtful = np.array([bool(EITHER_WAY.fullmatch(text)) for text in texts])[index]
-        if doubtful.any():
-            row, column = divmod(int(doubtful.argmax()), len(columns))
-            text = values[row, column]
-            raise MortgpError(
-                f"The {columns[column]} '{text}' in line {cells.index[row]} is ambiguous: it may be "
-                f"{text[:-4]}{text[-3:]}, or {text[:-4]} and a fraction, and no other number shows which. "
-                + (advice or "Save the file without thousands separators.")
-            )
-        mark = "."
-    fits, table = _NUMBER[mark].fullmatch, _TO_PLAIN[mark]
-    # Under a decimal comma, `0.5` must not pass for a number.
-    misfit = "{} (beside decimal commas)" if mark == "," else "{}"
-    plain = [t.translate(table) if fits(t) else misfit.format(t) if is_number(t) else t for t in texts]
-    rewritten = np.array(plain, dtype=object)[index].reshape(values.shape)
-    return cells.assign(
-        **{name: pd.Series(rewritten[:, i], cells.index, dtype=object) for i, name in enumerate(columns)}
+    if "other" in signs:
+        texts = {name: _narrowed(column) for name, column in texts.items()}
+    fits = {mark: [pc.match_substring_regex(x, _NUMBER[mark]) for x in texts.values()] for mark in _NUMBER}
+    point, comma = (np.column_stack(fits[mark]).ravel() for mark in ".,")
+    mark = decimal or ("," if comma[(point != comma).argmax()] and (point != comma).any() else ".")
+    if not decimal and (point == comma).all():
+        _refuse_ambiguous(cells.index, texts, advice or "Save the file without thousands separators.")
+    rewritten = {}
+    for (name, column), fit, with_point in zip(texts.items(), fits[mark], fits["."], strict=True):
+        plain = pc.replace_substring(
+            pc.replace_substring_regex(column, f"[{_GROUPING[mark]}]", ""), mark, "."
+        )
+        # Under a decimal comma, `0.5` must not pass for a number.
+        misfit = pc.if_else(
+            with_point, pc.binary_join_element_wise(column, "(beside decimal commas)", " "), column
+        )
+        rewritten[name] = as_column(pc.if_else(fit, plain, misfit))
+    return cells.assign(**rewritten)
+
+
+def _signs_in(texts: pa.ChunkedArray) -> set[str]:
+    """The marks and separators that occur, with `other` for all beyond ASCII. Bytes are the quickest to search."""
+    found = set()
+    for chunk in filter(len, texts.chunks):
+        raw = pa.concat_arrays([chunk]).buffers()[2].to_pybytes()  # the copy holds a slice's own bytes alone
+        found |= {sign for sign in ".,' " if sign.encode() in raw} | (set() if raw.isascii() else {"other"})
+    return found
+
+
+def _narrowed(texts: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Full-width digits as plain ones. Other texts stay, lest a footnote's raised digit join its number."""
+    return pc.if_else(pc.match_substring_regex(texts, _FULL_WIDTH), pc.utf8_normalize(texts, "NFKC"), texts)
+
+
+def _refuse_ambiguous(lines: pd.Index, texts: dict[str, pa.ChunkedArray], advice: str) -> None:
+    doubtful = np.column_stack(
+        [pc.match_substring_regex(x, f"^{EITHER_WAY.pattern}$") for x in texts.values()]
     )
-
-
-def _shown_mark(texts: Sequence[str]) -> str | None:
-    """The decimal mark of the first number that can be read in one way only."""
-    for text in texts:
-        if len(marks := [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]) == 1:
-            return marks[0]
-    return None
+    if doubtful.any():
+        row, column = divmod(int(doubtful.argmax()), len(texts))
+        name = list(texts)[column]
+        text = texts[name][row].as_py()
+        raise MortgpError(
+            f"The {name} '{text}' in line {lines[row]} is ambiguous: it may be "
+            f"{text[:-4]}{text[-3:]}, or {text[:-4]} and a fraction, and no other number shows which. {advice}"
+        )

@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
 
 from mortgp.errors import MortgpError, listing, unknown
@@ -14,6 +14,7 @@ from mortgp.readers.decoding.limits import (
     require_unzipped_size,
     require_zip_size,
 )
+from mortgp.readers.decoding.locate import SeveralTables
 from mortgp.readers.decoding.notation import EITHER_WAY, is_number
 
 Rows = Iterator[tuple[int, list[str]]]
@@ -28,7 +29,11 @@ def is_binary_table(raw: bytes) -> bool:
 
 def binary_rows(raw: bytes, sheet: str | None = None, decimal: str | None = None) -> Rows:
     """Each row with its number. Numbers are written in full, with the mark `decimal`."""
-    rows = _parquet(raw) if raw.startswith(_PARQUET) else _workbook(raw, sheet)
+    return as_text(_parquet(raw) if raw.startswith(_PARQUET) else _workbook(raw, sheet), decimal)
+
+
+def as_text(rows: Iterable[Iterable[object]], decimal: str | None) -> Rows:
+    """Rows of stored values as a text file would hold them, numbered from 1."""
     for line, row in enumerate(rows, start=1):
         yield line, [cell if isinstance(cell, str) else cell_text(cell, decimal or ".") for cell in row]
 
@@ -73,7 +78,7 @@ def _workbook(raw: bytes, sheet: str | None) -> list:
             if len(tables := [name for name, rows in loaded.items() if _has_numbers(rows)]) > 1:
                 break
         if len(tables or loaded) > 1:
-            raise MortgpError(
+            raise SeveralTables(
                 f"The workbook has the sheets {listing(names)}. Keep one, or name it in `sheet`."
             )
         return next((loaded[name] for name in tables or loaded), [])

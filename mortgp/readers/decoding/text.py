@@ -1,8 +1,6 @@
 """From bytes to cells: the one place where every reader decodes text and parses numbers."""
 
-import codecs
 import csv
-import hashlib
 import io
 import re
 from collections import Counter
@@ -14,56 +12,46 @@ from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mortgp.data.mortality import MortalityData
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding.encodings import WESTERN, encoding_of
 from mortgp.readers.decoding.limits import require_table_cells
 from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.notation import texts_of
 from mortgp.readers.decoding.sheets import Rows, binary_rows, is_binary_table
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
 MAX_TITLE_ROWS = 100
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Four accented letters in a row are another script, as is Japanese kana; the five last bytes are not in Windows-1252.
-_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|\x83.\x83|[\x81\x8d\x8f\x90\x9d]")
+_PIECE = 1 << 20  # characters
+_MAX_QUOTED_LINES = 1000
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
+_SPACED = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 @dataclass(frozen=True)
 class Document:
-    """A decoded file, or the bytes of a workbook or Parquet file. `name` is its short name in the provenance."""
+    """A file, known by its short `name` in the provenance. Its content is read when asked for, whole or in pieces."""
 
     location: Location
     name: str
-    text: str
     sha256: str
     notices: tuple[str, ...]
-    binary: bytes = b""
+    encoding: str | None  # None if it is no text
 
     @classmethod
     def read(cls, location: Location, name: str = "", encoding: str | None = None) -> "Document":
-        """Decode by the byte-order mark, else by `encoding`, else as UTF-8, else as Windows-1252 with a notice."""
-        raw, name = location.read(), name or location.path.name
-        if is_binary_table(raw):
-            return cls(location, name, "", hashlib.sha256(raw).hexdigest(), (), raw)
-        notices: tuple[str, ...] = ()
-        try:
-            text = raw.decode(_shown_encoding(raw) or encoding or "utf-8")
-        except (UnicodeError, LookupError) as error:
-            if encoding:
-                raise MortgpError(f"{location.path} cannot be read as {encoding}: {error}.") from error
-            text = _as_western(raw, location)
-            notices = (f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels.",)
-        if "\0" in text:
-            raise MortgpError(f"{location.path} is not a text file. Save it as plain text in UTF-8.")
-        text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-        return cls(location, name, text, hashlib.sha256(raw).hexdigest(), notices)
+        """Find out whether it is text, and in which encoding."""
+        name, head = name or location.path.name, location.head()
+        found = None if is_binary_table(head) else encoding_of(location, head, encoding)
+        guessed = f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels."
+        return cls(
+            location, name, location.sha256(), (guessed,) if found == WESTERN and not encoding else (), found
+        )
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -74,64 +62,80 @@ class Document:
             raise MortgpError(f"{self.location.path}: {error}") from error
 
     @cached_property
+    def binary(self) -> bytes:
+        """The content, if it is no text."""
+        return b"" if self.encoding else b"".join(self.location.chunks())
+
+    @property
+    def text(self) -> str:
+        return "".join(text for _, text in self.pieces())
+
+    def pieces(self) -> Iterator[tuple[int, str]]:
+        """The text in runs of whole rows, each with the number of its first line. Every line ends in a newline."""
+        if not self.encoding:
+            return
+        with self.location.content() as stream, io.TextIOWrapper(stream, self.encoding) as file:
+            line = 1
+            while text := file.read(_PIECE) + file.readline():
+                quotes = text.count('"')
+                for further in islice(file, _MAX_QUOTED_LINES) if quotes % 2 else ():
+                    text += further
+                    if (quotes := quotes + further.count('"')) % 2 == 0:
+                        break
+                text = text.lstrip("\ufeff").rstrip("\x1a")
+                yield line, text if text.endswith("\n") else f"{text}\n"
+                line += text.count("\n")
+
+    @cached_property
     def separator(self) -> str:
         """The one declared by `sep=`, else the one that splits most lines alike; a space if none does."""
-        if declared := _DECLARED.match(self.text):
+        _, text = next(self.pieces(), (1, ""))
+        if declared := _DECLARED.match(text):
             return declared[1]
-        lines = [
-            re.sub(r'"[^"]*"', "", line) for line in self.text[:200_000].split("\n")[:300] if line.strip()
-        ]
-        scores = {(int(len(lines) > 1), np.inf): " "}
+        lines = [re.sub(r'"[^"]*"', "", line) for line in text[:200_000].split("\n")[:300] if line.strip()]
+        # Lines of numbers count first, lest a long footer outvote them. A tab, unlike a comma, is in no label.
+        numeric = [line for line in lines if 3 * sum(map(str.isdigit, line)) >= sum(map(str.isalpha, line))]
+        scores = {(int(len(lines) > 1), True, np.inf): " "}
         for separator in ",|;\t":
-            widths = Counter(line.count(separator) for line in lines if separator in line)
-            scores |= {(count, width): separator for width, count in widths.items()}
+            for width, count in Counter(line.count(separator) for line in lines if separator in line).items():
+                weight = sum(line.count(separator) == width for line in numeric)
+                scores[count + (len(lines) * weight if count > 1 else 0), separator == "\t", width] = (
+                    separator
+                )
         return scores[max(scores)]
 
     def rows(self, sheet: str | None = None, decimal: str | None = None) -> Rows:
         """The rows of any format, each with its line number."""
-        if self.binary:
-            return binary_rows(self.binary, sheet, decimal)
-        if self.separator == " ":
-            return enumerate(map(str.split, self.text.split("\n")), start=1)
-        return self.csv_rows(self.separator)
-
-    def csv_rows(self, separator: str = ",") -> Rows:
-        """Separated rows, each with its line number."""
-        require_table_cells("The file", self.text.count(separator) + self.text.count("\n"))
-        reader = csv.reader(io.StringIO(self.text), delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            for row in reader:
-                yield reader.line_num, row
-        except csv.Error as error:
-            raise MortgpError(f"Line {reader.line_num} is not valid CSV: {error}.") from error
+        if not self.encoding:
+            yield from binary_rows(self.binary, sheet, decimal)
+        cells = 0
+        for line, text in self.pieces():
+            require_table_cells("The file", cells := cells + text.count(self.separator) + text.count("\n"))
+            yield from split_rows(text, self.separator, line)
 
 
-def _shown_encoding(raw: bytes) -> str | None:
-    """By the byte-order mark, or the zero bytes that UTF-16 puts beside Latin letters."""
-    if raw.startswith(codecs.BOM_UTF8):
-        return "utf-8"
-    unmarked: dict[tuple[bool, ...], str] = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
-    marked = (encoding for mark, encoding in _MARKS.items() if raw.startswith(mark))
-    return next(marked, unmarked.get(tuple(byte == 0 for byte in raw[:4])))
+def split_rows(text: str, separator: str, first: int = 1) -> Rows:
+    """The rows of a text, numbered from `first`."""
+    if separator == " ":
+        for number, line in enumerate(text.split("\n"), start=first):
+            yield number, ["".join(cell) for cell in _SPACED.findall(line)] if '"' in line else line.split()
+        return
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            yield first - 1 + reader.line_num, row
+    except csv.Error as error:
+        raise MortgpError(f"Line {first - 1 + reader.line_num} is not valid CSV: {error}.") from error
 
 
-def _as_western(raw: bytes, location: Location) -> str:
-    """Decode as Windows-1252, unless the bytes show that this would garble labels."""
-    if b"\0" not in raw and (_NOT_WESTERN.search(raw) or not raw.decode("utf-8", errors="ignore").isascii()):
-        lines = enumerate(raw.splitlines(), start=1)
-        first = next(
-            number for number, line in lines if line.decode("utf-8", errors="ignore").encode() != line
-        )
-        raise MortgpError(
-            f"{location.path}: Line {first} is not UTF-8, and the file is not Windows-1252 either: "
-            "it has another encoding, or mixes two. Save it as UTF-8, or for a table give `encoding`."
-        )
-    return raw.decode("cp1252", errors="replace")
+def filled_rows(rows: Iterable[tuple[int, list[str]]]) -> Rows:
+    """The rows that are not blank, with their cells trimmed."""
+    return ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
 
 
 def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -> pd.DataFrame:
     """Trimmed text cells under a lower-case header, indexed by line. Titles and blank rows are skipped."""
-    filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
+    filled = filled_rows(rows)
     top = list(islice(filled, MAX_TITLE_ROWS))
     matches = [len({*required} & {name.lower() for name in row}) for _, row in top]
     start = int(np.argmax(matches or [0]))
@@ -169,17 +173,16 @@ def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -
 
 def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
     """A column as floats, exactly as written; NaN where it is marked missing."""
-    text, missing = cells[column].to_numpy(), cells[column].isin(MISSING).to_numpy()
-    values = np.full(len(text), np.nan)
+    texts = texts_of(cells[column])
+    missing = pc.is_in(texts, pa.array(MISSING))
     try:
-        values[~missing] = text[~missing].astype(float)
-    except ValueError:
-        values = pd.to_numeric(cells[column], errors="coerce").to_numpy(dtype=float, copy=True)
-    if "_" in "".join(text.tolist()):  # Python reads 1_0 as ten
-        values[["_" in cell for cell in text]] = np.nan
-    if (bad := ~missing & ~np.isfinite(values)).any():
-        refuse_rows(cells[[column]], bad, f"The {column} is not a number")
-    return values
+        values = pc.cast(pc.if_else(missing, None, texts), pa.float64())
+    except pa.ArrowInvalid:
+        texts = pc.utf8_trim_whitespace(texts)
+        values = pc.cast(pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, None), pa.float64())
+    found = values.to_numpy().copy()
+    refuse_rows(cells[[column]], ~np.asarray(missing) & ~np.isfinite(found), f"The {column} is not a number")
+    return found
 
 
 def credited(data: MortalityData, *documents: Document, credits: Iterable[str] = ()) -> MortalityData:

@@ -10,9 +10,10 @@ import pandas as pd
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.labels import unguarded
 from mortgp.readers.decoding.sheets import cell_text
-from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document, cell_table
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document, cell_table, filled_rows
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.layout import Layout
+from mortgp.readers.tabular.naming import LeftOut, given_names
 
 _COLUMNS = {
     "id": "policy, policy id, policy no, policy number, member, member id, member no, member number, life id",
@@ -48,8 +49,7 @@ def frame_cells(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
 
 def file_cells(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[str]]:
     """The cells of a file, indexed by line, and notices."""
-    rows = document.rows(layout.sheet, layout.decimal)
-    filled = ((line, cells) for line, row in rows if any(cells := list(map(str.strip, row))))
+    filled = filled_rows(document.rows(layout.sheet, layout.decimal))
     if not (top := list(islice(filled, MAX_TITLE_ROWS))):
         raise MortgpError("The file is empty.")
     start = int(np.argmax([len({*_names(row, layout)} & {*COLUMNS}) for _, row in top]))
@@ -76,20 +76,12 @@ def _is_footer(row: Sequence[str]) -> bool:
 
 def _names(written: Sequence[str], layout: Layout) -> list[str]:
     """The user's names come first, then the standard ones and their synonyms. Those to leave out start with `/`."""
-    ignored = {words.plain(name) for name in layout.ignore}
-    names = []
-    for i, cell in enumerate(map(unguarded, written)):
-        own = (
-            name
-            for name, source in layout.columns.items()
-            if source == i + 1 or str(source).strip().lower() == cell.lower()
-        )
+    written = [*map(unguarded, written)]
+    given, names = given_names(written, layout), []
+    for i, cell in enumerate(written):
         usual = _COLUMN_OF.get(words.plain(cell), cell.lower())
-        if cell and words.plain(cell) in ignored:
-            usual = f"/{i}"
-        elif usual in layout.columns:
-            usual = f"other {usual}"
-        names.append(next(own, usual))
+        name = given.get(i, f"other {usual}" if usual in layout.columns else usual)
+        names.append(f"/{i}" if isinstance(name, LeftOut) else name)
     return names
 
 

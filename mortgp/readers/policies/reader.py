@@ -11,7 +11,7 @@ import pandas as pd
 from mortgp.data.ages import OLDEST
 from mortgp.data.causes import names_in
 from mortgp.data.lexis import ONE_DAY, AmountData, Day, days, exact_age, period_of, split
-from mortgp.data.mortality import MortalityData
+from mortgp.data.mortality import MortalityData, plausible
 from mortgp.data.request import Names
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing, log, unknown
@@ -20,8 +20,7 @@ from mortgp.readers.decoding.locate import Location, named_files
 from mortgp.readers.decoding.text import Document, credited
 from mortgp.readers.policies.file import COLUMNS, file_cells, frame_cells
 from mortgp.readers.policies.records import aged_notices, checked, unused_notices
-from mortgp.readers.table import as_texts
-from mortgp.readers.tabular.layout import Layout
+from mortgp.readers.tabular.layout import Layout, as_texts
 
 Records: TypeAlias = PathLike | pd.DataFrame
 OPTIONS = ("columns", "ignore", "dates", "dead", "decimal", "missing", "encoding", "sheet")
@@ -73,7 +72,9 @@ def read_policies(
         )
         lives = lives.drop(columns="amount")
     data, amounts = split(lives, names, start[seen], stop[seen], died)
-    data = credited(data, *documents).noting(*notices, *_quiet_ends(data, death[seen][died], first, end))
+    data = plausible(credited(data, *documents)).noting(
+        *notices, *_quiet_ends(data, death[seen][died], first, end)
+    )
     return AmountData(data, amounts) if "amount" in lives else data
 
 
@@ -119,15 +120,8 @@ def _opened(
     if stray := [name for name in options if name not in OPTIONS]:
         raise unknown("option for policy records:", stray[0], OPTIONS)
     given = {name: value for name, value in options.items() if value is not None}
-    layout = Layout(
-        columns={name.lower(): source for name, source in given.get("columns", {}).items()},
-        ignore=as_texts(given.get("ignore", ())),
-        decimal=given.get("decimal"),
-        missing=as_texts(given.get("missing", ())),
-        encoding=given.get("encoding"),
-        sheet=str(given["sheet"]) if "sheet" in given else None,
-    )
-    dates, dead = given.get("dates"), as_texts(np.atleast_1d(given.get("dead", ())).tolist())
+    layout = Layout.of({name: value for name, value in given.items() if name not in ("dates", "dead")})
+    dates, dead = given.get("dates"), as_texts(given.get("dead", ()))
     if isinstance(records, pd.DataFrame):
         lives, notices = checked(frame_cells(records, layout), layout, ",", dates, dead)
         yield lives, [], notices

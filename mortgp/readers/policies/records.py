@@ -14,7 +14,7 @@ from mortgp.readers.decoding.notation import in_plain_notation
 from mortgp.readers.decoding.text import MISSING, numbers
 from mortgp.readers.policies.file import COLUMNS
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.file import label_of, mapped, require_one_spelling
+from mortgp.readers.tabular.keys import label_of, mapped, require_one_spelling
 from mortgp.readers.tabular.layout import Layout
 
 _DATES = ("birth", "entry", "exit", "death")

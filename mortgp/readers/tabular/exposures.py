@@ -1,83 +1,141 @@
-"""Exposures that come in a table of their own."""
+"""Person-years from a table of exposures or of populations, for the rows of a table of deaths."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mortgp.data.grid import Grid
-from mortgp.data.tidy import VALUES, arrays_from_frame
+from mortgp.data.grid import require_cells
+from mortgp.data.tidy import first_rows, refuse_repeats, refuse_rows, row_codes
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.decoding.locate import Location
-from mortgp.readers.decoding.text import Document
-from mortgp.readers.tabular.file import tidy_frame
-from mortgp.readers.tabular.layout import Layout
+from mortgp.readers.tabular.age_sets import Span, Spans, label
+from mortgp.readers.tabular.keys import SIDE, factors_of, folded
 
 
 @dataclass(frozen=True)
 class Exposures:
-    """Person-years on (population, age, year)."""
+    """People on (population, year, age group), at the start and at the end of each year. Groups may overlap.
 
-    document: Document
-    grid: Grid
-    values: np.ndarray
+    Person-years stand as both, so that the mean of the two is always the exposure.
+    """
+
+    name: str
+    populations: pd.DataFrame
+    years: range
+    spans: Spans
+    ends: tuple[np.ndarray, np.ndarray]
 
     @classmethod
-    def read(cls, file: Path, layout: Layout) -> "Exposures":
-        """Read with the first table's options, but for those that can only concern that table."""
-        by_header = {name: source for name, source in layout.columns.items() if isinstance(source, str)}
-        layout = replace(layout, columns=by_header, measure="exposure", per=None, sheet=None)
-        document = Document.read(Location(file), encoding=layout.encoding)
-        with document.blamed():
-            frame, notices = tidy_frame(document, layout)
-            if "exposure" not in frame:
-                raise MortgpError(
-                    "No column holds exposures. Name it, as in `columns={'exposure': 'People'}`."
-                )
-            frame = frame.drop(columns=["deaths", "rate"], errors="ignore")
-            grid, arrays = arrays_from_frame(frame, ("exposure",))
-        return cls(replace(document, notices=(*document.notices, *notices)), grid, arrays["exposure"])
+    def of(cls, frame: pd.DataFrame, day: str | None, name: str) -> "Exposures":
+        """From a tidy frame, whose people were counted on the first or last `day` of the year, or on none."""
+        refuse_rows(frame, (frame["exposure"] < 0).to_numpy(), "Negative exposure")
+        factors, spans = factors_of(frame), Spans.of(frame)
+        population, count = row_codes(frame, factors)
+        year = frame["year"].to_numpy(dtype=int)
+        years = range(year.min() - 1, year.max() + 2)
+        require_cells(count, len(spans), len(years))
+        side = frame[SIDE].to_numpy() if SIDE in frame else np.full(len(frame), "")
+        # A count of 1 January opens its year and closes the one before; at a change of territory, one of the two.
+        opens = year + (day == "december")
+        ends = []
+        for at, rows in ((opens, side != "-"), (opens - 1, side != "+")) if day else ((year, side == ""),):
+            values = np.full((count, len(years), len(spans)), np.nan)
+            cell = np.ravel_multi_index((population, at - years.start, spans.of_row), values.shape)[rows]
+            refuse_repeats(frame[rows], cell)
+            values.flat[cell] = frame["exposure"].to_numpy()[rows]
+            ends.append(values)
+        populations = frame.iloc[first_rows(population)][factors].astype(str)
+        return cls(name, populations, years, spans, (ends[0], ends[-1]))
 
-    def joined_to(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Give each row the exposure of its population, year and ages, adding up finer groups; and notices."""
-        name, grid = self.document.name, self.grid
-        if "exposure" in frame:
-            raise MortgpError(
-                f"The table has exposures, and so has {name}. Leave out `exposures`, or `ignore` these."
-            )
-        shared = [factor for factor in grid.factors if factor in frame]
-        if extra := [
-            factor for factor in grid.factors if factor not in shared and len(grid.levels(factor)) > 1
-        ]:
-            raise MortgpError(
-                f"{name} gives exposures by {listing(extra)}, and this table has no such column."
-            )
-        others = frame.columns.difference([*shared, *VALUES, "cause", "age", "age_width", "year"])
-        if lacking := [factor for factor in others if frame[factor].nunique() > 1]:
-            raise MortgpError(f"The table is by {listing(lacking)}, and {name} has no such column.")
-        series = np.zeros(len(frame), dtype=int)
-        if shared:
-            populations = pd.MultiIndex.from_arrays([grid.column(factor) for factor in shared])
-            series = populations.get_indexer(pd.MultiIndex.from_frame(frame[shared]))
-        ends = (frame["age"] + frame["age_width"]).fillna(np.inf)
-        age, groups = pd.MultiIndex.from_arrays([frame["age"].fillna(-1), ends]).factorize()
-        merged = np.stack([self._between(*group) for group in groups], axis=1)
-        year = pd.Index(grid.years).get_indexer(frame["year"])
-        exposure = np.where((series >= 0) & (year >= 0), merged[series, age, year], np.nan)
+    def joined_to(self, frame: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
+        """Give each row the exposure of its population, year and ages, adding up finer groups."""
+        population, year = self._places(frame)
+        known, spans = (population >= 0) & (year >= 0), Spans.of(frame)
+        merged = np.stack([self._between(span) for span in spans], axis=-1)
+        exposure = np.where(known, merged[population, year, spans.of_row], np.nan)
         absent = np.isnan(exposure)
         if absent.all():
-            raise MortgpError(
-                f"{name} has the exposure of no row. It covers {listing(grid.labels, 4)}, the ages "
-                f"{listing(grid.ages.labels, 4)} and the years {grid.years[0]}-{grid.years[-1]}."
+            raise self._no_match(frame)
+        wanted = (
+            absent
+            & frame[[name for name in ("deaths", "rate") if name in frame]].notna().any(axis=1).to_numpy()
+        )
+        if wanted.any():
+            lines = listing(frame.index[wanted & (frame.index > 0)].unique(), 4)
+            years = listing(np.unique(frame["year"][wanted]).astype(int), 4)
+            ages = listing((label(span) for i, span in enumerate(spans) if i in spans.of_row[wanted]), 4)
+            notices.append(
+                f"{self.name} lacks the exposures of {wanted.sum():,} cells, in lines {lines} of the table: "
+                f"in {years}, at ages {ages}."
             )
-        lines = listing(frame.index[absent].unique(), 4)
-        notices = [f"{name} lacks the exposures of {absent.sum():,} cells, in lines {lines} of the table."]
-        return frame.assign(exposure=exposure), notices if absent.any() else []
+        return frame.assign(exposure=exposure)
 
-    def _between(self, first: float, end: float) -> np.ndarray:
-        """The sum over the groups that make up these ages exactly; NaN if none do."""
-        lower, upper = np.array(self.grid.ages.lower), self.grid.ages.upper
-        inside = (lower >= first) & (upper <= end)
-        exact = inside.any() and np.array_equal([*lower[inside], end], [first, *upper[inside]])
-        return self.values[:, inside].sum(axis=1) + (0 if exact else np.nan)
+    def finest(self, frame: pd.DataFrame) -> list[Span]:
+        """The finest age groups of the populations and years that a frame has deaths for, within its ages."""
+        frame = frame[frame[[name for name in ("deaths", "rate") if name in frame]].notna().any(axis=1)]
+        if frame.empty:
+            return []
+        population, year = self._places(frame)
+        wanted = np.zeros(self.ends[0].shape[:2], dtype=bool)
+        known = (population >= 0) & (year >= 0)
+        wanted[population[known], year[known]] = True
+        used = np.any(
+            [self.spans.finest(~np.isnan(values[wanted])).any(axis=0) for values in self.ends], axis=0
+        )
+        own = Spans.of(frame)
+        first, last = own.lower[0], own.upper.max()
+        return [(a, b) for (a, b), kept in zip(self.spans, used, strict=True) if kept and first <= a < last]
+
+    def _between(self, span: Span) -> np.ndarray:
+        first, last = self.ends
+        total = self.spans.total(first, span)
+        return total if last is first else (total + self.spans.total(last, span)) / 2
+
+    def _shared(self, frame: pd.DataFrame) -> list[str]:
+        """The factors that both tables have. Any other may have one level only."""
+        own, people = factors_of(frame), self.populations
+        if extra := [name for name in people if name not in own and people[name].nunique() > 1]:
+            name, level = extra[0], people[extra[0]].iloc[-1]
+            raise MortgpError(
+                f"{self.name} gives exposures by {listing(extra)}, and this table has no such column. Say which "
+                f"{name} this table holds, as in `fixed={{'{name}': '{level}'}}`, or add the exposures up with "
+                f"`exposure_options={{'ignore': '{name}', 'add_rows': True}}`."
+            )
+        if lacking := [name for name in own if name not in (*people, "cause") and frame[name].nunique() > 1]:
+            name = lacking[0]
+            raise MortgpError(
+                f"The table is by {listing(lacking)}, and {self.name} has no such column. If it holds causes, give "
+                f"`columns={{'cause': '{name}'}}`. Otherwise select one with `where`, or add the deaths up with "
+                f"`ignore='{name}'` and `add_rows=True`."
+            )
+        return [name for name in people if name in own]
+
+    def _places(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's population and year here, or -1. Labels match whatever their case or spacing."""
+        shared = self._shared(frame)
+        series, _ = row_codes(frame, shared)
+        keys = frame.iloc[first_rows(series)]
+        position = {key: i for i, key in enumerate(_folded_keys(self.populations, shared))}
+        population = np.array([position.get(key, -1) for key in _folded_keys(keys, shared)])[series]
+        year = frame["year"].to_numpy(dtype=int) - self.years.start
+        return population, np.where((year >= 0) & (year < len(self.years)), year, -1)
+
+    def _no_match(self, frame: pd.DataFrame) -> MortgpError:
+        for name in self._shared(frame):
+            own, other = frame[name].unique(), self.populations[name].unique()
+            if not {*map(folded, own)} & {*map(folded, other)}:
+                return MortgpError(
+                    f"{self.name} has the exposure of no row: its {name} is {listing(other, 4)}, and the table's is "
+                    f"{listing(own, 4)}. If they are the same, give "
+                    f"`labels={{'{name}': {{'{other[0]}': '{own[0]}'}}}}`."
+                )
+        years = np.array(self.years)[~np.isnan(self.ends[0] + self.ends[1]).all(axis=(0, 2))]
+        covered = f"the years {years[0]}-{years[-1]}" if len(years) else "no year from its start to its end"
+        return MortgpError(
+            f"{self.name} has the exposure of no row. It covers the ages {listing(map(label, self.spans), 4)} and "
+            f"{covered}."
+        )
+
+
+def _folded_keys(frame: pd.DataFrame, factors: list[str]) -> list[tuple[str, ...]]:
+    return [tuple(map(folded, key)) for key in frame[factors].to_numpy().tolist()]

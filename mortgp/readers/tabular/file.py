@@ -1,134 +1,244 @@
-"""One table file as a tidy frame of numbers and labels."""
+"""One file, of deaths or of exposures alike, as a tidy frame of the selected rows."""
 
-import re
-import unicodedata
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mortgp.data.age_labels import DATE
-from mortgp.data.tidy import VALUES, age_groups, refuse_rows, require_single_ages
+from mortgp.data.tidy import KEYS, require_places, row_codes
 from mortgp.errors import MortgpError, listing
-from mortgp.labels import unguarded
-from mortgp.readers.decoding.notation import in_plain_notation
-from mortgp.readers.decoding.text import Document, numbers
+from mortgp.readers.decoding.blocks import Sheet
+from mortgp.readers.decoding.locate import Location, SeveralTables, table_in
+from mortgp.readers.decoding.text import MISSING, Document
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.layout import Layout, long_cells
+from mortgp.readers.tabular.body import long_cells
+from mortgp.readers.tabular.factors import added_up, judged
+from mortgp.readers.tabular.header import Header, find_header
+from mortgp.readers.tabular.keys import (
+    ages_of,
+    factors_of,
+    only,
+    relabelled,
+    sexes_of,
+    translated,
+    without_totals,
+    years_of,
+)
+from mortgp.readers.tabular.layout import Dialect, Layout, Recogniser, Role
+from mortgp.readers.tabular.naming import LeftOut
+from mortgp.readers.tabular.selection import Selection, place_of
+from mortgp.readers.tabular.values import (
+    measure_notices,
+    measures_of,
+    unit_of,
+    values_of,
+    with_rates,
+    without_marks,
+)
 
-KEYS = ("age", "age_width", "year")
-_MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."
+_DAYS = {"january": "1 January", "december": "31 December"}
 
 
-def tidy_frame(document: Document, layout: Layout) -> tuple[pd.DataFrame, list[str]]:
-    """The frame that `MortalityData.from_frame` takes, indexed by line, and notices."""
-    cells, header, notices = long_cells(document, layout)
-    measured = [name for name in cells.columns if name in VALUES]
-    marks = dict.fromkeys(layout.zero, "0") | dict.fromkeys(layout.missing, "")
-    for name in measured if marks else ():
-        cells[name] = mapped(cells[name], lambda text: marks.get(text, text))
-    cells = in_plain_notation(
-        cells,
-        measured,
-        separator=document.separator,
-        decimal=layout.decimal,
-        advice="Give `decimal`: '.' or ','.",
-    )
+@dataclass(frozen=True)
+class Table:
+    """`frame` has a row a line and cell: factors, `age`, `age_width`, `year` and measures. Age groups may overlap."""
+
+    document: Document
+    dialect: Dialect
+    layout: Layout
+    header: Header
+    frame: pd.DataFrame
+    notices: list[str]
+    day: str | None  # on which its people were counted, if they are no person-years
+    lost_causes: bool  # whether the options left any out
+
+    @classmethod
+    def read(
+        cls,
+        file: Path | Location,
+        own: Layout,
+        role: Role,
+        selection: Selection,
+        dialects: Sequence[Recogniser],
+    ) -> "Table | None":
+        """None if no row is selected."""
+        layout = own.over(replace(role.hints, columns={}, ignore=(), where={}, sheet=None))
+        sheet = _sheet(file, layout, role)
+        name = sheet.document.name
+        with sheet.document.blamed():
+            dialect = next(filter(None, (recognise(sheet, role.holds) for recognise in dialects)), Dialect())
+            layout = layout.over(dialect.layout)
+            if role.holds == "exposure":
+                layout = replace(layout, measure="exposure", per=None)
+            header = find_header(sheet, layout, role)
+            notices = [*header.notices, *measure_notices(header, layout, name)]
+            day = _count_day(header, layout, name, notices)
+            cells, said = long_cells(
+                sheet, header, selection.tests(header, layout, role, margin=int(bool(day)))
+            )
+            notices += said
+            if cells.empty:
+                return None
+            cells, lost_causes = _labelled(cells, header, layout, role)
+            cells = without_marks(cells, layout, dialect.flags, name, notices)
+            cells = without_totals(cells, ("0", *MISSING), name, notices)
+            cells = _of_sexes(cells, selection, role, notices)
+            frame = _placed(cells, layout, role, selection, bool(day), name, notices) if len(cells) else cells
+            if frame.empty:
+                return None
+            frame = frame.assign(**values_of(frame, header, layout, sheet.document.separator))
+            frame, header = _with_sound_factors(frame, header, layout, role, name, notices)
+            if "probability" in frame:
+                frame = with_rates(frame, name, notices)
+        return cls(sheet.document, dialect, layout, header, frame, notices, day, lost_causes)
+
+    @property
+    def has_unit(self) -> bool:
+        """Whether it is known to how many people the rates refer."""
+        return "probability" in self.header.names or unit_of(self.header, self.layout) is not None
+
+
+def _sheet(file: Path | Location, layout: Layout, role: Role) -> Sheet:
+    """The other table's sheet serves only where one must be named."""
+
+    def read(name: str | None) -> Sheet:
+        location = file if isinstance(file, Location) else table_in(file, name)
+        return Sheet.read(
+            location, layout.encoding, None if name == location.member else name, layout.decimal
+        )
+
     try:
-        values = {name: numbers(cells, name) for name in measured}
+        return read(layout.sheet)
     except MortgpError as error:
-        raise MortgpError(f"{error}{_MARK_ADVICE}") from error
-    unused = [name for name in cells.columns if not words.column_of(name) and (cells[name] == "").all()]
-    cells = cells.drop(columns=unused)
-    factors = [name for name in cells.columns if name not in (*KEYS, *VALUES)]
-    cells = cells.assign(**values, **{name: mapped(cells[name], label_of) for name in factors})
-    cells = _without_totals(cells, factors, document.name, notices)
-    frame = cells.assign(**_keys(cells), **{name: cells[name].mask(cells[name] == "") for name in factors})
-    if "sex" in factors:
-        frame["sex"] = mapped(cells["sex"], words.sex_of)
-        refuse_rows(
-            cells,
-            frame["sex"].isna().to_numpy(),
-            "The sex is not female, male or total, in words or letters,",
+        if role.holds != "exposure" or not isinstance(error.__cause__ or error, SeveralTables):
+            raise
+        if role.hints.sheet is None:
+            raise MortgpError(
+                f"{error} For this file, that is `exposure_options={{'sheet': ...}}`."
+            ) from error
+        return read(role.hints.sheet)
+
+
+def _count_day(header: Header, layout: Layout, file: str, notices: list[str]) -> str | None:
+    """`january` or `december` for people counted at the turn of the year, by the options or by the file's own word."""
+    if "exposure" not in header.names or layout.population == "exposure":
+        return None
+    years = header.column(header.keys["year"]) if "year" in header.keys else []
+    years += [labels.get("year", "") for labels in header.across.values()]
+    sides = {found[1] for found in map(words.year_of, years) if found}
+    said = (header.heading("exposure"), *(" ".join(row) for _, row in header.titles), Path(file).stem)
+    days = ("december" * ("end" in sides), *map(words.count_day, said), "january" * bool({"-", "+"} <= sides))
+    day = layout.population or next(filter(None, days), None)
+    if day:
+        notices.append(
+            f"{file} counts people on {_DAYS[day]}, so a year's exposure is the mean of the counts at its start and "
+            f"at its end.{'' if layout.population else ' To take the counts as they are, give `population=exposure`.'}"
         )
-    for factor in factors:
-        require_one_spelling(frame[factor].dropna())
-    if "rate" in measured:
-        frame["rate"] /= _unit(frame, header.unit, layout.per)
-    elif layout.per:
-        raise MortgpError("`per` is the unit of rates, and the table has none. Leave it out.")
-    return frame, notices
+    return day
 
 
-def mapped(column: pd.Series, function: Callable[[str], Any]) -> np.ndarray:
-    """Apply a function once for each distinct text."""
-    index, texts = pd.factorize(column)
-    return np.array([function(text) for text in texts], dtype=object)[index]
-
-
-def label_of(text: str) -> str:
-    return unicodedata.normalize("NFC", unguarded(text))
-
-
-def _keys(cells: pd.DataFrame) -> dict[str, np.ndarray]:
-    years = mapped(cells["year"], lambda text: match[1] if (match := words.YEAR.fullmatch(text)) else text)
-    dates = mapped(cells["year"], lambda text: not text.isdigit() and bool(DATE.fullmatch(text)))
-    refuse_rows(cells[["year"]], dates.astype(bool), "The year is a date, and must be a plain number,")
-    keys = {"year": numbers(cells[["year"]].assign(year=years), "year")}
-    if "age_width" in cells:
-        bounds = in_plain_notation(cells, ("age", "age_width"), separator=",")
-        return keys | {name: numbers(bounds, name) for name in ("age", "age_width")}
-    keys |= age_groups(cells)
-    if not (keys["age_width"] > 1).any():
-        require_single_ages(np.unique(keys["age"]).astype(int).tolist())
-    return keys
-
-
-def _without_totals(cells: pd.DataFrame, factors: list[str], name: str, notices: list[str]) -> pd.DataFrame:
-    """Leave out totals that stand beside their parts, and unknown ages. Those of sexes and causes wait."""
-    totals = {key: mapped(cells[key], words.is_total).astype(bool) for key in ("age", "year", *factors)}
-    unplaced = ((cells["age"] == "") | (cells["year"] == "")).to_numpy()
-    total = unplaced & np.any(list(totals.values()), axis=0)
-    for key, rows in totals.items():
-        if key not in ("sex", "cause") and not (rows | unplaced).all():
-            total |= rows
-    if total.any():
-        lines = listing(cells.index[total].unique(), 4)
-        notices.append(f"In {name}, totals stand beside their parts in lines {lines}, and were left out.")
-    ageless = mapped(cells["age"], words.is_unknown).astype(bool) & ~total
-    if "deaths" in cells and (lost := ageless & (cells["deaths"] > 0).to_numpy()).any():
-        lines = listing(cells.index[lost].unique(), 4)
-        notices.append(f"In {name}, deaths at unknown ages were left out: see lines {lines}.")
-    return cells[~total & ~ageless]
-
-
-def _unit(frame: pd.DataFrame, stated: float | None, per: float | None) -> float:
-    if stated and per and stated != per:
+def _labelled(cells: pd.DataFrame, header: Header, layout: Layout, role: Role) -> tuple[pd.DataFrame, bool]:
+    """The cells under the user's labels, and whether a cause was left out."""
+    one = np.zeros(len(cells), dtype=np.int8)
+    cells = cells.assign(
+        **{name: pd.Categorical.from_codes(one, [label]) for name, label in layout.fixed.items()}
+    )
+    if (
+        role.holds == "deaths"
+        and not role.apart
+        and (stray := [name for name in layout.labels if name not in cells])
+    ):
         raise MortgpError(
-            f"The header gives rates per {stated:,.0f}, and `per` is {per:,.0f}. Leave `per` out."
+            f"`labels` names {stray[0]}, and the table has no such column: {listing(cells.columns)}."
         )
-    if unit := stated or per:
-        return unit
-    high = (frame["rate"] > 1).to_numpy()
-    if {"deaths", "exposure"} <= {*frame.columns}:
-        high = high & ~np.isclose(frame["rate"] * frame["exposure"], frame["deaths"], rtol=0.01)
-    # Among the very old, a true rate can pass 1.
-    suspect = high & ((frame["age"] < 95) | (frame["rate"] > 12)).to_numpy()
-    refuse_rows(frame, suspect, "The unit needs stating, as in `per=100000` or `per=1`: a rate is above 1")
-    return 1
+    keys = [name for name in cells if name not in measures_of(cells)]
+    for name in keys:
+        labels = layout.labels.get(name, {})
+        cells[name] = relabelled(cells[name], lambda text, labels=labels: translated(text, labels))  # type: ignore[misc]
+    places = [place_of(name, header) for name in {**role.hints.where, **layout.where}]
+    chosen = [header.names[place] if isinstance(place, int) else place for place in places]
+    lost = "cause" in cells and ("cause" in chosen or cells["cause"].isna().any())
+    cells = only(cells, cells[keys].notna().all(axis=1).to_numpy())
+    # A column that served only to pick rows says nothing more.
+    spent = [
+        x
+        for x in keys
+        if x in chosen and x not in (*KEYS, "country", "sex", "cause") and cells[x].nunique() == 1
+    ]
+    return cells.drop(columns=spent), bool(lost)
 
 
-def require_one_spelling(labels: pd.Series) -> None:
-    """Refuse labels that differ only in case, spacing or unseen characters: they would split a series."""
-    seen: dict[str, str] = {}
-    for line, label in labels.drop_duplicates().items():
-        if re.search(r"[\x00-\x1f\x7f]", label):
-            raise MortgpError(
-                f"The {labels.name} {label!r} in line {line} holds a line break or another control character. "
-                "Remove it."
-            )
-        if (other := seen.setdefault(re.sub(r"[\s\u200b\ufeff]", "", label.casefold()), label)) != label:
-            raise MortgpError(
-                f"The {labels.name} '{label}' in line {line} is also spelled '{other}'. Use one."
-            )
+def _of_sexes(cells: pd.DataFrame, selection: Selection, role: Role, notices: list[str]) -> pd.DataFrame:
+    """The rows of the sexes that were asked for; by default, all but a total beside its parts."""
+    if "sex" not in cells or cells.empty:
+        return cells
+    cells = cells.assign(sex=sexes_of(cells, selection.sexes is not None))
+    present = {*cells["sex"].dropna().unique()}
+    selection.seen["sex"] |= present
+    wanted = selection.sexes or (present if role.holds == "exposure" else present - {"total"} or present)
+    kept = cells["sex"].isin([*wanted]).to_numpy()
+    if role.holds == "deaths" and kept.any() and not kept.all():
+        others = [name for name in factors_of(cells) if name in ("country", "cause")]
+        series, _ = row_codes(cells, others)
+        if (lost := ~np.isin(series, np.unique(series[kept]))).any():
+            labels = cells.loc[lost, others].drop_duplicates().astype(str).agg("/".join, axis=1)
+            notices.append(f"Left out, lacking the selected sexes: {listing(sorted(labels))}.")
+    return only(cells, kept)
+
+
+def _placed(
+    cells: pd.DataFrame,
+    layout: Layout,
+    role: Role,
+    selection: Selection,
+    counted: bool,
+    file: str,
+    notices: list[str],
+) -> pd.DataFrame:
+    """The rows of the selected ages, with their age groups and years as numbers."""
+    valued = ~cells[measures_of(cells)].isin(MISSING).all(axis=1).to_numpy()
+    ages = ages_of(cells, valued, bool(layout.age_starts), role.grid, selection.ages)
+    lower, width = ages["age"], ages["age_width"]
+    kept = ~np.isnan(lower) | ("age_width" in cells)
+    if (unread := ~kept & valued).any():
+        shown = listing(map(repr, cells["age"][unread].unique()))
+        notices.append(
+            f"In {file}, the rows of {shown} are of no age group that can be told, and were left out."
+        )
+    if selection.ages:
+        last = selection.ages[1] if role.holds == "deaths" else np.inf
+        inside = ~((lower < selection.ages[0]) | (lower + np.nan_to_num(width, nan=1) - 1 > last))
+        kept &= (
+            inside if (kept & inside).any() else True
+        )  # with none inside, the data say which ages they have
+    frame = only(cells.assign(**ages), kept)
+    frame = frame.assign(**years_of(frame, counted))
+    require_places(frame)
+    return frame
+
+
+def _with_sound_factors(
+    frame: pd.DataFrame, header: Header, layout: Layout, role: Role, file: str, notices: list[str]
+) -> tuple[pd.DataFrame, Header]:
+    triangles = [name for name in header.written if words.plain(name) in ("triangle", "lexis triangle")]
+    if triangles and words.counts_heads(header.heading("exposure")) and layout.population != "exposure":
+        frame = frame.assign(exposure=frame["exposure"] / 2)
+        notices.append(
+            f"In {file}, the people of a Lexis triangle live half a year in it, so its exposure is half its "
+            "population. If the column holds person-years, give `population='exposure'`."
+        )
+    if layout.add_rows:
+        frame = added_up(frame, file, notices)
+    headings = {
+        name: header.written[header.keys[name]] if name in header.keys else name for name in factors_of(frame)
+    }
+    named = (*layout.columns, *layout.fixed, *role.hints.columns, *role.factors)
+    frame, remarks = judged(frame, headings, named, file, notices)
+    gone = {
+        i: "remarks" if name in remarks else "it selects rows"
+        for name, i in header.keys.items()
+        if name not in frame
+    }
+    return frame, header.with_names({i: LeftOut(why) for i, why in gone.items()})

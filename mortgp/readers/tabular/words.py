@@ -1,53 +1,66 @@
 """The words in which tables name their columns, sexes, years and totals."""
 
 import re
+from functools import lru_cache
 
 from mortgp.data.age_labels import unaccented
 from mortgp.data.grid import TOTALS
 
 _COLUMNS = {
-    "age": "ages, age group, age groups, agegroup, age band, age class, age years, age in years, alter, "
-    "altersgruppe, altersgruppen, edad, leeftijd",
+    "age": "ages, age group, age groups, agegroup, agegrp, age band, age class, age years, age in years, age name, "
+    "age at death, age at time of death, attained age, alter, altersgruppe, altersgruppen, altersjahre, edad, "
+    "leeftijd, eta, idade, alder, 年齢, 年齢階級",
     "age_width": "age width, agewidth",
-    "year": "years, yr, calendar year, year of death, period, time, time period, jahr, annee, ano, jaar",
+    "year": "years, yr, calendar year, year of death, period, time, time period, ref date, jahr, annee, ano, jaar, "
+    "anno, ar, 年, 年次",
     "sex": "sexes, gender, geschlecht, sexe, sexo, geslacht",
     "country": "countries, country name, country code, nation, geo, pays, pais",
     "cause": "causes, cause of death, causes of death, cause name, cod, todesursache, todesursachen, causa",
-    "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, gestorbene, "
-    "sterbefalle, deces, defunciones",
-    "exposure": "exposures, exposure to risk, exposed to risk, person years, personyears, population, pop, "
-    "mid year population, bevolkerung, poblacion",
-    "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, mx, sterberate",
+    "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, dxt, gestorbene, "
+    "sterbefalle, deces, defunciones, overledenen, morti, obitos, 死亡数",
+    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, personyears, ext, "
+    "population, pop, mid year population, bevolkerung, poblacion, bevolking, popolazione, populacao, 人口",
+    "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, central death rate, "
+    "mx, m x, nmx, sterberate, 死亡率",
+    "probability": "qx, q x, nqx, death probability, probability of death, probability of dying, "
+    "sterbewahrscheinlichkeit",
 }
 _SEXES = {
-    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, mujeres, vrouwen",
-    "male": "m, males, man, men, mannlich, manner, homme, hommes, hombres, mannen",
-    "total": "t, b, both, both sexes, all, all sexes, persons, all persons, insgesamt, ensemble, totaal",
+    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, feminin, mujer, mujeres, mulheres, "
+    "femmine, vrouwen, kvinnor, kvinner, kvinder, 女, 女性",
+    "male": "m, males, man, men, mannlich, manner, homme, hommes, masculin, hombre, hombres, varones, homens, "
+    "maschi, mannen, menn, mænd, 男, 男性",
+    "total": "t, b, both, both sexes, all, all sexes, persons, all persons, insgesamt, ensemble, totaal, totale, "
+    "ambos sexos, 総数",
 }
 _TOTALS = {
     *TOTALS,
-    "totals",
-    "grand total",
-    "subtotal",
-    "sum",
-    "all ages",
-    "all years",
-    "insgesamt",
-    "totaal",
+    *("totals", "grand total", "subtotal", "sum", "all ages", "total all ages", "age total", "all years"),
+    *("insgesamt", "totaal", "totale", "todas las edades", "tous ages", "総数"),
 }
 _UNKNOWN = {
-    "unknown",
-    "unk",
-    "unknown age",
-    "age unknown",
-    "not stated",
-    "ns",
-    "unbekannt",
-    "alter unbekannt",
+    *("unknown", "unk", "unknown age", "age unknown", "not stated", "age not stated", "ns", "unspecified"),
+    *("unbekannt", "alter unbekannt", "no consta", "不詳"),
 }
+_STANDARDISED = re.compile(r"(?:age )?(?:standardi[sz]ed|adjusted)(?: rate)?")
+_OPEN = {"y open", "open", "open ended", "open ended age class", "open age group"}
+_PERSON_YEARS = re.compile(r"expos|person ?years|ext?$")
 _UNIT = re.compile(r"(.*?) ?\bper (100|1 ?000|10 ?000|100 ?000|1 ?000 ?000|100k|thousand|million)\b[a-z ]*")
 _NAMED_UNITS = {"100k": "100000", "thousand": "1000", "million": "1000000"}
-YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+)?")
+_SCALE = re.compile(r"(.*?) (?:in |x ?)?(thousands?|millions?|1 ?000s?|000s?)")
+_DAY = {
+    "january": r"(?:0?1|1st|1er|first) (?:of |de )?(?:jan|enero|gennaio)[a-z]*|jan(?:uary)? 0?1(?:st)?|0?1 0?1"
+    r"|(?:start|beginning) of (?:the )?year|pjan[a-z]*",
+    "december": r"31(?:st)? (?:of |de )?(?:de[cz]|dic)[a-z]*|dec(?:ember)? 31(?:st)?|31 12"
+    r"|end of (?:the )?year|year end",
+}
+_COUNT_DAY = re.compile(
+    rf"(.*?) (?:on |at |as of |as at |am |au |al |op )?(?:the )?(?:{'|'.join(_DAY.values())})"
+)
+_OF_PEOPLE = re.compile(r"popul|bevolk|poblac|popol|folk|inhabit|resident|pjan")
+_YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+|年)?(?P<side>[-+]?)")
+_LAST_DAY = re.compile(r"31[./]12[./](\d{4})|(\d{4})-12-31(?: 00:00:00)?")
+PERIOD = re.compile(r"(?i)x?\d{4}\s*(?:[-./\u2013]|to)\s*\d{2,4}")
 
 
 def by_synonym(words: dict[str, str]) -> dict[str, str]:
@@ -57,6 +70,7 @@ def by_synonym(words: dict[str, str]) -> dict[str, str]:
 _COLUMN_OF, _SEX_OF = by_synonym(_COLUMNS), by_synonym(_SEXES)
 
 
+@lru_cache(maxsize=4096)
 def plain(text: str) -> str:
     """Lower-case words with no accents or punctuation."""
     return " ".join(re.findall(r"[^\W_]+", unaccented(text)))
@@ -64,9 +78,49 @@ def plain(text: str) -> str:
 
 def column_of(header: str) -> str | None:
     """The standard column that a header stands for. `Deaths per 1,000` is a rate."""
-    if match := _UNIT.fullmatch(plain(header)):
-        return "rate" if _COLUMN_OF.get(match[1]) in ("rate", "deaths") else None
-    return None if "%" in header else _COLUMN_OF.get(plain(header))
+    text = plain(header)
+    if match := _UNIT.fullmatch(text):
+        return {"deaths": "rate", "rate": "rate", "probability": "probability"}.get(
+            _COLUMN_OF.get(match[1], "")
+        )
+    for qualified in (_SCALE, _COUNT_DAY):
+        if (match := qualified.fullmatch(text)) and column_of(match[1]) in ("deaths", "exposure"):
+            return column_of(match[1])
+    return None if "%" in header else _COLUMN_OF.get(text)
+
+
+def scale_of(header: str) -> float | None:
+    """What one stands for under a header such as `Population (thousands)`."""
+    if match := _SCALE.fullmatch(plain(header)):
+        return 1e6 if match[2].startswith("million") else 1e3
+    return None
+
+
+def count_day(text: str) -> str | None:
+    """`january` or `december`, if a title or a header says that people were counted at the turn of the year."""
+    words = plain(re.sub(r"(?<=[a-z])(?=\d)|(?<=\d)(?=[A-Z])|(?<=[a-z])(?=[A-Z])", " ", text))
+    if not _OF_PEOPLE.search(words) or re.search(r"average|mean|mid ?year|durchschnitt|moyenne|expos", words):
+        return None
+    # A day with a year after it dates the file, or the end of a span, as often as the count.
+    days = [
+        day
+        for day, said in _DAY.items()
+        if re.search(rf"(?<!\d )\b(?:{said})\b(?! \d{{2,4}}\b(?! \d{{4}}))", words)
+    ]
+    return days[0] if len(days) == 1 else None
+
+
+def counts_heads(header: str) -> bool:
+    """Whether a column of exposures is headed as a population, and not as person-years."""
+    return column_of(header) == "exposure" and not _PERSON_YEARS.search(plain(header))
+
+
+def year_of(label: str) -> tuple[int, str] | None:
+    """The year; and `-` or `+` for a count before or after a change of territory, or `end` for its last day."""
+    if match := _LAST_DAY.fullmatch(label):
+        return int(match[1] or match[2]), "end"
+    match = _YEAR.fullmatch(label)
+    return (int(match[1]), match["side"]) if match else None
 
 
 def unit_of(header: str) -> float | None:
@@ -81,6 +135,16 @@ def sex_of(label: str) -> str | None:
 
 def is_total(label: str) -> bool:
     return plain(label) in _TOTALS
+
+
+def sums_ages(label: str) -> bool:
+    """Whether an age's label stands for all of them."""
+    return is_total(label) or bool(_STANDARDISED.fullmatch(plain(label)))
+
+
+def is_open(label: str) -> bool:
+    """Whether an age's label stands for all those above the others."""
+    return plain(label) in _OPEN
 
 
 def is_unknown(label: str) -> bool:

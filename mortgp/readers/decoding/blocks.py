@@ -1,0 +1,129 @@
+"""A table of any format as its top rows and then blocks of columns, so that a large file is never held whole."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.sheets import Rows
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document, filled_rows, split_rows
+
+Row = tuple[int, list[str]]
+_BLOCK_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows as columns of trimmed text, all of one width. `fields` is how many cells each row really had."""
+
+    lines: np.ndarray
+    columns: Sequence[pa.Array]
+    fields: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], width: int) -> "Block":
+        """Short rows are padded. Empty cells beyond the width do not count."""
+        fields = [len(cells) if any(cells[width:]) else min(len(cells), width) for _, cells in rows]
+        padded = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in rows]
+        columns = [pa.array([cells[i] for cells in padded], pa.string()) for i in range(width)]
+        return cls(np.array([line for line, _ in rows], dtype=int), columns, np.array(fields, dtype=int))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __add__(self, other: "Block") -> "Block":
+        if not len(self):
+            return other
+        columns = [pa.concat_arrays(pair) for pair in zip(self.columns, other.columns, strict=True)]
+        return Block(np.r_[self.lines, other.lines], columns, np.r_[self.fields, other.fields])
+
+    def row(self, index: int) -> list[str]:
+        return [column[index].as_py() for column in self.columns]
+
+    def only(self, kept: np.ndarray) -> "Block":
+        if kept.all():
+            return self
+        mask = pa.array(kept)
+        return Block(self.lines[kept], [column.filter(mask) for column in self.columns], self.fields[kept])
+
+    def equals(self, position: int, text: str) -> np.ndarray:
+        return np.asarray(pc.equal(self.columns[position], text))
+
+    def without(self, row: Sequence[str]) -> "Block":
+        """The block but for the rows that read like this one."""
+        same = np.ones(len(self), dtype=bool)
+        for position, text in enumerate(row):
+            if same.any():
+                same &= self.equals(position, text)
+        return self.only(~same | (self.fields > len(self.columns)))
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One table of a file. `top` holds its first filled rows: the titles, the header, and a sample of the rest."""
+
+    document: Document
+    top: list[Row]
+    rest: Rows | None  # of a file that is not text, and so is read once
+
+    @classmethod
+    def read(cls, location: Location, encoding: str | None, name: str | None, decimal: str | None) -> "Sheet":
+        """`name` chooses among several tables, and `decimal` is the mark in which stored numbers are written."""
+        document = Document.read(location, encoding=encoding)
+        with document.blamed():
+            rows = filled_rows(document.rows(name, decimal))
+            top = list(islice(rows, 3 * MAX_TITLE_ROWS))
+        return cls(document, top, None if document.encoding else rows)
+
+    def blocks(self, width: int, after: int) -> Iterator[Block]:
+        """The rows below a line that are not blank."""
+        if self.rest is not None:
+            yield from _batched((row for row in chain(self.top, self.rest) if row[0] > after), width)
+        separator = self.document.separator
+        for first, text in self.document.pieces():
+            if first <= after:
+                *skipped, text = text.split("\n", after + 1 - first)
+                first += len(skipped)
+            if block := _regular(text, separator, first, width):
+                yield block.without([""] * width)
+            else:
+                yield from _batched(filled_rows(split_rows(text, separator, first)), width)
+
+
+def unpacked(block: Block, count: int) -> Block:
+    """A block whose first column holds `count` fields between commas, with these as columns of their own."""
+    fields = pc.split_pattern(pc.binary_join_element_wise(block.columns[0], "," * count, ""), ",")
+    own = [pc.utf8_trim_whitespace(pc.list_element(fields, i)) for i in range(count)]
+    found = np.asarray(pc.list_value_length(fields)) - count
+    return replace(block, columns=[*own, *block.columns[1:]], fields=block.fields + found - 1)
+
+
+def _batched(rows: Iterable[Row], width: int) -> Iterator[Block]:
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _BLOCK_ROWS)):
+        yield Block.of(batch, width)
+
+
+def _regular(text: str, separator: str, first: int, width: int) -> Block | None:
+    """Arrow's parser is ten times as fast, and serves where each line is one row of the full width."""
+    if separator == " " or not separator.isascii() or not text.strip() or ('"' in text and ' "' in text):
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(raw := text.encode()),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(raw) + 1),
+            csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != text.count("\n") or text.count('"') % 2:
+        return None
+    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
+    return Block(first + np.arange(table.num_rows), columns, np.full(table.num_rows, width))

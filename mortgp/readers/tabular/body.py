@@ -1,0 +1,162 @@
+"""The rows under a header, as one row of text for each series, age and year."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding.blocks import Block, Sheet, unpacked
+from mortgp.readers.decoding.limits import require_table_cells
+from mortgp.readers.decoding.notation import as_column, is_number
+from mortgp.readers.tabular.across import READS
+from mortgp.readers.tabular.header import Header
+from mortgp.readers.tabular.selection import Test
+
+_MAX_FOOTER_ROWS = 5000
+_FIGURE = re.compile(
+    r"(?:[-+]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?|:)(?: @?[a-zA-Z]{1,4})?"
+)  # perhaps with a flag
+
+
+def long_cells(
+    sheet: Sheet, header: Header, tests: Sequence[tuple[int | str, Test]]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The selected cells under their standard names, indexed by line, and notices. Labels are categories."""
+    name, footer = sheet.document.name, list[int]()
+    tests = [(place, cache(test)) for place, test in tests]
+    values = [
+        i
+        for i in header.values
+        if all(test(header.across[i][str(kind)]) for kind, test in tests if kind in header.across.get(i, {}))
+    ]
+    blocks = (block.without(header.row) for block in sheet.blocks(len(header.row), header.line))
+    if header.packed:
+        blocks = (unpacked(block, header.packed) for block in blocks)
+    carried = _given_once(header)
+    lines, columns = [], {i: list[pa.Array]() for i in (*header.keys.values(), *values)}
+    for block in _carried_down(_well_formed(_above_footer(blocks, header, footer), header), carried, header):
+        wanted = np.ones(len(block), dtype=bool)
+        for place, test in tests:
+            if isinstance(place, int):
+                labels = block.columns[place].dictionary_encode()
+                wanted &= np.array([*map(test, labels.dictionary.to_pylist())], dtype=bool)[
+                    np.asarray(labels.indices)
+                ]
+        block = block.only(wanted)
+        lines.append(block.lines)
+        require_table_cells("The selection", sum(map(len, lines)) * len(columns))
+        for i, chunks in columns.items():
+            chunks.append(block.columns[i] if i in values else block.columns[i].dictionary_encode())
+    if not lines:
+        raise MortgpError("There are no rows under the header.")
+    notices = [f"In {name}, the lines from {footer[0]} on were taken for a footer."] if footer else []
+    if carried:
+        shown = listing(key for key, i in header.keys.items() if i in carried)
+        notices.append(f"In {name}, an empty {shown} was taken from the row above.")
+    index = pd.Index(np.concatenate(lines), name="line")
+    keys = pd.DataFrame({key: _categories(columns[i]) for key, i in header.keys.items()}, index)
+    return _stacked(keys, {i: pa.chunked_array(columns[i]) for i in values}, header), notices
+
+
+def _categories(chunks: list[pa.Array]) -> pd.Categorical:
+    labels = pa.chunked_array(chunks).unify_dictionaries().combine_chunks()
+    return pd.Categorical.from_codes(
+        np.asarray(labels.indices), pd.Index(labels.dictionary.to_pylist(), dtype=object)
+    )
+
+
+def _above_footer(blocks: Iterable[Block], header: Header, footer: list[int]) -> Iterator[Block]:
+    """The rows up to the last with a number among its values, and those with a year or an age that follow at once.
+
+    The first line of the rest goes to `footer`.
+    """
+    key, values = next((key for key in ("year", "age") if key in header.keys), None), header.values
+    waiting = Block.of([], len(header.written))
+    for block in blocks:
+        block = waiting + block
+        rows = range(len(block) - 1, max(len(block) - _MAX_FOOTER_ROWS, 0) - 1, -1)
+        numeric = (n for n in rows if any(_FIGURE.fullmatch(block.columns[i][n].as_py()) for i in values))
+        end = next(numeric, rows.stop) + 1
+        while key and end < len(block) and READS[key](block.columns[header.keys[key]][end].as_py()):
+            end += 1
+        waiting = block.only(np.arange(len(block)) >= end)
+        if end:
+            yield block.only(np.arange(len(block)) < end)
+    footer += waiting.lines[:1].tolist()
+
+
+def _well_formed(blocks: Iterable[Block], header: Header) -> Iterator[Block]:
+    width, named = len(header.written), [i for i, name in enumerate(header.names) if name]
+    for block in blocks:
+        if (odd := (block.fields > width) | (block.fields <= named[-1])).any():
+            raise MortgpError(
+                f"Line {block.lines[odd][0]} has {block.fields[odd][0]} fields, and the header has {width}."
+            )
+        for i in {*range(width)} - {*named}:
+            if (stray := ~block.equals(i, "")).any():
+                raise MortgpError(
+                    f"Line {block.lines[stray][0]} has a value in a column with no name. Name it by its position "
+                    f"in `columns`, or leave it out with `ignore=[{i + 1}]`."
+                )
+        yield block
+
+
+def _given_once(header: Header) -> list[int]:
+    """The columns whose label stands once, on the first of its rows, with finer labels to its right."""
+    found, finest = [], max((i for key, i in header.keys.items() if key in READS), default=0)
+    rows = [any(is_number(cell) for i in header.values for cell in row[i : i + 1]) for row in header.sample]
+    end = max((n + 1 for n, numeric in enumerate(rows) if numeric), default=0)
+    for i in (i for i in header.keys.values() if i < finest):
+        cells = header.column(i)[:end]
+        repeats = any(a and a == b for a, b in pairwise(cells))
+        if cells and cells[0] and not repeats and 2 * cells.count("") >= len(cells):
+            found.append(i)
+    return found
+
+
+def _carried_down(blocks: Iterable[Block], carried: Sequence[int], header: Header) -> Iterator[Block]:
+    """Fill the blanks under a label. A row that holds such a label and nothing else is a heading."""
+    latest = dict.fromkeys(carried, "")
+    others = [i for i in (*header.keys.values(), *header.values) if i not in carried]
+    for block in blocks:
+        columns = list(block.columns)
+        for i in carried:
+            column = pc.fill_null_forward(pc.if_else(pc.equal(columns[i], ""), None, columns[i]))
+            columns[i] = column.fill_null(latest[i])
+            latest[i] = columns[i][-1].as_py()
+        if carried:
+            block = replace(block, columns=columns).only(
+                ~np.all([block.equals(i, "") for i in others], axis=0)
+            )
+        yield block
+
+
+def _stacked(keys: pd.DataFrame, values: dict[int, pa.ChunkedArray], header: Header) -> pd.DataFrame:
+    """One row for each set of labels across. A column with none, such as the population beside causes, serves all."""
+    groups: dict[tuple, dict[str, int]] = {}
+    for i in values:
+        labels = sorted(
+            (kind, label) for kind, label in header.across.get(i, {}).items() if kind != "measure"
+        )
+        groups.setdefault(tuple(labels), {})[header.names[i]] = i
+    shared = groups.pop((), {})
+    if not header.across:
+        return keys.assign(**{measure: as_column(values[i]) for measure, i in shared.items()})
+    row, group = np.divmod(np.arange(len(keys) * len(groups)), max(len(groups), 1))
+    cells, blank = keys.iloc[row], pa.chunked_array([pa.repeat("", len(keys))])
+    for kind in sorted({kind for labels in groups for kind, _ in labels}):
+        cells = cells.assign(
+            **{kind: pd.Categorical([dict(labels).get(kind, "") for labels in groups]).take(group)}
+        )
+    for measure in dict.fromkeys(header.names[i] for i in values) if groups else ():
+        parts = [values.get((shared | own).get(measure, -1), blank) for own in groups.values()]
+        column = pa.chunked_array([chunk for part in parts for chunk in part.chunks])
+        cells = cells.assign(**{measure: as_column(column.take(group * len(keys) + row))})
+    return cells

@@ -1,0 +1,199 @@
+"""From the text of labels to factors, age groups and years."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortgp.data.age_labels import DATE, age_of
+from mortgp.data.grid import Grid
+from mortgp.data.tidy import KEYS, age_groups, refuse_rows, row_codes
+from mortgp.errors import MortgpError, listing
+from mortgp.labels import unguarded
+from mortgp.readers.decoding.notation import in_plain_notation
+from mortgp.readers.decoding.text import numbers
+from mortgp.readers.tabular import words
+from mortgp.readers.tabular.layout import MEASURES
+
+SIDE = "/side"  # the column that says on which side of a change of territory people were counted
+NO_PERIODS = (
+    "Periods of several years are not read, since a forecast steps by one. Use a table by single years."
+)
+
+
+def factors_of(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame.columns if name not in (*KEYS, *MEASURES, SIDE)]
+
+
+def mapped(column: pd.Series, function: Callable[[str], Any], dtype: type = object) -> np.ndarray:
+    """Apply a function once for each distinct text."""
+    index, texts = pd.factorize(column)
+    return np.array([function(text) for text in texts], dtype=dtype)[index]
+
+
+def relabelled(column: pd.Series, function: Callable[[str], str | None]) -> pd.Categorical:
+    """Categories under new labels; missing where the function gives None."""
+    return pd.Categorical([function(text) for text in column.cat.categories]).take(
+        column.cat.codes.to_numpy()
+    )
+
+
+def label_of(text: str) -> str:
+    return unicodedata.normalize("NFC", unguarded(text))
+
+
+def translated(text: str, labels: Mapping[str, str | None]) -> str | None:
+    """A label under the user's mapping, in which None leaves its rows out."""
+    return labels.get(label_of(text), label_of(text))
+
+
+def only(frame: pd.DataFrame, kept: np.ndarray) -> pd.DataFrame:
+    return frame if kept.all() else frame[kept]
+
+
+def require_one_spelling(labels: pd.Series, advice: str = "Use one.") -> None:
+    """Refuse labels that differ only in case, width, spacing or a closing stop: they would split a series."""
+    seen: dict[str, str] = {}
+    for line, label in labels.drop_duplicates().items():
+        if re.search(r"[\x00-\x1f\x7f]", label):
+            raise MortgpError(
+                f"The {labels.name} {label!r} in line {line} holds a line break or another control character. "
+                "Remove it."
+            )
+        if (other := seen.setdefault(folded(label), label)) != label:
+            mend = advice.format(name=labels.name, label=label, other=other)
+            raise MortgpError(f"The {labels.name} '{label}' in line {line} is also spelled '{other}'. {mend}")
+
+
+def folded(label: str) -> str:
+    """What is left of a label without the differences that a reader overlooks."""
+    text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", label).casefold())
+    return re.sub(r"[\s\u200b\ufeff]|(?<=\w)[.,;\u3002]+$|(?<=\))\.$", "", text)
+
+
+def without_totals(cells: pd.DataFrame, empty: Iterable[str], file: str, notices: list[str]) -> pd.DataFrame:
+    """Leave out totals that stand beside their parts, and unknown ages and sexes. Totals of sexes and causes wait.
+
+    `empty` are the texts that stand for no deaths.
+    """
+    totals = {
+        key: mapped(cells[key], words.sums_ages if key == "age" else words.is_total, bool)
+        for key in ("age", "year", *factors_of(cells))
+    }
+    unplaced = ((cells["age"] == "") | (cells["year"] == "")).to_numpy()
+    total = unplaced & np.any(list(totals.values()), axis=0)
+    for key, rows in totals.items():
+        if key not in ("sex", "cause") and not (rows | unplaced).all():
+            total |= rows
+    if total.any():
+        lines = listing(cells.index[total].unique(), 4)
+        notices.append(f"In {file}, totals stand beside their parts in lines {lines}, and were left out.")
+    for key, kind in (("age", "ages"), ("sex", "sex")):
+        if key in cells and (vague := mapped(cells[key], words.is_unknown, bool) & ~total).any():
+            total |= vague
+            if "deaths" in cells and len(lost := cells.index[vague][~cells["deaths"][vague].isin([*empty])]):
+                where = "at unknown ages" if key == "age" else f"of unknown {kind}"
+                notices.append(
+                    f"In {file}, deaths {where} were left out: see lines {listing(lost.unique(), 4)}."
+                )
+    return only(cells, ~total)
+
+
+def years_of(cells: pd.DataFrame, counted: bool) -> dict[str, Any]:
+    """The column `year`, and for people who were `counted` on one day, the side of a change of territory."""
+    column = cells[["year"]]
+
+    def year(label: str) -> float:
+        found = words.year_of(label)
+        return (
+            found[0] if found and (counted or not found[1]) else int(label) if label.isdecimal() else np.nan
+        )
+
+    years = mapped(cells["year"], year, float)
+    if np.isnan(years).any():
+        unread = column[np.isnan(years)]
+        _refuse(unread, "year", lambda text: text == "", "The year is empty")
+        _refuse(unread, "year", DATE.fullmatch, "The year is a date, and must be a plain number,")
+        _refuse(unread, "year", words.PERIOD.fullmatch, "The year is a period", NO_PERIODS)
+        advice = f"If it is one, say which, as in `labels={{'year': {{'{unread['year'].iloc[0]}': 2000}}}}`."
+        _refuse(unread, "year", bool, "The year is not a number", advice)
+    if not counted:
+        return {"year": years}
+    return {"year": years, SIDE: relabelled(cells["year"], lambda text: (words.year_of(text) or (0, ""))[1])}
+
+
+def sexes_of(cells: pd.DataFrame, asked: bool) -> pd.Categorical:
+    """Female, male or total. If sexes were `asked` for, a label that is none of them is merely not selected."""
+    sexes = relabelled(cells["sex"], words.sex_of)
+    if sexes.isna().all() or not asked:
+        first = cells["sex"].iloc[sexes.isna().argmax()]
+        advice = f"Say what each label means, as in `labels={{'sex': {{'{first}': 'male'}}}}`."
+        refuse_rows(cells, sexes.isna(), "The sex is not female, male or total, in words or letters,", advice)
+    return sexes
+
+
+def ages_of(
+    cells: pd.DataFrame, valued: np.ndarray, starts: bool, grid: Grid | None, bounds: tuple[int, int] | None
+) -> dict[str, np.ndarray]:
+    """The columns `age` and `age_width`; the age is NaN for a row that belongs to no group.
+
+    A label that is no age is refused, unless the other groups cover all the ages within `bounds`.
+    """
+    if "age_width" in cells:
+        plain = in_plain_notation(cells, ("age", "age_width"), separator=",")
+        return {name: numbers(plain, name) for name in ("age", "age_width")}
+    groups = {label: age_of(label) for label in cells["age"].unique() if not words.is_open(label)}
+    groups |= _widened({label: group for label, group in groups.items() if group}, starts, grid)
+    if (unread := [label for label, group in groups.items() if not group]) and not _cover(
+        groups.values(), bounds
+    ):
+        age_groups(
+            cells.loc[cells["age"].isin(unread).to_numpy(), ["age"]],
+            f"Say what it means, as in `labels={{'age': {{'{unread[0]}': '70-74'}}}}`, or give None to leave it out.",
+        )
+    lower, width = mapped(cells["age"], lambda label: groups.get(label) or (np.nan, np.nan), float).T.copy()
+    if (above := mapped(cells["age"], words.is_open, bool) & valued).any():
+        table, count = row_codes(cells, ["year", *(name for name in factors_of(cells) if name != "cause")])
+        ends = np.full(count, np.nan)
+        np.fmax.at(ends, table[valued], (lower + width)[valued])
+        lower[above] = ends[table[above]]
+    return {"age": lower, "age_width": width}
+
+
+def _widened(
+    groups: dict[str, tuple[int, float]], starts: bool, grid: Grid | None
+) -> dict[str, tuple[int, float]]:
+    """Groups of which a table gives only the first ages."""
+    firsts = sorted({first for first, _ in groups.values()})
+    widths = dict(zip(firsts, [*np.diff(firsts), np.nan], strict=False))
+    if not starts:
+        if any(width > 1 for _, width in groups.values()):
+            return {}
+        if grid and all(
+            age in grid.ages.lower for age in firsts if grid.ages.lower[0] <= age < grid.ages.upper[-1]
+        ):
+            widths = dict(zip(grid.ages.lower, np.array(grid.ages.width, dtype=float), strict=True))
+        elif len(firsts) > 1 and np.median(np.diff(firsts)) > 1:
+            raise MortgpError(
+                f"The ages {listing(firsts, 4)} look like the starts of age groups. If each runs up to the next, "
+                "and the last is open, give `age_starts=True`. Otherwise add a column age_width."
+            )
+        else:
+            return {}
+    return {label: (first, widths.get(first, 1)) for label, (first, width) in groups.items() if width == 1}
+
+
+def _cover(groups: Iterable[tuple[int, float] | None], bounds: tuple[int, int] | None) -> bool:
+    """Whether each age within the bounds is in a group, so that no other label can be a mangled one of them."""
+    spans = [(first, np.inf if np.isnan(width) else first + width) for first, width in filter(None, groups)]
+    ages = range(bounds[0], min(bounds[1], 200) + 1) if bounds else ()
+    return bool(ages) and all(any(first <= age < end for first, end in spans) for age in ages)
+
+
+def _refuse(
+    cells: pd.DataFrame, name: str, test: Callable[[str], object], problem: str, advice: str = ""
+) -> None:
+    refuse_rows(cells, mapped(cells[name], lambda text: bool(test(text)), bool), problem, advice)

@@ -1,0 +1,179 @@
+"""From tables of deaths, and perhaps of exposures, to data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import pandas as pd
+
+from mortgp.data.grid import Grid
+from mortgp.data.mortality import MortalityData
+from mortgp.data.plausibility import agreeing
+from mortgp.data.tidy import arrays_from_frame
+from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding.locate import Location
+from mortgp.readers.decoding.text import credited
+from mortgp.readers.tabular.absent import omission_notices, with_zeros
+from mortgp.readers.tabular.age_sets import disjoint
+from mortgp.readers.tabular.exposures import Exposures
+from mortgp.readers.tabular.factors import place_columns
+from mortgp.readers.tabular.file import Table
+from mortgp.readers.tabular.keys import SIDE, factors_of, folded, only
+from mortgp.readers.tabular.layout import Layout, Recogniser, Role
+from mortgp.readers.tabular.selection import Selection
+from mortgp.readers.tabular.totals import holds_all_causes
+from mortgp.readers.tabular.values import require_evident_unit
+
+File = Path | Location
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How tables are to be read: the options for those of deaths, and for those of exposures."""
+
+    dialects: Sequence[Recogniser]
+    selection: Selection = field(default_factory=Selection)
+    layout: Layout = field(default_factory=Layout)
+    exposure_layout: Layout = field(default_factory=Layout)
+    regrouped: bool = False  # whether the user picks among the causes
+
+    def data(self, files: Sequence[File], exposure_files: Sequence[File] = ()) -> MortalityData:
+        """The selected rows of all the files. The selection is yet to be trimmed, and the rates to be judged."""
+        people = self._people(exposure_files, files)
+        layout, role = self.layout, Role(apart=bool(people))
+        if people:
+            layout = replace(layout, columns=_first_columns(layout))
+        tables = (Table.read(file, layout, role, self.selection, self.dialects) for file in files)
+        parts = [self._data_of(table, people) for table in tables if table]
+        self.selection.require_offered(self.layout.where)
+        if not parts:
+            raise self.selection.nothing_left()
+        data = parts[0] if len(parts) == 1 else MortalityData.combine(parts)
+        for factor in data.grid.factors if len(parts) > 1 else ():
+            spellings = pd.Series(data.grid.levels(factor))
+            if (twins := spellings[spellings.map(folded).duplicated(keep=False)]).any():
+                raise MortgpError(
+                    f"The files spell one {factor} in several ways: {listing(map(repr, twins))}. Join them with "
+                    f"`labels={{'{factor}': {{'{twins.iloc[0]}': '{twins.iloc[1]}'}}}}`."
+                )
+        return data
+
+    def exposures_on(self, file: File, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
+        """The exposures that a table gives for the cells of a grid, as a tidy frame; and notices."""
+        table = Table.read(
+            file, self.exposure_layout, Role("exposure", grid=grid), self.selection, self.dialects
+        )
+        if table is None:
+            raise MortgpError(f"{file} has no row of an age group.")
+        with table.document.blamed():
+            frame = (
+                table.frame.drop(columns="cause", errors="ignore").dropna(subset="exposure").drop_duplicates()
+            )
+            cells = grid.frame({}).drop(columns="cause", errors="ignore").drop_duplicates()
+            cells = cells.astype({"age": float, "age_width": float, "year": float})
+            found = Exposures.of(frame, table.day, table.document.name).joined_to(cells, [])
+        return found.dropna(subset="exposure"), [*table.document.notices, *table.notices]
+
+    def _people(
+        self, files: Sequence[File], of_deaths: Sequence[File]
+    ) -> tuple[Exposures, list[Table]] | None:
+        if not files:
+            return None
+        hints = self.layout.for_exposures()
+        if {*files} & {*of_deaths}:  # its sheet and rows of deaths are not those of the exposures
+            hints = replace(hints, sheet=None)
+        selection = replace(self.selection, seen=type(self.selection.seen)(set))  # type: ignore[call-overload]
+        role = Role("exposure", hints=hints)
+        found = (Table.read(file, self.exposure_layout, role, selection, self.dialects) for file in files)
+        tables = [table for table in found if table]
+        name = listing((Path(getattr(file, "path", file)).name for file in files), 3)
+        if not tables:
+            offered = "; ".join(
+                f"{key}: {listing(sorted(labels), 6)}" for key, labels in selection.seen.items()
+            )
+            raise MortgpError(
+                f"{name} has no exposures for the selection. It offers {offered}. Where its labels differ, give "
+                "it `where` or `labels` of its own in `exposure_options`."
+            )
+        if len({(table.day, *sorted(factors_of(table.frame))) for table in tables}) > 1:
+            raise MortgpError(
+                f"The exposures in {name} have different columns, or are counted on different days."
+            )
+        with tables[-1].document.blamed():
+            frame = tables[0].frame if len(tables) == 1 else pd.concat([table.frame for table in tables])
+            return Exposures.of(frame, tables[0].day, name), tables
+
+    def _data_of(self, table: Table, people: tuple[Exposures, list[Table]] | None) -> MortalityData:
+        exposures, others = people or (None, [])
+        frame, name = table.frame, table.document.name
+        notices = [*(notice for other in others for notice in other.notices), *table.notices]
+        with table.document.blamed():
+            _require_enough(table, exposures is not None)
+            if table.day:
+                exposures, frame = _own_exposures(table, self.selection)
+            zeros = table.layout.absent == "zero"
+            nested = any(each.dialect.nested_ages for each in (table, *others))
+            frame = disjoint(
+                frame,
+                nested=table.dialect.nested_ages,
+                absent_is_zero=zeros and "deaths" in frame,
+                further=exposures.finest(frame) if exposures and nested else (),
+                last_age=self.selection.ages[1] if self.selection.ages else None,
+                file=name,
+                notices=notices,
+            )
+            if zeros:
+                frame = with_zeros(frame, exposures.finest(frame) if exposures else (), name, notices)
+            elif table.layout.absent is None:
+                notices += omission_notices(frame, name)
+            if exposures:
+                frame = exposures.joined_to(frame, notices)
+            frame, said = agreeing(frame, table.has_unit)
+            if "rate" in frame and not table.has_unit:
+                require_evident_unit(frame)
+            all_causes = holds_all_causes(frame, self.regrouped, name, notices) if "cause" in frame else None
+            if table.lost_causes and not all_causes:
+                all_causes = False
+            grid, arrays = arrays_from_frame(frame)
+        tables = (table, *others)
+        data = credited(
+            MortalityData(grid, **arrays, provenance=None),
+            *(each.document for each in tables),
+            credits=[credit for each in tables for credit in each.dialect.credits],
+        )
+        return data.with_provenance(
+            all_causes=table.dialect.all_causes if all_causes is None else all_causes,
+            columns={each.document.name: each.header.reading() for each in reversed(tables)},
+        ).noting(*notices, *said)
+
+
+def _first_columns(layout: Layout) -> dict:
+    """With a second table, `columns` names the exposures there. The first may have a column of that header too."""
+    others = {name: source for name, source in layout.columns.items() if name != "exposure"}
+    source = layout.columns.get("exposure")
+    return others if not isinstance(source, str) or source in others.values() else dict(layout.columns)
+
+
+def _require_enough(table: Table, has_exposures: bool) -> None:
+    columns = {*table.frame.columns, *["exposure"] * has_exposures}
+    if "rate" not in columns and not {"deaths", "exposure"} <= columns:
+        mend = (
+            "Name a second file in `exposures`, or a column as in `columns={'exposure': 'People'}`."
+            if "deaths" in columns
+            else "Name the column of deaths, as in `columns={'deaths': 'Count'}`."
+        )
+        raise MortgpError(
+            f"The table needs the columns deaths with exposure, or rate. It has {listing(table.frame.columns)}. {mend}"
+        )
+    if table.layout.per and "rate" not in columns and not table.dialect.layout.per:
+        raise MortgpError("`per` is the unit of rates, and the table has none. Leave it out.")
+
+
+def _own_exposures(table: Table, selection: Selection) -> tuple[Exposures, pd.DataFrame]:
+    """A table's own counts of people, apart from its deaths, so that the years can be averaged."""
+    frame = table.frame
+    keys = [*(name for name in factors_of(frame) if name != "cause"), *place_columns(frame)]
+    people = frame[[*keys, "exposure"]].dropna(subset="exposure").drop_duplicates()
+    first, last = selection.years or (0, 9999)
+    deaths = only(frame, frame["year"].between(first, last).to_numpy()).drop(columns=["exposure", SIDE])
+    return Exposures.of(people, table.day, table.document.name), deaths

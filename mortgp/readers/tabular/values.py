@@ -1,0 +1,120 @@
+"""From the text of values to deaths, person-years and central rates."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mortgp.data.tidy import refuse_rows
+from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding.notation import as_column, in_plain_notation, texts_of
+from mortgp.readers.decoding.text import numbers
+from mortgp.readers.tabular import words
+from mortgp.readers.tabular.header import Header
+from mortgp.readers.tabular.layout import MEASURES, Layout
+
+_MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."
+
+
+def measures_of(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame.columns if name in MEASURES]
+
+
+def without_marks(
+    cells: pd.DataFrame, layout: Layout, flags: str, file: str, notices: list[str]
+) -> pd.DataFrame:
+    """The values without the flags that follow them, and with the marks for zero and for none replaced."""
+    counts: Counter[str] = Counter()
+    for name in measures_of(cells) if flags or layout.zero or layout.missing else ():
+        texts = texts_of(cells[name])
+        if flags:
+            found = pc.struct_field(pc.extract_regex(texts, rf"\d *(?P<flag>{flags})$"), "flag").drop_null()
+            counts.update({entry["values"]: entry["counts"] for entry in found.value_counts().to_pylist()})
+            texts = pc.replace_substring_regex(texts, rf"([^\pL ]) *(?:{flags})$", r"\1")
+        for marks, text in ((layout.zero, "0"), (layout.missing, "")):
+            texts = pc.if_else(pc.is_in(texts, pa.array(marks, pa.string())), text, texts)
+        cells = cells.assign(**{name: as_column(texts)})
+    if counts:
+        shown = listing(f"{flag} ({count:,})" for flag, count in counts.most_common())
+        notices.append(f"In {file}, flagged values are taken as they are. The flags are {shown}.")
+    return cells
+
+
+def values_of(cells: pd.DataFrame, header: Header, layout: Layout, separator: str) -> dict[str, np.ndarray]:
+    """The measures as numbers, in the units that the options or the headers state."""
+    names = measures_of(cells)
+    cells = in_plain_notation(
+        cells[names], names, separator=separator, decimal=layout.decimal, advice="Give `decimal`: '.' or ','."
+    )
+    try:
+        values = {name: numbers(cells, name) for name in names}
+    except MortgpError as error:
+        raise MortgpError(f"{error}{_MARK_ADVICE}") from error
+    for name in {"deaths", "exposure"} & {*names}:
+        values[name] *= layout.scale.get(name) or words.scale_of(header.heading(name)) or 1
+    for name in {"rate", "probability"} & {*names}:
+        values[name] /= unit_of(header, layout) or 1
+    return values
+
+
+def unit_of(header: Header, layout: Layout) -> float | None:
+    """The number of people to which rates or probabilities refer, if it is stated."""
+    stated = words.unit_of(header.heading("rate") or header.heading("probability"))
+    if stated and layout.per and stated != layout.per:
+        raise MortgpError(
+            f"The header gives rates per {stated:,.0f}, and `per` is {layout.per:,.0f}. Leave `per` out."
+        )
+    return stated or layout.per
+
+
+def require_evident_unit(frame: pd.DataFrame) -> None:
+    """Refuse rates of no stated unit that are too high to be per person-year. Among the very old, one can pass 1."""
+    high = frame["rate"].to_numpy() > np.where(frame["age"] < 85, 1, 12)
+    if {"deaths", "exposure"} <= {*frame.columns}:
+        high &= ~np.isclose(frame["rate"] * frame["exposure"], frame["deaths"], rtol=0.01)
+    refuse_rows(frame, high, "The unit needs stating, as in `per=100000` or `per=1`: a rate is above 1")
+
+
+def with_rates(frame: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFrame:
+    """Death probabilities as central rates, under a constant hazard within each age group."""
+    q, width = frame["probability"].to_numpy(), frame["age_width"].to_numpy()
+    refuse_rows(
+        frame, (q < 0) | (q > 1), "A probability is outside 0-1", "If it is per 1,000, give `per=1000`."
+    )
+    notices.append(
+        f"In {file}, death probabilities were turned into rates, at a constant hazard within each age."
+    )
+    if (width > 1).any():
+        notices.append(
+            f"In {file}, each probability is taken as that of its whole age group, not of one year."
+        )
+    if (final := (q == 1) | (np.isnan(width) & ~np.isnan(q))).any():
+        notices.append(
+            f"In {file}, a probability of 1, or of an open age group, gives no rate. "
+            f"Such cells are missing, at ages {listing(np.unique(frame['age'][final]).astype(int), 6)}."
+        )
+    return frame.drop(columns="probability").assign(rate=-np.log1p(-np.where(final, np.nan, q)) / width)
+
+
+def measure_notices(header: Header, layout: Layout, file: str) -> list[str]:
+    """Of values that may not be what they are read as."""
+    notices = []
+    if amounts := [x for x in map(header.heading, ("deaths", "exposure")) if "amount" in words.plain(x)]:
+        notices.append(
+            f"In {file}, {listing(amounts)} are read as counts of lives. Amounts give a rate, but far too little "
+            "noise, and so intervals that are too narrow. For experience by amounts, see read_policies."
+        )
+    said = " ".join([file, *(cell for _, row in header.titles for cell in row)])
+    if (
+        "rate" in header.names
+        and header.across
+        and re.search(r"\bn?qx\b|probabilit|wahrscheinl", words.plain(said))
+    ):
+        notices.append(
+            f"The name or title of {file} speaks of probabilities, and its cells are read as central rates. "
+            "If they are q, give `measure='probability'`."
+        )
+    return notices

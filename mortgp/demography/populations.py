@@ -133,6 +133,12 @@ class Series:
             )
         return frame
 
+    def credited(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, with the data's credits in its `attrs`, where `export_q` finds them."""
+        if credits := self.data.provenance.credits:
+            table.attrs["credits"] = credits
+        return table
+
     def columns(self, grid: Grid, columns: dict[str, np.ndarray], level: float) -> pd.DataFrame:
         """`table` for several quantities of one series, with each year's ages together."""
         first, *others = (self.table(grid, name, [values], level) for name, values in columns.items())

@@ -49,7 +49,7 @@ def q_table(
     if cohort:
         table.insert(list(table).index("year"), "birth_year", table["year"] - people.asked[0])
         table["year"] = table["birth_year"] + table["age"]
-    return table
+    return people.credited(table)
 
 
 def improvement_factors(table: pd.DataFrame) -> pd.DataFrame:
@@ -66,7 +66,9 @@ def improvement_factors(table: pd.DataFrame) -> pd.DataFrame:
     columns = {"improvement": 1 - q / before.shift(axis=1), "factor": q.div(before[years[0]], axis=0)}
     found = pd.DataFrame({name: wide.stack(future_stack=True) for name, wide in columns.items()})
     later = table.loc[table["year"] > years[0], [*labels, "age", "age_width", "year"]]
-    return later.join(found, on=[*labels, "age", "year"]).reset_index(drop=True)
+    factors = later.join(found, on=[*labels, "age", "year"]).reset_index(drop=True)
+    factors.attrs = table.attrs
+    return factors
 
 
 def labels_of(table: Any, taker: str, *values: str) -> list[str]:

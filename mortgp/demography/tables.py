@@ -95,4 +95,4 @@ def death_probabilities(
             "q_table gives one-year q at single ages."
         )
     values = in_threads(lambda whole: people.schedule(whole).dying(), people)
-    return people.table(people.grid_on(people.ages), "q", values, level)
+    return people.credited(people.table(people.grid_on(people.ages), "q", values, level))

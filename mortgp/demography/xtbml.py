@@ -1,6 +1,7 @@
 """XTbML, the XML format of the Society of Actuaries' table library. Elements and codes follow that library's files."""
 
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -8,7 +9,7 @@ _CONTENT = {"Population Mortality": 84, "Generational Mortality": 3, "Projection
 _SCALES = {"Age": ("Age", 3), "Year": ("Ordinal Date", 2)}
 
 
-def xtbml(values: pd.DataFrame, name: str, improvements: bool) -> bytes:
+def xtbml(values: pd.DataFrame, name: str, improvements: bool, credits: Sequence[str]) -> bytes:
     """One population's q or improvements, with a row an age and a column a year. One year's q has no axis of years."""
     by_year = improvements or values.shape[1] > 1
     content = (
@@ -18,7 +19,6 @@ def xtbml(values: pd.DataFrame, name: str, improvements: bool) -> bytes:
         if by_year
         else "Population Mortality"
     )
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
     described = f"{name}. Minimum Age: {values.index[0]}. Maximum Age: {values.index[-1]}"
     root = ET.Element("XTbML")
     about = _add(root, "ContentClassification")
@@ -31,7 +31,7 @@ def xtbml(values: pd.DataFrame, name: str, improvements: bool) -> bytes:
     meaning = (
         "1 - q(x, t) / q(x, t - 1)" if improvements else "The chance of dying within a year of exact age x"
     )
-    _add(about, "Comments", f"{meaning}.")
+    _add(about, "Comments", " ".join([f"{meaning}.", *credits]))
     _add(about, "KeyWord", content)
 
     table = _add(root, "Table")
@@ -69,5 +69,5 @@ def _fill(parent: ET.Element, values: pd.Series) -> None:
 
 def _add(parent: ET.Element, tag: str, text: object = None, **attributes: object) -> ET.Element:
     element = ET.SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
-    element.text = None if text is None else str(text)
+    element.text = None if text is None else "".join(x if x.isprintable() else " " for x in str(text))
     return element

@@ -364,6 +364,8 @@ class Forecast:
         coherent = not total.unreconciled
         prediction = Prediction(lambda n, rng: draws.view(), noise, dispersion=law, coherent=coherent)
         data, model = self.data.noting(*notices), f"{self.model} reconciled with {total.model}"
+        credits = dict.fromkeys(data.provenance.credits + total.data.provenance.credits)
+        data = data.with_provenance(credits=tuple(credits))
         found = Forecast(data, prediction, horizon=self.horizon, draws=draws, seed=self.seed, model=model)
         found._course = total._course.inherited()
         return found

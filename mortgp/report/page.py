@@ -19,6 +19,7 @@ from mortgp.report import count_checks, fit_tables, plots, score_tables, summary
 from mortgp.report.findings import Findings, direction
 from mortgp.report.pictures import Plot, drawing, embedded
 from mortgp.report.plots.fans import expectancy_panels
+from mortgp.report.plots.fonts import keys_in_page
 
 MAX_ROWS = 1000
 # The folders of an absolute path. A name may hold spaces, but not the punctuation that ends a clause.
@@ -27,6 +28,7 @@ _FOLDERS = re.compile(
 )
 
 
+@keys_in_page()
 def forecast_page(
     fitted: FittedModel,
     forecast: Forecast,
@@ -58,11 +60,15 @@ def forecast_page(
         wanted["improvement"] = partial(plots.improvement_map, forecast)
     wanted["residuals"] = partial(plots.residual_map, forecast)
     # The model's own code, its sampler included, runs in this process only. A large forecast has no memory to spare.
-    with drawing(wanted, helped=not forecast.drawn.on_disk) as picture:
+    # A label that may need another font may need a notice too, which only this process can give.
+    helped = not forecast.drawn.on_disk and "".join(data.grid.labels).isascii()
+    with drawing(wanted, helped) as picture:
         figures = (section_figure(section, fitted, forecast.horizon) for section in sections)
         of_sections = [figure and embedded(figure) for figure in figures]
         pictures = {name: picture(name) for name in wanted}
-    return _template("forecast.html").render(
+    return _page(
+        "forecast.html",
+        [data, forecast.data],
         fitted=fitted,
         forecast=forecast,
         provenance=data.provenance,
@@ -86,8 +92,6 @@ def forecast_page(
         checks=count_checks.check_table(forecast) if counted else None,
         sections=list(zip(sections, of_sections, strict=True)),
         tables=tables,
-        max_rows=MAX_ROWS,
-        version=__version__,
     )
 
 
@@ -104,6 +108,7 @@ def section_figure(section: Section, fitted: FittedModel, horizon: int) -> Figur
     return plot(fitted, horizon=horizon) if "horizon" in arguments[section.figure] else plot(fitted)
 
 
+@keys_in_page()
 def backtest_page(
     result: Backtest,
     data: MortalityData,
@@ -122,7 +127,9 @@ def backtest_page(
             "calibration": embedded(plots.calibration_chart(part)) if part.origins else None,
         }
 
-    return _template("backtest.html").render(
+    return _page(
+        "backtest.html",
+        [data],
         simulated=data.provenance.simulated,
         failed=result.fits["error"].notna().any(),
         data_line=summary.describe_data(data),
@@ -132,11 +139,10 @@ def backtest_page(
         lives=result.lives and findings(result.lives),
         notices=notices,
         tables=tables,
-        max_rows=MAX_ROWS,
-        version=__version__,
     )
 
 
+@keys_in_page()
 def life_page(
     forecast: Forecast,
     facts: Mapping[str, str],
@@ -144,21 +150,23 @@ def life_page(
     notices: Sequence[str],
     failures: Sequence[str],
     files: Sequence[str],
+    scheme: MortalityData | None = None,
 ) -> str:
     """The report of `task=life`, as HTML: what it rests on, and the sections that were finished."""
-    return _template("life.html").render(
+    return _page(
+        "life.html",
+        [forecast.data] if scheme is None else [forecast.data, scheme],
         simulated=forecast.data.provenance.simulated,
         facts=facts,
         sections=[(x, embedded(x.figure()) if callable(x.figure) else None) for x in sections],
         notices=notices,
         failures=failures,
         files=files,
-        max_rows=MAX_ROWS,
-        version=__version__,
     )
 
 
-def _template(name: str) -> jinja2.Template:
+def _page(name: str, shown: Sequence[MortalityData], **values: Any) -> str:
+    """A filled template, which ends with the credits of the data that it shows."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mortgp.report"),
         autoescape=True,
@@ -166,4 +174,7 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
     )
     environment.filters["pathless"] = lambda text: _FOLDERS.sub("…/", str(text))
-    return environment.get_template(name)
+    credits = dict.fromkeys(credit for data in shown for credit in data.provenance.credits)
+    return environment.get_template(name).render(
+        credits=credits, max_rows=MAX_ROWS, version=__version__, **values
+    )

@@ -15,17 +15,20 @@ from contextlib import ExitStack, contextmanager, suppress
 import joblib
 from matplotlib.figure import Figure
 
+from mortgp.report.plots.fonts import key_of, legible
+
 Picture = dict[str, str | int]
 Plot = Callable[[], Figure]
 
 
 def embedded(figure: Figure) -> Picture:
-    """The `source` and the `width` of an image element."""
+    """The `source` and the `width` of an image element, and the `key` to labels that no font could draw."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    legible(figure).savefig(image, format="png", dpi=130, metadata={"Software": None})
     return {
         "source": f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}",
         "width": round(96 * figure.get_figwidth()),
+        "key": key_of(figure),
     }
 
 

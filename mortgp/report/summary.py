@@ -8,6 +8,7 @@ import pandas as pd
 from mortgp.data import MortalityData
 from mortgp.errors import listing
 from mortgp.forecast import FittedModel, Forecast
+from mortgp.report.widths import width
 
 PER = 100_000  # rates are shown per this many person-years
 _STATISTICS = {"log_likelihood": "log-likelihood", "bic": "BIC"}
@@ -86,11 +87,11 @@ def coverage(data: MortalityData) -> pd.DataFrame:
 def as_text(table: pd.DataFrame, max_rows: int, unit: str = "series") -> str:
     """The first rows of a table, aligned for a terminal."""
     rows = [list(table.columns), *table.head(max_rows).astype(str).to_numpy()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (room - width(cell)) for cell, room in zip(row, widths, strict=True)]
+        lines.append("  ".join(["", row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip())
     return "\n".join(
         lines + ([f"  and {len(table) - max_rows:,} more {unit}"] if len(table) > max_rows else [])
     )

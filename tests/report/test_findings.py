@@ -98,7 +98,9 @@ def test_a_run_of_one_series_gives_life_expectancy_in_the_terminal_the_page_and_
 
 def test_no_folder_of_the_users_reaches_the_page(whole, monkeypatch):
     for module in ("page", "pictures"):
-        monkeypatch.setattr(f"mortgp.report.{module}.embedded", lambda figure: {"source": "", "width": 0})
+        monkeypatch.setattr(
+            f"mortgp.report.{module}.embedded", lambda figure: {"source": "", "width": 0, "key": ""}
+        )
     notices = {
         "No data in /home/A B/data/hcd. It uses CZE/male/lung.": "No data in …/hcd. It uses CZE/male/lung.",
         r"Read C:\Users\me\deaths.csv, and ~/x/y.csv": "Read …/deaths.csv, and …/y.csv",

@@ -137,7 +137,9 @@ class LifeTask(LifeOptions, Task):
 
             files = sorted(x.name for x in folder.iterdir() if x.is_file() and x.name != CONFIG)
             facts = self._facts(steps, fit)
-            page = life_page(steps.given, facts, sections, job.notices.seen, _reasons(failed), files)
+            page = life_page(
+                steps.given, facts, sections, job.notices.seen, _reasons(failed), files, steps.experience
+            )
             write_whole(folder / "report.html", page)
 
         with said_once():

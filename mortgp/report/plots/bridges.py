@@ -18,6 +18,7 @@ from mortgp.report.plots.canvas import (
     part_shown,
     positions,
 )
+from mortgp.report.plots.fonts import legible
 from mortgp.report.summary import PER
 
 
@@ -54,7 +55,7 @@ def bridge_chart(
         Line2D([], [], color="0.5", linewidth=0.7, linestyle="--", label="change of ICD"),
     ]
     head(figure, title, keys)
-    return figure
+    return legible(figure)
 
 
 def _standardised(data: MortalityData, groups: list[int]) -> np.ndarray:

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, unknown
+from mortgp.report.widths import letters_in
 
 MAX_PANELS = 30
 MAX_LABELS = 40
@@ -105,7 +106,7 @@ def plain(axes: Axes) -> None:
 
 def title_panel(axes: Axes, title: str) -> None:
     """A series' label, on two lines at most."""
-    lines = textwrap.fill(shortened(title, 54), 28)
+    lines = textwrap.fill(shortened(title, 54), letters_in(28, title))
     axes.set_title(lines, fontsize=8 if _narrow(axes) else 9, loc="left", y=1, pad=3, parse_math=False)
 
 
@@ -132,8 +133,9 @@ def dress_rates(axes: Axes, title: str, years: np.ndarray) -> None:
     dress_years(axes, title, years)
 
 
-def shortened(label: str, max_length: int) -> str:
+def shortened(label: str, max_width: int) -> str:
     """Cut the middle, since labels differ at both ends."""
+    max_length = letters_in(max_width, label)
     return label if len(label) <= max_length else f"{label[: max_length // 2]}…{label[1 - max_length // 2 :]}"
 
 

@@ -16,6 +16,7 @@ from mortgp.report.plots.canvas import (
     shortened,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 Z = 1.96
 
@@ -53,4 +54,4 @@ def change_chart(fitted: FittedModel, *, series: list[str] | None = None) -> Fig
         axes.set_xlabel("age", fontsize=8, labelpad=2)
     part = f" ({len(shown)} of {len(sizes):,})" if len(shown) < len(sizes) else ""
     head(figure, f"Change points by age, with 95% bands{part}{simulated(fitted.data)}")
-    return figure
+    return legible(figure)

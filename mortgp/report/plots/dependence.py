@@ -13,6 +13,7 @@ from mortgp.data import Grid
 from mortgp.errors import MortgpError
 from mortgp.evaluation.pooling import merge_tree
 from mortgp.forecast import FittedModel
+from mortgp.report import widths
 from mortgp.report.plots.canvas import (
     COLOURS,
     MAX_LABELS,
@@ -20,6 +21,7 @@ from mortgp.report.plots.canvas import (
     shortened,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 _BY_AGE = ("loadings", "common_loadings", "own_loadings")
 
@@ -32,7 +34,7 @@ def correlation_matrix(fitted: FittedModel) -> Figure:
     values = fitted.parameters["correlation"].reindex(series=labels, other_series=labels).to_numpy()
     ticks = range(0, len(labels), math.ceil(len(labels) / MAX_LABELS))
     names = [shortened(labels[i], 36) for i in ticks]
-    side, margin = max(3.0, min(6.5, 0.5 * len(labels))), 0.4 + 0.075 * max(map(len, names))
+    side, margin = max(3.0, min(6.5, 0.5 * len(labels))), 0.4 + 0.075 * max(map(widths.width, names))
     width, height = margin + side + 1.2, margin + side + 0.5
     figure = Figure(figsize=(width, height))
     axes = figure.add_axes((margin / width, margin / height, side / width, side / height))
@@ -47,7 +49,7 @@ def correlation_matrix(fitted: FittedModel) -> Figure:
             ink = "white" if abs(values[i, j]) > 0.6 else "black"
             axes.text(j, i, f"{values[i, j]:.2f}", ha="center", va="center", color=ink, fontsize=8)
     figure.colorbar(image, axes.inset_axes((1.04, 0, 0.035, 1)), label="correlation")
-    return figure
+    return legible(figure)
 
 
 def loading_chart(fitted: FittedModel) -> Figure:
@@ -76,7 +78,7 @@ def loading_chart(fitted: FittedModel) -> Figure:
         figure.legend(axes.lines, names, loc="outside lower center", ncols=6, frameon=False, fontsize=8)
     title = "Loadings of the first factor, a line a series" if by_age else "Loadings on the latent fields"
     figure.suptitle(f"{title}{simulated(fitted.data)}", fontsize=11)
-    return figure
+    return legible(figure)
 
 
 def loadings_of(fitted: FittedModel) -> dict[str, xr.DataArray]:
@@ -139,4 +141,4 @@ def dendrogram(distance: pd.DataFrame, *, linkage: str = "complete") -> Figure:
     axes.tick_params(labelsize=8, length=2)
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.set_title(f"Clusters of series, by {linkage} linkage", fontsize=11)
-    return figure
+    return legible(figure)

@@ -12,6 +12,7 @@ from mortgp.report.plots.canvas import (
     plain,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 
 def factor_chart(fitted: FittedModel, count: int = 3) -> Figure:
@@ -44,4 +45,4 @@ def factor_chart(fitted: FittedModel, count: int = 3) -> Figure:
         panels[0].set_ylabel(f"component {row + 1}\nscale {scales[row]:.3g}", fontsize=9)
     kind = simulated(fitted.data)
     figure.suptitle(f"Factors of the largest {count} of {len(scales)} components{kind}", fontsize=11)
-    return figure
+    return legible(figure)

@@ -22,6 +22,7 @@ from mortgp.report.plots.canvas import (
     positions,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 from mortgp.report.summary import PER
 
 _TRUE_ALPHA, _OBSERVED_ALPHA = 0.28, 0.13
@@ -73,7 +74,7 @@ def fan_chart(
     if zero.any():
         keys.append(Line2D([], [], color="0.3", marker="v", linestyle="", label="no deaths"))
     head(figure, title, keys)
-    return figure
+    return legible(figure)
 
 
 def life_expectancy_chart(
@@ -106,4 +107,4 @@ def expectancy_panels(found: Expectancy, series: Sequence[str] | None = None) ->
         Patch(color=COLOURS[0], alpha=_TRUE_ALPHA, linewidth=0, label="95% interval"),
     ]
     head(figure, f"{found.name}{simulated(data)}{part_shown(len(rows), len(grid.keys))}", keys)
-    return figure
+    return legible(figure)

@@ -22,6 +22,7 @@ from mortgp.report.plots.canvas import (
     plain,
     title_panel,
 )
+from mortgp.report.plots.fonts import legible
 
 _WEIGHTS = {"lives": ("o", "0.25", -0.25), "amounts": ("s", COLOURS[2], 0.25)}  # marker, colour, and offset
 _UNITS = {1: "value", 10**3: "value, in thousands", 10**6: "value, in millions", 10**9: "value, in billions"}
@@ -47,7 +48,7 @@ def value_chart(draws: Mapping[str, np.ndarray]) -> Figure:
     plain(axes)
     tail = Line2D([], [], color="0.3", linewidth=1, linestyle="--", label="99.5% quantile")
     head(figure, "The value of the book, draw by draw", [*keys, tail])
-    return figure
+    return legible(figure)
 
 
 def experience_chart(by_age: pd.DataFrame, by_year: pd.DataFrame, basis: pd.DataFrame) -> Figure:
@@ -94,7 +95,7 @@ def experience_chart(by_age: pd.DataFrame, by_year: pd.DataFrame, basis: pd.Data
         Patch(color=COLOURS[0], alpha=_BAND, linewidth=0, label="its 95% band"),
     ]
     head(figure, f"Actual over expected deaths{part_shown(len(shown), len(labels))}", keys)
-    return figure
+    return legible(figure)
 
 
 def expectancy_chart(table: pd.DataFrame, series: pd.Series, last_fitted: int) -> Figure:
@@ -115,7 +116,7 @@ def expectancy_chart(table: pd.DataFrame, series: pd.Series, last_fitted: int) -
     ]
     name = expectancy_name(table["age"].iloc[0], table["to_age"].iloc[0] if "to_age" in table else None)
     head(figure, f"{name}{part_shown(len(shown), len(parts))}", keys)
-    return figure
+    return legible(figure)
 
 
 def _middle(rows: pd.DataFrame) -> np.ndarray:

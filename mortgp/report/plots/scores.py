@@ -17,6 +17,7 @@ from mortgp.report.plots.canvas import (
     palette,
     plain,
 )
+from mortgp.report.plots.fonts import legible
 
 _MARKERS = "os^Dv<>"  # so that no model is told by its colour alone
 _UNITS = {
@@ -53,7 +54,7 @@ def scores_by_horizon(result: Backtest, score: str = "crps") -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         plain(axes)
     _name_models(figure, lines, result)
-    return figure
+    return legible(figure)
 
 
 def calibration_chart(result: Backtest) -> Figure:
@@ -96,7 +97,7 @@ def calibration_chart(result: Backtest) -> Figure:
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         plain(axes)
     _name_models(figure, markers, result)
-    return figure
+    return legible(figure)
 
 
 def _name_models(figure: Figure, keys: Sequence[Line2D], result: Backtest) -> None:

@@ -12,6 +12,7 @@ from mortgp.report.plots.canvas import (
     plain,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 MAX_POPULATIONS = 8
 
@@ -51,4 +52,4 @@ def share_chart(forecast: Forecast) -> Figure:
         Line2D([], [], color=colour, label=cause.replace("$", r"\$")) for cause, colour in colours.items()
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
-    return figure
+    return legible(figure)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mortgp.errors import MortgpError
 from mortgp.forecast import FittedModel
 from mortgp.report.plots.canvas import palette, plain, positions, shortened, simulated
+from mortgp.report.plots.fonts import legible
 
 MAX_LINES = 12
 
@@ -45,4 +46,4 @@ def shock_chart(fitted: FittedModel, *, series: Sequence[str] | None = None) -> 
     figure.suptitle(
         f"Large shocks, and dashed, what is left of them{part}{simulated(fitted.data)}", fontsize=11
     )
-    return figure
+    return legible(figure)

@@ -19,6 +19,7 @@ from mortgp.report.plots.canvas import (
     part_shown,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 _RESIDUAL_LIMIT = 3.0
 
@@ -82,4 +83,4 @@ def _maps(
     key.tick_params(labelsize=8, length=2)
     figure.text(0.5, 1 - 0.52 / height, unit, fontsize=9, va="center")
     head(figure, f"{title}{simulated(forecast.data)}{part_shown(len(rows), len(grid.keys))}")
-    return figure
+    return legible(figure)

@@ -14,6 +14,7 @@ from mortgp.report.plots.canvas import (
     positions,
     simulated,
 )
+from mortgp.report.plots.fonts import legible
 
 MAX_ROWS = 4
 
@@ -65,4 +66,4 @@ def term_chart(
         f"What moves the death rate at age {grid.ages.labels[group]}, since {grid.years[0]}{kind}",
         fontsize=11,
     )
-    return figure
+    return legible(figure)

@@ -75,7 +75,7 @@ def loading_chart(fitted: FittedModel) -> Figure:
         )
     if by_age and 1 < len(fitted.data.grid.keys) <= len(COLOURS):
         names = [shortened(label, 30).replace("$", r"\$") for label in fitted.data.grid.labels]
-        figure.legend(axes.lines, names, loc="outside lower center", ncols=6, frameon=False, fontsize=8)
+        figure.legend(axes.lines, names, loc="outside lower center", ncols=3, frameon=False, fontsize=8)
     title = "Loadings of the first factor, a line a series" if by_age else "Loadings on the latent fields"
     figure.suptitle(f"{title}{simulated(fitted.data)}", fontsize=11)
     return legible(figure)

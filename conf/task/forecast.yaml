@@ -1,3 +1,4 @@
 name: forecast
 sums: [] # factors to add the forecast up over, such as [cause,[cause,sex]]
-exposure: null # a CSV of future exposures, for deaths.csv and for sums over populations
+exposure: null # a table of future exposures, for deaths.csv and for sums over populations
+exposure_options: null # how to read it, as the keys of data=table say, such as {sheet:Projection}

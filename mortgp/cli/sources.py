@@ -13,6 +13,7 @@ from mortgp.data.selection import inclusive_range
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.options import Options
 from mortgp.readers import MissingFiles, hcd, hmd, who
+from mortgp.readers.tabular.layout import OPTIONS
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Reader:
     available: Callable[[Any], Any] | None = None  # the countries in a folder, for sources under data.root
 
 
-TABLE_KEYS = ("columns", "ignore", "measure", "per", "decimal", "zero", "missing", "encoding", "sheet")
+TABLE_KEYS = (*OPTIONS, "exposure_options", "check_rates")
 READERS = {
     "demo": Reader(mortgp.simulate, ("causes", "seed")),
     "hmd": Reader(mortgp.read_hmd, ("path",), hmd.available),
@@ -47,10 +48,20 @@ class Source(Options):
     ages: Any = None
     years: Any = None
     causes: Any = None
-    columns: dict[str, str | int] | None = None
-    ignore: str | list[str] | None = None
+    exposure_options: dict[str, Any] | None = None
+    columns: dict[str, str | int | list[str | int]] | None = None
+    ignore: str | int | list[str | int] | None = None
+    where: dict[str, Any] | None = None
+    labels: dict[str, Any] | None = None
+    fixed: dict[str, str | int] | None = None
     measure: str | None = None
     per: float | None = None
+    scale: dict[str, float] | None = None
+    population: str | None = None
+    absent: str | None = None
+    add_rows: bool | None = None
+    age_starts: bool | None = None
+    check_rates: bool | None = None
     decimal: str | None = None
     zero: str | list[str] | None = None
     missing: str | list[str | int] | None = None

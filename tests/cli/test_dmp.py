@@ -26,6 +26,6 @@ def test_the_run_folder(command):
 
 def test_a_bad_exposure_file_is_refused_before_the_fit(command):
     Path("future.csv").write_text("age,year\n50,2017\n")
-    for path, message in (("future.csv", "the columns"), ("absent.csv", "Cannot read task.exposure")):
+    for path, message in (("future.csv", "the columns"), ("absent.csv", "There is no file")):
         result = command(*SMALL, f"task.exposure={path}", "out=run")
         assert result.status != 0 and message in result.err and not Path("run").exists()

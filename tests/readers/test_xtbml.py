@@ -66,7 +66,9 @@ def test_only_xtbml_is_recognised():
 @pytest.mark.parametrize("years", [[2030], [2030, 2031]])
 def test_the_export_reads_back(years):
     q = np.random.default_rng(0).random((3, len(years))).round(15)
-    read = converted(xtbml(pd.DataFrame(q, [70, 71, 72], years), "ALB, male", improvements=False), None)
+    read = converted(
+        xtbml(pd.DataFrame(q, [70, 71, 72], years), "ALB, male", improvements=False, credits=()), None
+    )
     assert list(read.frame) == ["year"] * (len(years) - 1) + ["age", "qx"]
     np.testing.assert_array_equal(read.frame["qx"], q.T.ravel())
     assert not read.notices
@@ -141,7 +143,10 @@ def test_the_basis_of_ages_is_noticed(raw, basis):
 @pytest.mark.parametrize(
     ("raw", "message"),
     [
-        (xtbml(pd.DataFrame({2030: [0.01]}, [70]), "UT", improvements=True), "holds 'Projection Scale'"),
+        (
+            xtbml(pd.DataFrame({2030: [0.01]}, [70]), "UT", improvements=True, credits=()),
+            "holds 'Projection Scale'",
+        ),
         (file(content=(5, "Termination Voluntary")), "holds 'Termination Voluntary'"),
         (file(content=(77, "ADB")), "not probabilities of death from any cause"),
         (file(content=(57, "Life Table")), "of survivors"),

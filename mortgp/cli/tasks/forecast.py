@@ -3,7 +3,6 @@
 import platform
 import sys
 from collections.abc import Sequence
-from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,12 +13,11 @@ from pydantic import Field
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
 from mortgp.forecast.sums import known_exposure
-from mortgp.labels import unguarded
+from mortgp.readers.table import exposure_table
 from mortgp.report import fit_tables, summary
 from mortgp.report.findings import Findings
 from mortgp.runtime import meanwhile
@@ -36,18 +34,16 @@ class ForecastTask(Task):
     name: ClassVar[str] = "forecast"
     sums: Sums = Field(default_factory=list)
     exposure: str | None = None
+    exposure_options: dict[str, Any] | None = None
 
-    @cached_property
-    def _exposure_table(self) -> pd.DataFrame | None:
+    def _exposure_table(self, job: Job, data: MortalityData) -> pd.DataFrame | None:
+        """The exposures of `task.exposure` on the forecast's cells, checked against the data's."""
         if self.exposure is None:
             return None
-        try:
-            table = pd.read_csv(self.exposure, dtype=str, keep_default_na=False, na_values=[""])
-        except (OSError, ValueError) as error:
-            raise MortgpError(
-                f"Cannot read task.exposure={self.exposure} as CSV in UTF-8: {error}"
-            ) from error
-        return table.rename(columns=unguarded).map(unguarded, na_action="ignore")
+        grid = data.grid.extended(job.settings.horizon)
+        table = exposure_table(self.exposure, grid, self.exposure_options)
+        known_exposure(data, grid, table)
+        return table
 
     def further_files(self) -> list[str]:
         return ["indices.csv"]
@@ -57,8 +53,6 @@ class ForecastTask(Task):
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             data.sum(over)  # refuses an impossible sum before the fit, not after it
-        if self._exposure_table is not None:
-            known_exposure(data, data.grid.extended(job.settings.horizon), self._exposure_table)  # likewise
         model = job.create_model()
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)
@@ -74,8 +68,8 @@ class ForecastTask(Task):
         tables: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> str:
         """Fit and forecast, write the files, and give the summary to print. `tables` go into the report."""
+        exposure = self._exposure_table(job, data)  # refused before the fit, not after it
         fitted, forecast = fit_and_forecast(job, folder, model, data)
-        exposure = self._exposure_table
         sums = {
             " and ".join(over): forecast.sum(over, exposure=None if set(over) == {"cause"} else exposure)
             for over in self.sums

@@ -23,7 +23,7 @@ class InspectTask(Task):
         data = job.read_data()
         with job.writing(data):
             table = summary.coverage(data)
-        print(f"Data: {summary.describe_data(data)}")
+        print(*_describe_columns(data), f"Data: {summary.describe_data(data)}", sep="\n")
         for factor in data.grid.factors:
             print(f"  {factor}: {listing(data.grid.levels(factor))}")
         print(f"  age groups: {listing(data.grid.ages.labels, 25)}\n\nCoverage:")
@@ -41,6 +41,17 @@ class InspectTask(Task):
         print(f"\nResults: {job.folder.path / 'data.csv'}")
         if (plot := job.folder.path / "icd_changes.png").exists():
             print(f"Plot:    {plot}")
+
+
+def _describe_columns(data: MortalityData) -> list[str]:
+    """How each table's columns were understood. Files that were read alike stand together."""
+    files: dict[tuple[tuple[str, str], ...], list[str]] = {}
+    for name, reading in data.provenance.columns.items():
+        files.setdefault(tuple(reading.items()), []).append(name)
+    lines = []
+    for reading, names in files.items():
+        lines += [f"Columns of {listing(names, 4)}:", *(f"  {header}: {use}" for header, use in reading), ""]
+    return lines
 
 
 def _describe_breaks(data: MortalityData) -> str:

@@ -70,14 +70,19 @@ class Sheet:
     document: Document
     top: list[Row]
     rest: Rows | None  # of a file that is not text, and so is read once
+    credits: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, location: Location, encoding: str | None, name: str | None, decimal: str | None) -> "Sheet":
         """`name` chooses among several tables, and `decimal` is the mark in which stored numbers are written."""
         document = Document.read(location, encoding=encoding)
         with document.blamed():
-            rows = filled_rows(document.rows(name, decimal))
+            found = document.converted(name)
+            rows = filled_rows(found.rows(decimal) if found else document.rows(name, decimal))
             top = list(islice(rows, 3 * MAX_TITLE_ROWS))
+        if found:
+            notices = tuple(f"{document.name}: {notice}" for notice in found.notices)
+            return cls(replace(document, notices=notices), top, rows, found.credits)
         return cls(document, top, None if document.encoding else rows)
 
     def blocks(self, width: int, after: int) -> Iterator[Block]:

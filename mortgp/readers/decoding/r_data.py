@@ -216,7 +216,7 @@ def _noting_last_age(table: Converted, part: _Part) -> Converted:
     last = max(groups)
     notice = (
         f"{part.title} does not mark its last age, {groups[last]}, as an open group, so it was read as closed. "
-        f"If it is open, name that row '{last[0]}+' in R."
+        f"If it is open, give `labels={{'age': {{'{groups[last]}': '{last[0]}+'}}}}`."
     )
     return replace(table, notices=(*table.notices, notice))
 

@@ -18,6 +18,8 @@ import pyarrow.compute as pc
 from mortgp.data.mortality import MortalityData
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding import r_data, xtbml
+from mortgp.readers.decoding.converted import Converted
 from mortgp.readers.decoding.encodings import WESTERN, encoding_of
 from mortgp.readers.decoding.limits import require_table_cells
 from mortgp.readers.decoding.locate import Location
@@ -26,6 +28,7 @@ from mortgp.readers.decoding.sheets import Rows, binary_rows, is_binary_table
 
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
 MAX_TITLE_ROWS = 100
+_STRUCTURED = (r_data, xtbml)  # the formats that are no grid of cells
 _PIECE = 1 << 20  # characters
 _MAX_QUOTED_LINES = 1000
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
@@ -47,7 +50,8 @@ class Document:
     def read(cls, location: Location, name: str = "", encoding: str | None = None) -> "Document":
         """Find out whether it is text, and in which encoding."""
         name, head = name or location.path.name, location.head()
-        found = None if is_binary_table(head) else encoding_of(location, head, encoding)
+        stored = is_binary_table(head) or any(form.recognises(head) for form in _STRUCTURED)
+        found = None if stored else encoding_of(location, head, encoding)
         guessed = f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels."
         return cls(
             location, name, location.sha256(), (guessed,) if found == WESTERN and not encoding else (), found
@@ -104,10 +108,16 @@ class Document:
                 )
         return scores[max(scores)]
 
+    def converted(self, part: str | None) -> Converted | None:
+        """The table in a file of R's or in XTbML; None for any other format."""
+        raw = self.binary
+        return next((form.converted(raw, part) for form in _STRUCTURED if form.recognises(raw[:4096])), None)
+
     def rows(self, sheet: str | None = None, decimal: str | None = None) -> Rows:
         """The rows of any format, each with its line number."""
         if not self.encoding:
-            yield from binary_rows(self.binary, sheet, decimal)
+            found = self.converted(sheet)
+            yield from found.rows(decimal) if found else binary_rows(self.binary, sheet, decimal)
         cells = 0
         for line, text in self.pieces():
             require_table_cells("The file", cells := cells + text.count(self.separator) + text.count("\n"))

@@ -69,6 +69,7 @@ class Table:
         name = sheet.document.name
         with sheet.document.blamed():
             dialect = next(filter(None, (recognise(sheet, role.holds) for recognise in dialects)), Dialect())
+            dialect = replace(dialect, credits=(*dialect.credits, *sheet.credits))
             layout = layout.over(dialect.layout)
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)

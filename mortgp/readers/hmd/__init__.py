@@ -1,5 +1,5 @@
 """The Human Mortality Database and its sister databases."""
 
-from mortgp.readers.hmd.reader import Table, available, read_exposures, read_hmd
+from mortgp.readers.hmd.reader import CREDIT, Table, available, read_exposures, read_hmd
 
-__all__ = ["Table", "available", "read_exposures", "read_hmd"]
+__all__ = ["CREDIT", "Table", "available", "read_exposures", "read_hmd"]

@@ -19,6 +19,11 @@ from mortgp.readers.decoding.locate import Location, chosen_countries, files_und
 from mortgp.readers.decoding.notation import in_plain_notation
 from mortgp.readers.decoding.text import Document, cell_table, credited, numbers
 
+CREDIT = (
+    "HMD. Human Mortality Database. Max Planck Institute for Demographic Research (Germany), University of "
+    "California, Berkeley (USA), and French Institute for Demographic Studies (France). "
+    "Available at www.mortality.org."
+)
 _FILE = re.compile(
     r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)(?:\.txt)?\.(?:txt|csv|tsv|xlsx?)", re.IGNORECASE
 )
@@ -69,7 +74,8 @@ def read_hmd(
             data = data.noting(
                 f"{country}'s deaths and exposures cover different years; only the common ones have rates."
             )
-        parts.append(credited(data.with_factor("country", country), deaths.document, exposure.document))
+        data = data.with_factor("country", country)
+        parts.append(credited(data, deaths.document, exposure.document, credits=[CREDIT]))
     data = MortalityData.combine(parts).with_provenance(all_causes=True)
     return selected(data, sexes=sexes, ages=ages, years=years)
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
+import pandas as pd
 import yaml
 from pydantic import BeforeValidator, Field
 
@@ -148,7 +149,7 @@ class Job:
         with self.folder.writing() as folder:
             config = yaml.safe_dump(self.settings.options(), sort_keys=False, allow_unicode=True)
             write_whole(folder / CONFIG, self.settings.stamp() + config)
-            write_csv(folder / "data.csv", data.to_frame())
+            write_csv(folder / "data.csv", _table(data))
             if self._unbridged is not None:
                 write_whole(folder / "icd_changes.png", self._bridge_picture(self._unbridged))
             yield folder
@@ -160,6 +161,12 @@ class Job:
         figure = bridge_chart(unbridged, self.settings.data["icd_changes"])
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
         return image.getvalue()
+
+
+def _table(data: MortalityData) -> pd.DataFrame:
+    """A table with no cause reads back as all causes, so a sum of only some says that it is one."""
+    partial = data.provenance.all_causes is False and "cause" not in data.grid.factors
+    return (data.with_factor("cause", "some_causes") if partial else data).to_frame()
 
 
 def holds_run(folder: Path, settings: Settings) -> bool:
@@ -182,7 +189,7 @@ def holds_run(folder: Path, settings: Settings) -> bool:
         file = Path(name).expanduser()
         if not file.exists() or file.stat().st_mtime > (folder / CONFIG).stat().st_mtime:
             return False
-    return table == b"".join(csv_parts(Job(settings, RunFolder(folder, True)).read_data().to_frame()))
+    return table == b"".join(csv_parts(_table(Job(settings, RunFolder(folder, True)).read_data())))
 
 
 class Task(Options):

@@ -11,6 +11,15 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
+from mortgp.data.coverage import (
+    LEFT_OUT,
+    Coverage,
+    after_taking,
+    as_fields,
+    jointly,
+    lost_in_record,
+    populations,
+)
 from mortgp.data.grid import DIMS, Grid, factor_order
 from mortgp.data.joining import overlap, shared_starts, union
 from mortgp.data.selection import ages_within, latest_known, years_within
@@ -33,6 +42,10 @@ class Provenance:
     borrowed: bool = False  # whether the counts are a reference's, under a scheme's labels
     credits: tuple[str, ...] = ()  # what the sources ask to be said wherever their data are shown
     columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # file name -> header -> reading
+    intact: Mapping[str, bool | None] = field(
+        default_factory=dict
+    )  # `all_causes` of populations that lost none
+    summed: bool = False  # whether causes were added up
 
     @classmethod
     def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
@@ -40,12 +53,12 @@ class Provenance:
         sources: dict[str, str] = {}
         for name, digest in (item for record in records for item in record.sources.items()):
             sources[name if sources.get(name, digest) == digest else f"{name} ({digest[:8]})"] = digest
-        coverage = {record.all_causes for record in records}
         return cls(
             sources=sources,
             notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
             simulated=any(record.simulated for record in records),
-            all_causes=False if False in coverage else None if None in coverage else True,
+            all_causes=jointly(record.all_causes for record in records),
+            summed=any(record.summed for record in records),
             bridged_to=max((record.bridged_to or 0 for record in records), default=0) or None,
             borrowed=any(record.borrowed for record in records),
             credits=tuple(dict.fromkeys(credit for record in records for credit in record.credits)),
@@ -159,25 +172,26 @@ class MortalityData:
         each with a notice.
         """
         data = self.take(self.grid.matching(factors))
-        if "cause" in factors and data.grid.levels("cause") != self.grid.levels("cause"):
-            data = data.with_provenance(all_causes=False)
         age_slice, age_notices = ages_within(data.grid.ages, ages)
         year_slice, year_notices = years_within(data.grid.years, data.observed[:, age_slice], years)
         data = data.take(ages=age_slice, years=year_slice)
         filled = data.observed.any(axis=(1, 2))
         if not filled.all():
             empty = listing(np.array(data.grid.labels)[~filled])
-            data = data.take(np.flatnonzero(filled)).noting(f"Left out, having no data there: {empty}.")
+            data = data.take(np.flatnonzero(filled)).noting(f"{LEFT_OUT}{empty}.")
         return data.noting(*age_notices, *year_notices)
 
     def take(
         self, series: np.ndarray | None = None, *, ages: slice = slice(None), years: slice = slice(None)
     ) -> "MortalityData":
-        """Select by position, with no trimming."""
+        """Select by position, with no trimming. A population that loses a cause no longer holds every death."""
         old = self.grid
         rows = np.arange(len(old.keys)) if series is None else series
         grid = Grid(old.factors, tuple(old.keys[i] for i in rows), old.ages[ages], old.years[years])
-        return self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
+        data = self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
+        if series is None or not (self.provenance.intact or "cause" in old.factors):
+            return data
+        return data.with_provenance(**as_fields(after_taking(coverage_of(self), old, grid)))
 
     def regroup_ages(self, starts: Sequence[int]) -> "MortalityData":
         """Merge age groups into ones that begin at `starts`; the last runs to the end of the data.
@@ -207,11 +221,10 @@ class MortalityData:
             self.take(self.grid.matching({"cause": part})).sum("cause").with_factor("cause", name)
             for name, part in parts.items()
         ]
-        data = MortalityData.combine(sums).with_provenance(all_causes=self.provenance.all_causes)
+        kept = self.take(self.grid.matching({"cause": listed}))
+        data = MortalityData.combine(sums).with_provenance(**as_fields(coverage_of(kept)))
         if left := [cause for cause in causes if cause not in listed]:
-            return data.with_provenance(all_causes=False).noting(
-                f"In no group, so left out: {listing(left)}."
-            )
+            return data.noting(f"In no group, so left out: {listing(left)}.")
         return data
 
     def bridge_icd(self, changes: IcdChanges) -> "MortalityData":
@@ -244,14 +257,14 @@ class MortalityData:
         deaths, exposure, rate = (np.stack([x[rows].sum(axis=0) for rows in members]) for x in self._arrays())
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
-            return self._rebuilt(grid, deaths, exposure, None)
+            return self._rebuilt(grid, deaths, exposure, None).with_provenance(intact={})
         parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
         if differs.any():
             where = grid.describe(np.argwhere(differs)[0])
             raise MortgpError(f"Causes cannot be added up: their exposures differ at {where}.")
-        return self._rebuilt(grid, deaths, exposure, rate)
+        return self._rebuilt(grid, deaths, exposure, rate).with_provenance(summed=True)
 
     @classmethod
     def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
@@ -279,7 +292,12 @@ class MortalityData:
                     f"({twice.sum():,} repeated in all). Keep each cell in one source."
                 )
             joined[cells] = np.where(taken, old, np.where(given, new, np.fmax(old, new)))
-        provenance = Provenance.joined([part.provenance for part in parts])
+        coverage: Coverage = {}
+        for part in parts:
+            coverage |= {
+                name: jointly([x, coverage.get(name, True)]) for name, x in coverage_of(part).items()
+            }
+        provenance = replace(Provenance.joined([part.provenance for part in parts]), **as_fields(coverage))
         data = MortalityData(
             grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance
         )
@@ -303,7 +321,8 @@ class MortalityData:
         )
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
-        """The same numbers with fields of the provenance replaced."""
+        """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
+        changes = {"intact": {}, **changes} if "all_causes" in changes else changes
         data = object.__new__(type(self))
         data.__dict__.update(self.__dict__, provenance=replace(self.provenance, **changes))
         return data
@@ -345,6 +364,12 @@ class MortalityData:
         return np.divide(MIN_DEATHS, exposure, out=np.zeros(rate.shape) + smallest / 2, where=exposure > 0)
 
 
+def coverage_of(data: MortalityData) -> Coverage:
+    """Whether each population holds every death."""
+    record = data.provenance
+    return {name: record.intact.get(name, record.all_causes) for name in populations(data.grid)}
+
+
 def to_stored(data: MortalityData) -> xr.Dataset:
     """The form in which fitted models and forecasts store their data."""
     return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance)})
@@ -361,6 +386,8 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
     record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
+    if lost_in_record(record, grid):
+        record["all_causes"] = False
     return MortalityData(grid, **arrays, provenance=Provenance(**record))
 
 

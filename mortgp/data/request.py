@@ -1,9 +1,11 @@
 """The selection arguments that every source takes, with one meaning."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, names_in
-from mortgp.data.mortality import MortalityData
+from mortgp.data.coverage import as_fields, populations
+from mortgp.data.mortality import MortalityData, coverage_of
 from mortgp.errors import MortgpError, listing, unknown
 
 Names = str | Iterable[str]
@@ -47,8 +49,8 @@ def selected(
     if "sex" not in data.grid.factors:
         return data.select(ages=ages, years=years)
     kept = data.take(data.grid.matching({"sex": chosen_sexes(data.grid.levels("sex"), sexes)}))
-    populations = [set(each.grid.without("sex")[0].labels) for each in (data, kept)]
-    if lost := sorted(populations[0] - populations[1]):
+    labels = [set(each.grid.without("sex")[0].labels) for each in (data, kept)]
+    if lost := sorted(labels[0] - labels[1]):
         kept = kept.noting(f"Left out, lacking the selected sexes: {listing(lost)}.")
     return kept.select(ages=ages, years=years)
 
@@ -61,7 +63,9 @@ def grouped(data: MortalityData, causes: Causes | None, known: Sequence[Cause]) 
     labels = {cause.label for cause in known}
     if grouping.name in GROUPINGS and labels <= set(grouping.names):
         lacking = [name for name in grouping.names if name not in labels]
-        data = data.with_provenance(all_causes=bool(grouping.rest) and not lacking)
+        held, full = Counter(populations(data.grid)), len(grouping.names) if grouping.rest else None
+        coverage = {name: was is not False and held[name] == full for name, was in coverage_of(data).items()}
+        data = data.with_provenance(**as_fields(coverage))
         return data.noting(f"Of {grouping.name}, the data lack {listing(lacking)}.") if lacking else data
     members, notices = grouping.derive(known)
     if grouping.name in GROUPINGS and not grouping.rest:

@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from mortgp.data import AgeGroups, MortalityData, Provenance
+from mortgp.demography.doubts import require_all_causes
 from mortgp.demography.experience import weighted
 from mortgp.demography.matching import Expectation, matched
-from mortgp.demography.populations import require_all_causes
 from mortgp.errors import MortgpError, log
 from mortgp.forecast import Forecast, Prediction
 from mortgp.forecast.bands import band_table

@@ -15,6 +15,7 @@ from mortgp.data import AgeGroups, Grid, MortalityData
 from mortgp.data.ages import OLDEST
 from mortgp.data.selection import latest_known
 from mortgp.demography.closing import Closing
+from mortgp.demography.doubts import ages_without_data, inhuman, require_all_causes
 from mortgp.demography.kannisto import OPEN_AGE, Kannisto
 from mortgp.demography.rules import ClosedRule, InfantRule, LifeTable, OpenRule
 from mortgp.demography.schedule import CERTAIN, Schedule, single_ages
@@ -33,6 +34,7 @@ UNRECONCILED = (
     "Forecast.reconcile, makes them agree."
 )
 _LEAST_PERCENT = 5
+_JUDGED_DRAWS = 15
 
 
 def _not_a_fraction(percent: float) -> float:
@@ -182,6 +184,10 @@ class Populations(Series):
             log.warning(
                 "Age groups are split into single ages by a smooth curve that keeps each group's survival."
             )
+        given_to = self._closing.curve.end if self._closing and self.rules.closes else np.inf
+        used = self.asked[0], min(self.ages.upper[-1], given_to)
+        if notice := ages_without_data(self.data, *used, filled=isinstance(source, Forecast)):
+            log.warning(notice)
         if cohort:
             self._follow_cohorts(years is None)
         if isinstance(source, Forecast) and source.unreconciled and source.horizon:
@@ -234,8 +240,18 @@ class Populations(Series):
             hazard = self._life_table(whole, self._groups[:2]).schedule(closed[..., :2]).hazard
             lost = (hazard >= CERTAIN).any(axis=-1)
             done["had a rate in childhood so high that nobody survives it"] = int(lost.sum())
-        self.tally.add(whole, rate[..., 0].size, done)
+        self.tally.add(whole, rate[..., 0].size, done, self._doubt(whole, closed))
         return rate, closed
+
+    def _doubt(self, whole: int, rate: np.ndarray) -> str:
+        """Judge each year's table, on the median of a few draws, if it runs to the end of life."""
+        if self.ages.width[-1] is not None:
+            return ""
+        typical = np.median(rate[:_JUDGED_DRAWS], axis=0)
+        typical[typical[:, -1] == 0] = np.nan  # refused where a life expectancy is asked for
+        start = int(np.searchsorted(self._groups.lower, self.asked[0], side="right")) - 1
+        years_left = self._life_table(whole, self._groups).expectancy(typical)[:, start]
+        return inhuman(self.grid.labels[whole], self._groups.lower[start], self._years_read, years_left)
 
     def share(self, rows: Iterable[int], total: np.ndarray) -> np.ndarray:
         """These causes' share of the given total, on the ages after any closing.
@@ -309,24 +325,6 @@ class Populations(Series):
     @property
     def _years_read(self) -> range:
         return range(self.years.start, self.years.stop + len(self.ages) - 1) if self.cohort else self.years
-
-
-def require_all_causes(data: MortalityData, vouched: bool) -> None:
-    grid, known = data.grid, data.provenance.all_causes
-    causes = grid.levels("cause") if "cause" in grid.factors else []
-    if known is False:
-        raise MortgpError(
-            f"A life table needs every death, and these data hold only some causes"
-            f"{f' ({listing(causes, 6)})' if causes else ''}. "
-            "Use all-cause data, or a grouping of causes that includes all the rest."
-        )
-    if causes and known is None and not vouched:
-        raise MortgpError(
-            f"A life table needs every death, and the data do not say whether their causes ({listing(causes, 6)}) "
-            "are all that there are. If they are, say so with all_causes=True (task.all_causes=true)."
-        )
-    if causes:
-        grid.require_summable(["cause"])
 
 
 def covering(ages: AgeGroups, asked: list[int], to_age: int | None, whole_life: bool) -> AgeGroups:

@@ -19,11 +19,14 @@ class Tally:
         """Tables that are `drawn` are averaged. Of observed ones, each is a result, and none is negligible."""
         self._populations, self._caveat, self._drawn = populations, caveat, drawn
         self._counts: dict[int, tuple[int, Counter[str]]] = {}
+        self._doubts: dict[int, str] = {}
         self._lock, self._told = Lock(), False
 
-    def add(self, whole: int, tables: int, done: Counter[str]) -> None:
-        """Of so many tables, `done` says how many needed what."""
+    def add(self, whole: int, tables: int, done: Counter[str], doubt: str = "") -> None:
+        """Of so many tables, `done` says how many needed what. Of the `doubt`s, the first is given."""
         with self._lock:
+            if doubt:
+                self._doubts[whole] = doubt
             self._counts[whole] = tables, done
             if len(self._counts) == self._populations:
                 self.tell()
@@ -50,6 +53,10 @@ class Tally:
                 notice += f" That is under {_NEGLIGIBLE:.1%} of any population's tables, and negligible."
             elif self._drawn:
                 topics.add("not negligible")  # so that an earlier, negligible count does not hide it
+        if self._doubts and not self._told:
+            others = len(self._doubts) - 1
+            more = f" The same holds for {others:,} more of the populations." if others else ""
+            log.warning(self._doubts[min(self._doubts)] + more, extra={"topics": {"not human"}})
         if notice and not self._told:
             log.warning(notice, extra={"topics": topics})
         self._told = True

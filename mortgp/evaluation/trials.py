@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mortgp.data import Grid, MortalityData
+from mortgp.data.bounded import unbounded
 from mortgp.data.pseudo_deaths import with_pseudo_deaths
 from mortgp.data.selection import inclusive_range
 from mortgp.errors import FoldTraceback, MortgpError, listing, log, require_whole, unknown
@@ -76,7 +77,7 @@ class Study:
         self.data, self.pseudo_deaths, self.fit_pseudo_deaths = data, pseudo_deaths, fit_pseudo_deaths
         self.trainer, self.checkpoint_dir = trainer, checkpoint_dir
         self.sums, self.seed, self.draws, self.device = list(sums), int(seed), draws and int(draws), device
-        scored = [data, *(data.sum(over) for over in sums)]
+        scored = [data, *(unbounded(data).sum(over) for over in sums)]
         self.grids: list[Grid] = [part.grid for part in scored]
         self._observed = [
             {

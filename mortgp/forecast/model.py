@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from mortgp.data import MortalityData
 from mortgp.data.ages import OLDEST
+from mortgp.data.bounded import unbounded
 from mortgp.data.grid import DIMS
 from mortgp.data.pseudo_deaths import with_pseudo_deaths
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
@@ -80,7 +81,7 @@ class Model(Options):
             torch_device(device)  # refuses an absent GPU, even for a model that would not use it
         logs, checkpoints = (None if x is None else Path(x).expanduser() for x in (log_dir, checkpoint_dir))
         options = TrainerOptions.of(trainer)
-        fitted = self._fitted(data, FitContext(seed, device, progress, logs, options, checkpoints))
+        fitted = self._fitted(unbounded(data), FitContext(seed, device, progress, logs, options, checkpoints))
         # Options that an enclosing fit handed on are for that fit to report.
         for notice in (*fitted.notices, *(() if options is trainer else options.notices(self.name))):
             log.warning(notice)

@@ -78,8 +78,11 @@ def read_table(
     labels = data.grid.levels("cause")
     parts = [label for label in labels if not is_total(label)]
     if parts and parts != labels:
-        data = data.take(data.grid.matching({"cause": parts})).noting(
-            f"Left out, as the total of the other causes: {listing(sorted({*labels} - {*parts}))}."
+        holds = data.provenance.all_causes
+        data = (
+            data.take(data.grid.matching({"cause": parts}))
+            .with_provenance(all_causes=holds)
+            .noting(f"Left out, as the total of the other causes: {listing(sorted({*labels} - {*parts}))}.")
         )
     known = [
         Cause(label, label, icd_codes(label if ICD_RANGE.fullmatch(label) else ""))

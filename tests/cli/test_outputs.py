@@ -99,3 +99,12 @@ def test_logs_arrive_with_the_run_and_overwriting_spares_the_users_own(run, monk
     Path("run/logs/mine.txt").unlink()
     assert run("overwrite=true").status == 0
     assert not Path("run/logs").exists()
+
+
+def test_a_sum_of_some_causes_does_not_read_back_as_all(command):
+    assert command("task=inspect", "data=demo", "data.sum_over=cause", "out=some").status == 0
+    back = command(
+        "task=life", "data=table", "data.path=some/data.csv", "model=random_walk", "task.to_age=85"
+    )
+    assert back.status != 0
+    assert "some_causes" in back.err

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mortgp import MortalityData, MortgpError, read_hcd, read_table
-from mortgp.readers import MissingFiles, hcd
+from mortgp.demography import life_expectancy
+from mortgp.readers import MissingFiles, hcd, hmd
 
 CLOSED = [0, 1, *range(5, 85, 5)]
 
@@ -103,10 +104,39 @@ def test_a_blank_cause_is_zero_only_if_the_others_add_up(tmp_path):
     data = read_hcd(tmp_path)
     assert first(data)["heart"] == 0
     assert noted(data, "count as zero")
-    write(tmp_path, changes={7: None, 0: 136})
-    data = read_hcd(tmp_path, causes="major6")
-    assert "circulatory" not in first(data)
+
+
+def test_empty_causes_of_one_group_are_what_the_others_leave(tmp_path):
+    write(tmp_path / "whole")
+    write(tmp_path / "holed", changes={7: None, 8: None, 9: None, 0: 136})
+    whole, holed = (read_hcd(tmp_path / name, causes="major6") for name in ("whole", "holed"))
+    assert_allclose(holed.deaths, whole.deaths)
+    assert_allclose(life_expectancy(holed)["life_expectancy"], life_expectancy(whole)["life_expectancy"])
+    assert noted(holed, "what the other causes leave")
+
+
+@pytest.mark.parametrize(
+    ("empty", "causes"), [((7, 8, 9), None), ((2, 7), "major6"), ((2, 7), {"a": 2, "b": 3})]
+)
+def test_empty_causes_that_cannot_be_told_apart_are_lost(tmp_path, empty, causes):
+    write(tmp_path, changes=dict.fromkeys(empty) | {0: 136})
+    data = read_hcd(tmp_path, causes=causes)
     assert noted(data, "count as missing")
+    assert data.provenance.all_causes is False
+    with pytest.raises(MortgpError, match="only some causes"):
+        life_expectancy(data.sum("cause"))
+    if causes != {"a": 2, "b": 3}:
+        assert first(read_hcd(tmp_path, causes={"all": "A00-Y98"})) == {"all": 136}
+
+
+def test_one_year_that_falls_short_is_not_hidden_by_the_others(tmp_path):
+    file = write(tmp_path, changes={16: 10_000})
+    row = "2000,1,short,1,15,"
+    file.write_text(file.read_text().replace(row + cells(15, 1), row + cells(0, 1)))
+    data = read_hcd(tmp_path)
+    assert data.provenance.all_causes is False
+    assert noted(data, "all-cause row in 2000.")
+    assert read_hcd(tmp_path, years=(2001, 2001)).provenance.all_causes is True
 
 
 def test_lettered_codes_and_rates(tmp_path):
@@ -129,6 +159,8 @@ def test_exposures_from_hmd(tmp_path):
     data = read_hcd(tmp_path / "hcd", sexes="male")
     assert data.exposure[0, [0, 1, 2, -1], 0].values.tolist() == [200, 800, 1000, 26 * 200]
     assert noted(data, "lacks exposures in 2000")
+    assert data.provenance.credits[0].startswith("Human Cause-of-Death Database")
+    assert data.provenance.credits[1:] == (hmd.CREDIT,)
 
 
 @pytest.mark.parametrize(

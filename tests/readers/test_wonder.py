@@ -1,5 +1,7 @@
 """Invented numbers in WONDER's layout, and the real exports if they are at hand."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -119,6 +121,129 @@ def test_the_query_gives_what_the_export_is_not_grouped_by(export):
 def test_bad_exports_are_refused(export, rows, message):
     with pytest.raises(mg.MortgpError, match=message):
         mg.read_wonder(export(rows))
+
+
+OLD_FOOTER = ["Title:", "Age Group: All", "ICD-8 Codes: All", "States: All", "Year: All, 1968 to 1978"]
+GROUPS = {"cancer": "C00-C97", "heart": "I00-I99"}
+
+
+def test_a_parameter_set_to_all_restricts_nothing(export):
+    rows = [["", 1970, "85+ years", 200, 1000, 1]]
+    footer = [
+        *OLD_FOOTER,
+        "Gender: Female, Male",
+        "---",
+        "Suggested Citation: A long",
+        "name.",
+        "---",
+        "Caveats:",
+    ]
+    data = mg.read_wonder(export(rows, header=["Notes", "Year", "Age Group"], footer=footer))
+    assert (data.grid.labels, data.provenance.notices) == (["USA/total"], ())
+    assert data.provenance.credits == ("A long name.",)
+    assert mg.demography.life_expectancy(data)["life_expectancy"].item() == pytest.approx(5)
+
+
+def test_older_codes_that_share_a_title_and_rows_with_no_population(export):
+    rows = [
+        row(("Trachea", "162.0"), 0, 1970, population=0),
+        row(("Unspecified", "157.9"), 14, 1970),
+        row(("Unspecified", "038.9"), 3, 1970),
+        row(("Bronchus and lung", "162.1"), 50, 1970),
+    ]
+    path = export(rows, footer=OLD_FOOTER)
+    data = mg.read_wonder(path)
+    assert_deaths(
+        data,
+        {"Trachea": [0], "Unspecified (157.9)": [14], "Unspecified (038.9)": [3], "Bronchus and lung": [50]},
+    )
+    assert (data.exposure == 1000).all()
+    assert_deaths(mg.read_wonder(path, causes={"cancer": "157.9-162.1"}), {"cancer": [64]})
+
+
+def test_a_cause_is_not_zero_in_the_years_of_another_revision(export):
+    older = export([row(("Bronchus", "162.9"), 20, 1998), row(("Acute", "410"), 40, 1998)], "b.txt")
+    files = [older, export([row(LUNG, 30, 1999), row(HEART, 50, 1999)])]
+    data = mg.read_wonder(files)
+    np.testing.assert_equal(data.deaths.sel(series="USA/male/C34.9").data, [[np.nan, 30]])
+    assert "ICD-9, ICD-10" in " ".join(data.provenance.notices)
+    joined = mg.read_wonder(files, causes={"lung": ["162.9", "C34"], "heart": "I21"})
+    assert_deaths(joined, {"lung": [20, 30], "heart": [np.nan, 50]})
+    assert mg.read_wonder(files, years=(1999, 1999)).provenance.all_causes is True
+
+
+@pytest.mark.parametrize(
+    ("chosen", "label"),
+    [
+        ("ICD-10 Codes: C33 (Trachea), C34 (Bronchus (main), lung)", "C33,C34"),
+        ("ICD-10 113 Cause List: Colon, rectum (C18-C21), #Diabetes (E10-E14)", "C18-C21,E10-E14"),
+        ("ICD-10 113 Cause List: #Suicide (self-harm) (*U03,X60-X84)", "Suicide (self-harm) (*U03,X60-X84)"),
+    ],
+)
+def test_the_label_holds_every_chosen_cause(export, chosen, label):
+    path = export([["", 2000, "85+", 12, 900, 1]], header=["Notes", "Year", "Age Group"], footer=[chosen])
+    assert mg.read_wonder(path).grid.levels("cause") == [label]
+
+
+@pytest.mark.parametrize(
+    ("column", "title", "holds"),
+    [("15 Leading Causes of Death", "#Heart (I00-I09)", False), ("ICD-9 Cause List", "Heart", None)],
+)
+def test_lists_that_may_not_hold_each_death_once(export, column, title, holds):
+    path = export([row((title, "GR-1"), 30)], header=["Notes", column, f"{column} Code", *HEADER[3:]])
+    assert mg.read_wonder(path).provenance.all_causes is holds
+
+
+@pytest.fixture
+def by_race(export):
+    counts = {"A": [900, "Suppressed", 700], "B": [20, "Suppressed", 30]}
+    rows = [
+        [*row(cause, deaths, year, "85+ years", 10_000)[:6], race, deaths, 10_000, ""]
+        for race, column in counts.items()
+        for cause, deaths in zip((LUNG, STOMACH, HEART), column, strict=True)
+        for year in range(2000, 2006)
+    ]
+    return export(rows, header=[*HEADER, "Race"])
+
+
+def test_a_group_or_sum_is_kept_where_its_suppressed_deaths_are_negligible(by_race):
+    data = mg.read_wonder(by_race, causes=GROUPS, years=(2000, 2000))
+    assert data.grid.labels == ["USA/A/male/cancer", "USA/A/male/heart", "USA/B/male/heart"]
+    assert data.deaths.data.ravel().tolist() == [903, 700, 30]
+    assert data.provenance.all_causes is False
+    assert "Wider groups" in " ".join(data.provenance.notices)
+    for summed in (data.sum("race"), data.select(sex="male").sum("race")):
+        assert_deaths(summed, {"cancer": [926], "heart": [730]})
+        assert summed.provenance.all_causes is True
+        assert [notice[:15] for notice in summed.provenance.notices] == ["1 cells are kep"]
+    assert mg.read_wonder(by_race).sum(["race", "cause"]).deaths[0, 0, 0] == 1656
+    assert data.select(cause="heart").sum("race").provenance.all_causes is False
+
+
+def test_a_forecast_does_not_regain_the_causes_that_its_model_never_saw(by_race):
+    data = mg.read_wonder(by_race).select(race="A")
+    assert data.sum("cause").provenance.all_causes is True
+    forecast = mg.models.RandomWalk().fit(data).forecast(1, draws=4)
+    with pytest.raises(mg.MortgpError, match="only some causes"):
+        mg.demography.life_expectancy(forecast.sum("cause"))
+
+
+def test_hidden_rows_and_suppressed_inner_causes_are_bounded(export):
+    footer = ["---", "Messages:", "1. Rows with suppressed Deaths are hidden."]
+    path = export([row(LUNG, 300), row(STOMACH, 10), row(LUNG, 400, 2001)], footer=footer)
+    assert_deaths(mg.read_wonder(path, causes={"cancer": "C00-C97"}), {"cancer": [310, 401]})
+    path = export([row(("Cancer", "C00-C97"), 500), row(LUNG, 100), row(STOMACH, "Suppressed")])
+    assert_deaths(mg.read_wonder(path), {"C34.9": [100], "rest of C00-C97": [397]})
+    assert mg.read_wonder(path).sum("cause").deaths.item() == 500
+
+
+def test_real_counts_are_recovered_after_suppression(real_data, tmp_path):
+    real = next((real_data / "wonder").glob("*65-74.txt"))
+    text, count = re.subn(r"\t\d(\t\d+\t)", r"\tSuppressed\1", real.read_text(encoding="latin-1"))
+    (tmp_path / "a.txt").write_text(text)
+    true, kept = (mg.read_wonder(x, causes="major6").sum("race") for x in (real, tmp_path / "a.txt"))
+    assert count > 5000
+    np.testing.assert_allclose(kept.deaths, true.deaths, rtol=0.01)
 
 
 def test_real_exports(real_data):

@@ -14,6 +14,7 @@ from pydantic import Field
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.data import MortalityData
+from mortgp.data.bounded import unbounded
 from mortgp.errors import MortgpError
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
@@ -56,7 +57,7 @@ class ForecastTask(Task):
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
-            data.sum(over)  # refuses an impossible sum before the fit, not after it
+            unbounded(data).sum(over)  # refuses an impossible sum before the fit, not after it
         if self._exposure_table is not None:
             known_exposure(data, data.grid.extended(job.settings.horizon), self._exposure_table)  # likewise
         model = job.create_model()

@@ -22,7 +22,12 @@ from mortgp.readers.decoding.locate import Location, chosen_countries, files_und
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.hcd.file import HcdFile, age_format
 from mortgp.readers.hcd.lists import cause_list
+from mortgp.readers.hcd.totals import group_sums
 
+CREDIT = (
+    "Human Cause-of-Death Database. French Institute for Demographic Studies (France) and Max Planck "
+    "Institute for Demographic Research (Germany). Available at www.mortality.org."
+)
 _FILE = re.compile(r"([A-Z_]+)_([dm])_(short|interm|full)_(idr|orig)\.(?:csv|xlsx?)", re.IGNORECASE)
 _PREFERRED = list(product(("d", "m"), ("idr", "orig"), ("interm", "short", "full")))
 _WANTED = "XXX_d_interm_idr.csv (or with short or full for interm, orig for idr, m for d)"
@@ -196,32 +201,12 @@ def _assembled(part: _Country, groups: AgeGroups, ages: Sequence[int] | None) ->
     full = Grid(("sex",), tuple((sex,) for sex in sexes), groups, range(years.min(), years.max() + 1))
     values = file.array(full, [part.total, *(cause.code for cause in part.causes)])
     total, values = values[0], values[1:]
-    slack = _ROUNDING[file.kind] * len(values)
-    remainder = total - np.nansum(values, axis=0)
-
-    # A cause that is `.` at every age had no deaths if the other causes already add up to the all-cause row.
-    blank = np.isnan(values).all(axis=2, keepdims=True)
-    zero = blank & (np.abs(remainder) <= slack).all(axis=1, keepdims=True)
-    values = np.where(zero, 0.0, values)
-    labels = np.array([cause.label for cause in part.causes])
-    used = np.isin(labels, [label for members in part.members.values() for label in members])
-    listed = ~np.isnan(total).all(axis=1, keepdims=True)
-    for cells, fate in (
-        (zero, "zero, since the other causes add up to the all-cause row"),
-        (blank & ~zero & listed, "missing, since the other causes fall short of the all-cause row"),
-    ):
-        if (which := cells.any(axis=(1, 2, 3)) & used).any():
-            notices.append(
-                f"{part.code}: years with no values for {listing(labels[which], 4)} count as {fate}."
-            )
-    checked = ~np.isnan(values.sum(axis=0) + total)
-    complete = bool(abs(remainder[checked].sum()) <= 0.001 * total[checked].sum() + slack * checked.sum())
-    if not complete:
-        notices.append(f"{part.code}: the causes do not add up to the all-cause row.")
-
     kept = ages_within(groups, ages)[0]
-    sums = np.stack([values[np.isin(labels, members)].sum(axis=0) for members in part.members.values()])
-    sums = sums[:, :, kept]
+    found = group_sums(
+        values[:, :, kept], total[:, kept], part.causes, part.members, full.years, _ROUNDING[file.kind]
+    )
+    sums = found.sums
+    notices += [f"{part.code}: {notice}" for notice in found.notices]
     if (negative := sums < 0).any():
         notices.append(
             f"{part.code}: {negative.sum():,} negative cells, left by the redistribution of ill-defined "
@@ -251,11 +236,10 @@ def _assembled(part: _Country, groups: AgeGroups, ages: Sequence[int] | None) ->
         rate=sums / 1e6 if file.kind == "m" else None,
         exposure=np.tile(exposure, (len(part.members), 1, 1)),
     )
-    unsure = not checked.any() and not all(cause.icd for cause in part.causes)
-    data = data.with_provenance(
-        all_causes=False if not (used.all() and complete) else None if unsure else True
-    )
-    return credited(data, file.document, *([source.document] if source else [])).noting(*notices)
+    data = data.with_provenance(all_causes=found.all_causes)
+    documents = [file.document, *([source.document] if source else [])]
+    credits = [CREDIT, *[hmd.CREDIT] * isinstance(source, hmd.Table)]
+    return credited(data, *documents, credits=credits).noting(*notices)
 
 
 def _exposure_on(grid: Grid, source: HcdFile | hmd.Table | None) -> np.ndarray:

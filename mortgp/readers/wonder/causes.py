@@ -17,9 +17,20 @@ def cause_label(title: str, code: str) -> str:
     return code.replace("*", "") if _subcodes(code) else title.lstrip("#")
 
 
-def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np.ndarray, list[str]]:
-    """Causes that share no death, their deaths (causes on the first axis), and notices.
+def filter_label(chosen: str) -> str:
+    """The label of all the causes that a query chose: `C33 (Trachea); C34 (Lung)`, or titles that end in ranges."""
+    bare = chosen
+    while (shorter := re.sub(r"\s*\([^()]*\)", "", bare)) != bare:
+        bare = shorter
+    ranges = [text for text in re.findall(r"\(([^()]*)\)", chosen) if _subcodes(text)]
+    codes = re.sub(r"[;,]\s*", ",", bare)
+    return cause_label(chosen, codes if _subcodes(codes) or len(ranges) < 2 else ",".join(ranges))
 
+
+def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np.ndarray, list[str]]:
+    """Causes that share no death, their deaths, and notices.
+
+    Causes lie on the first axis of `deaths`; the second holds the likely deaths, the least and the most.
     A cause that holds others is replaced by what they leave of it, or dropped if they leave nothing.
     """
     codes = [_subcodes(label) or _subcodes(label.rpartition("(")[2].rstrip(")")) for label in labels]
@@ -36,11 +47,12 @@ def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np
 
     causes, kept = [], []
     for i, label in enumerate(labels):
-        rest = deaths[i] - deaths[children[i]].sum(axis=0)
-        if (rest < 0).any():
+        rest = deaths[i] - deaths[children[i]].sum(axis=0)[[0, 2, 1]]
+        if (rest[2] < 0).any():
             raise MortgpError(f"{label} has fewer deaths than the causes inside it. Export them together.")
+        rest = np.maximum(rest, 0)
         own = frozenset(code[:3] for code in codes[i] if innermost[code] == i)
-        if children[i] and (not own or (np.isfinite(rest).any() and not np.nansum(rest))):
+        if children[i] and (not own or ((rest[1] == rest[2]).any() and not np.nansum(rest[1]))):
             continue
         if label.endswith("(Residual)"):
             own = icd_codes(_RESIDUAL) - {code[:3] for code in innermost}

@@ -13,7 +13,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.limits import require_table_cells
 from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import Document, cell_table, numbers
-from mortgp.readers.wonder.causes import cause_label
+from mortgp.readers.wonder.causes import cause_label, filter_label
 
 _HEADER = re.compile(r'^.*?([\t,;|])[ "]*deaths[ "]*(?:\1|$)', re.IGNORECASE | re.MULTILINE)
 _FOOTER = re.compile(r'^[ "]*---', re.MULTILINE)
@@ -22,17 +22,26 @@ _AGE = re.compile(r"\bages?\b")
 _MEASURE = re.compile(r"notes|deaths|population|.*\brate\b.*|%.*|.*standard error.*")
 _WITHHELD = ("suppressed", "not applicable", "missing", "not available", "unreliable")
 _UNKNOWN_AGE = ("not stated", "unknown")
+_ALL = re.compile(r"(?i)all(?:,.*)?")  # older exports list every parameter, as in `All, 1968 to 1978`
+_CITATION = re.compile(r"^Suggested Citation: (.*?)(?:\n---|\Z)", re.MULTILINE | re.DOTALL)
+_CREDIT = (
+    "Centers for Disease Control and Prevention, National Center for Health Statistics. "
+    "CDC WONDER Online Database."
+)
 _SETTINGS = re.compile(r"title|group by|show .*|calculate .*|rate options|standard population|years?\b.*")
 
 
 @dataclass(frozen=True)
 class Export:
-    """`rows` has the factors, `age`, `age_width`, `year`, `deaths` and `exposure`, indexed by line."""
+    """`rows` has the factors, `age`, `age_width`, `year`, `deaths`, `exposure`, `suppressed` and `code`, by line."""
 
     document: Document
     rows: pd.DataFrame
     cause_filter: str | None  # empty if the query took every cause; None without a footer
     hides_suppressed: bool
+    ranked: bool  # whether it holds the leading causes only
+    listed: bool  # whether its causes are those of a list, in which some hold others
+    credit: str
     notices: list[str]
 
     @classmethod
@@ -46,13 +55,16 @@ class Export:
         hides = "suppressed deaths are hidden" in footer.lower()
         if hides:
             notices.append(
-                "Suppressed rows are hidden, so an omitted row is missing, not zero. "
-                "Export again with Show Zero Values and Show Suppressed Values."
+                "Suppressed rows are hidden, so an omitted row holds 0 to 9 deaths, and a cause with no row at all "
+                "is not counted. Export again with Show Zero Values and Show Suppressed Values."
             )
         elif query.get("show suppressed", "").lower() == "false" and not (rows["deaths"] < 10).any():
             notices.append("Omitted rows count as zero, though the query did not show suppressed values.")
         notices = [f"{document.name}: {notice}" for notice in notices]
-        return cls(document, rows, cause_filter if query else None, hides, notices)
+        ranked = any(re.search(r"\d+ leading causes", name) for name in cells)
+        listed = any("cause list" in name for name in cells)
+        credit = " ".join(cited[1].split()) if (cited := _CITATION.search(footer)) else _CREDIT
+        return cls(document, rows, cause_filter if query else None, hides, ranked, listed, credit, notices)
 
 
 def _split(document: Document) -> tuple[pd.DataFrame, str]:
@@ -77,7 +89,7 @@ def _split(document: Document) -> tuple[pd.DataFrame, str]:
 
 
 def _query(footer: str) -> dict[str, str]:
-    """The query's parameters by lower-case name. A long one runs over several lines."""
+    """The query's parameters that choose something, by lower-case name. A long one runs over several lines."""
     query: dict[str, str] = {}
     key = ""
     for line in footer.partition("Query Parameters:")[2].partition("\n---")[0].splitlines():
@@ -86,7 +98,7 @@ def _query(footer: str) -> dict[str, str]:
             query[key] = match[2].strip()
         elif key and line:
             query[key] += f" {line}"
-    return query
+    return {key: value for key, value in query.items() if not _ALL.fullmatch(value)}
 
 
 def _rows(cells: pd.DataFrame, query: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
@@ -105,12 +117,14 @@ def _rows(cells: pd.DataFrame, query: dict[str, str]) -> tuple[pd.DataFrame, lis
     }
     others = [name for name in by if not any(name in names for names in found.values())]
     keys = pd.DataFrame({re.sub(r"\W+", "_", name): cells[name] for name in others}, index=cells.index)
+    codes: pd.Series | str = ""
     for factor, names in found.items():
         if names:
             finest = max(reversed(names), key=lambda name: cells[name].nunique())
             keys[factor] = cells[finest]
             if factor == "cause":
-                pairs = list(zip(cells[finest], cells.get(f"{finest} code", cells[finest]), strict=True))
+                codes = cells.get(f"{finest} code", cells[finest])
+                pairs = list(zip(cells[finest], codes, strict=True))
                 labels = {pair: cause_label(*pair) for pair in set(pairs)}
                 keys[factor] = [labels[pair] for pair in pairs]
     notices = _add_filters(keys, query, by)
@@ -126,6 +140,7 @@ def _rows(cells: pd.DataFrame, query: dict[str, str]) -> tuple[pd.DataFrame, lis
     rows = keys.assign(
         sex=sex, year=year, deaths=_counts(cells, "deaths"), exposure=_counts(cells, "population")
     )
+    rows = rows.assign(suppressed=cells["deaths"].str.lower() == "suppressed", code=codes)
     if (unknown := rows["age"].str.lower().isin(_UNKNOWN_AGE)).any():
         notices.append(f"Left out, with no stated age: {unknown.sum():,} rows.")
         rows = rows[~unknown]
@@ -139,11 +154,11 @@ def _add_filters(keys: pd.DataFrame, query: dict[str, str], by: list[str]) -> li
     """Take from the query what the export is not grouped by, and name its other restrictions."""
     restrictions = []
     for key, value in query.items():
-        single = ";" not in value
+        single = not re.search("[;,]", value)
         if _CAUSE.search(key):
             if "cause" not in keys and not key.startswith("mcd"):
-                keys["cause"] = cause_label(value, re.sub(r"\s*\([^;]*\)", "", value).replace("; ", ","))
-            elif key.startswith("mcd"):
+                keys["cause"] = filter_label(value)
+            elif key.startswith("mcd") or not (key in by or key.endswith("codes")):
                 restrictions.append(f"{key} {value}")
         elif key in ("sex", "gender") or key.startswith("year") or _AGE.search(key):
             factor = "age" if _AGE.search(key) else "year" if key.startswith("year") else "sex"

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortgp.data.causes import Causes
+from mortgp.data.bounded import BoundedData, stepped
+from mortgp.data.causes import Cause, Causes
 from mortgp.data.grid import Grid
+from mortgp.data.joining import realigned
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, grouped, selected
 from mortgp.data.tidy import arrays_from_frame
@@ -15,10 +17,13 @@ from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers.decoding.locate import Location, named_files
 from mortgp.readers.decoding.text import credited
+from mortgp.readers.wonder import revisions
 from mortgp.readers.wonder.causes import disjoint
 from mortgp.readers.wonder.file import Export
 
-_COUNTS = ["deaths", "exposure"]
+_VALUES = ["deaths", "exposure", "suppressed", "code"]
+# The likely deaths, the least and the most. Small counts are more often low, and a hidden row may be a zero.
+_SUPPRESSED, _HIDDEN = (3, 0, 9), (1, 0, 9)
 
 
 def read_wonder(
@@ -32,11 +37,11 @@ def read_wonder(
 ) -> MortalityData:
     """Read exports of CDC WONDER, given as a file, a glob or a list. The country is `USA`.
 
-    A suppressed cell is missing and an omitted row is zero. Whatever the exports are grouped by beside
-    age, year, sex and cause, such as race or state, stays a factor.
+    An omitted row is zero. A suppressed cell is missing, but a group or sum in which it is negligible is kept.
+    Whatever the exports are grouped by beside age, year, sex and cause, such as race or state, stays a factor.
     """
     exports = [Export.read(Location(file)) for file in named_files(path)]
-    rows = _stacked(exports)
+    rows = _stacked(exports, years)
     by_cause = "cause" in rows
     if not by_cause and causes is not None:
         raise MortgpError("Cannot group causes: the exports are not grouped by cause.")
@@ -48,32 +53,51 @@ def read_wonder(
     deaths = _deaths(exports, rows, grid, labels)
 
     notices = [notice for export in exports for notice in export.notices]
-    if withheld := rows["deaths"].isna().sum():
-        notices.append(
-            f"{withheld:,} suppressed or empty cells are missing, and so is any sum that needs one."
-        )
-    if unknown := (np.isnan(exposure) & ~np.isnan(deaths).all(axis=0)).sum():
+    if empty := (rows["deaths"].isna() & ~rows["suppressed"]).sum():
+        notices.append(f"{empty:,} empty cells are missing, and so is any sum that needs one.")
+    if unknown := (np.isnan(exposure) & ~np.isnan(deaths[:, 0]).all(axis=0)).sum():
         notices.append(f"No row gives the population in {unknown:,} cells, so their rates are missing.")
+    known: list[Cause] = []
     if by_cause:
         known, deaths, nesting = disjoint(labels, deaths)
-        notices += nesting
+        known, deaths, changes = revisions.aligned(known, deaths, rows, grid.years, causes)
+        notices += [*nesting, *changes]
         full = replace(full, keys=tuple((*key, cause.label) for cause in known for key in grid.keys))
-    data = MortalityData(
-        full if by_cause else grid,
-        deaths=np.concatenate(list(deaths)),
-        exposure=np.tile(exposure, (len(deaths), 1, 1)),
+    likely, *bounds = (
+        MortalityData(
+            full if by_cause else grid,
+            deaths=np.concatenate(list(values)),
+            exposure=np.tile(exposure, (len(deaths), 1, 1)),
+        )
+        for values in deaths.swapaxes(0, 1)
     )
-    filters = {export.cause_filter for export in exports}
-    data = data.with_provenance(all_causes=True if filters == {""} else False if any(filters) else None)
-    data = credited(data, *(export.document for export in exports)).noting(*notices)
-    data = selected(data, countries=countries, sexes=sexes, ages=ages, years=years)
-    if not by_cause:
-        return data
-    present = set(data.grid.levels("cause"))
-    return grouped(data, causes, [cause for cause in known if cause.label in present])
+    data = likely.with_provenance(all_causes=_holds_all(exports, known))
+    credits = {export.credit.partition(" Accessed at")[0]: export.credit for export in exports}
+    data = credited(data, *(export.document for export in exports), credits=credits.values())
+    data = selected(data.noting(*notices), countries=countries, sexes=sexes, ages=ages, years=years)
+    present = set(data.grid.levels("cause")) if by_cause else set()
+    known = [cause for cause in known if cause.label in present]
+    if (deaths[:, 1] < deaths[:, 2]).any():
+        least, most = (_placed_as(data, bound) for bound in bounds)
+        return BoundedData(stepped((data, least, most), lambda each: grouped(each, causes, known)))
+    return grouped(data, causes, known)
 
 
-def _stacked(exports: Sequence[Export]) -> pd.DataFrame:
+def _placed_as(data: MortalityData, bound: MortalityData) -> MortalityData:
+    deaths = realigned(bound.deaths.to_numpy(), bound.grid, data.grid)
+    return MortalityData(data.grid, deaths=deaths, exposure=data.exposure.to_numpy())
+
+
+def _holds_all(exports: Sequence[Export], known: Sequence[Cause]) -> bool | None:
+    """Unknown without a footer, or where a list's nesting cannot be undone."""
+    if any(export.cause_filter or export.ranked for export in exports):
+        return False
+    nested = any(export.listed for export in exports) and not all(cause.icd for cause in known)
+    unsure = any(export.cause_filter is None for export in exports)
+    return None if nested or unsure else True
+
+
+def _stacked(exports: Sequence[Export], years: Sequence[int] | None) -> pd.DataFrame:
     """Every export's rows, indexed by the export's position and the line."""
     for export in exports:
         if differing := set(export.rows) ^ set(exports[0].rows):
@@ -82,7 +106,9 @@ def _stacked(exports: Sequence[Export]) -> pd.DataFrame:
                 f"{listing(sorted(differing))}. Export them with the same Group By."
             )
     rows = pd.concat(dict(enumerate(export.rows for export in exports))).assign(country="USA")
-    keys = rows.drop(columns=_COUNTS)
+    if "cause" in rows:
+        rows = revisions.told_apart(revisions.needed(rows, years))
+    keys = rows.drop(columns=_VALUES)
     cell = keys.groupby(list(keys), dropna=False).ngroup()
     if cell.duplicated().any():
         twins = cell.index[cell == cell[cell.duplicated()].iloc[0]]
@@ -93,8 +119,11 @@ def _stacked(exports: Sequence[Export]) -> pd.DataFrame:
 
 def _populations(rows: pd.DataFrame) -> tuple[Grid, np.ndarray]:
     """The grid without causes, and its population, which every cause's row repeats."""
-    keys = [name for name in rows if name not in ("cause", *_COUNTS)]
-    spread = rows.groupby(keys, dropna=False)["exposure"].agg(["min", "max"]).reset_index()
+    keys = [name for name in rows if name not in ("cause", *_VALUES)]
+    # Older exports give a population of 0 in some rows that have no deaths.
+    stated = rows["exposure"].mask((rows["exposure"] == 0) & ~(rows["deaths"] > 0))
+    cells = rows.assign(stated=stated).groupby(keys, dropna=False)
+    spread = cells.agg(min=("stated", "min"), max=("exposure", "max")).reset_index()
     grid, arrays = arrays_from_frame(spread, ("min", "max"))
     if (differs := arrays["min"] < arrays["max"]).any():
         cell = tuple(np.argwhere(differs)[0])
@@ -106,7 +135,7 @@ def _populations(rows: pd.DataFrame) -> tuple[Grid, np.ndarray]:
 
 
 def _deaths(exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: list[str]) -> np.ndarray:
-    """Deaths on (cause, population, age, year): zero where a query asked and no row came back."""
+    """Deaths on (cause, estimate, population, age, year): zero where a query asked and no row came back."""
     populations = pd.MultiIndex.from_frame(rows[list(grid.factors)])
     cells = np.stack(
         [
@@ -118,12 +147,12 @@ def _deaths(exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: l
     )
     files = rows.index.get_level_values(0)
     spans = [[np.unique(axis) for axis in cells[:, files == i]] for i in range(len(exports))]
-    deaths = np.full((len(labels), *grid.shape), np.nan)
+    deaths = np.full((len(labels), *grid.shape, 3), np.nan)
     for export, (own, *span) in zip(exports, spans, strict=True):
         for other, (theirs, *_) in zip(exports, spans, strict=True):
             # Without footers, a shared cause is the only sign that two queries asked for the same causes.
             alike = export.cause_filter is not None or np.isin(theirs, own).any()
-            if alike and other.cause_filter == export.cause_filter and not export.hides_suppressed:
-                deaths[np.ix_(theirs, *span)] = 0
-    deaths[tuple(cells)] = rows["deaths"]
-    return deaths
+            if alike and other.cause_filter == export.cause_filter:
+                deaths[np.ix_(theirs, *span)] = _HIDDEN if export.hides_suppressed else 0
+    deaths[tuple(cells)] = np.where(rows[["suppressed"]], _SUPPRESSED, rows[["deaths"]])
+    return np.moveaxis(deaths, -1, 1)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 from mortgp.data.grid import TOTALS, Grid
@@ -22,21 +23,19 @@ def jointly(values: Iterable[bool | None]) -> bool | None:
     return False if False in found else None if None in found else True
 
 
-def as_fields(coverage: Coverage) -> dict[str, Any]:
+def as_fields(coverage: Mapping[str, bool | None]) -> dict[str, Any]:
     """`all_causes`, and the populations that are `intact` where that is false."""
     overall = jointly(coverage.values())
     intact = {name: holds for name, holds in coverage.items() if holds is not False}
     return {"all_causes": overall, "intact": intact if overall is False else {}}
 
 
-def after_taking(coverage: Coverage, old: Grid, new: Grid) -> Coverage:
-    """What holds when only some series are kept. A total and its parts can each stand for the other."""
+def having_lost(old: Grid, new: Grid) -> set[str]:
+    """The populations of `new` with fewer causes than in `old`. A total and its parts each stand for the other."""
     if "cause" not in old.factors:
-        return {name: coverage[name] for name in populations(new)}
-    before, after = (Counter(zip(populations(grid), _totals(grid), strict=True)) for grid in (old, new))
-    return {
-        name: coverage[name] if after[name, False] in (0, before[name, False]) else False for name, _ in after
-    }
+        return set()
+    before = _count_before(old)
+    return {name for name, count in _count_causes(new).items() if count < before[name]}
 
 
 def lost_in_record(record: Mapping[str, Any], grid: Grid) -> bool:
@@ -48,5 +47,9 @@ def lost_in_record(record: Mapping[str, Any], grid: Grid) -> bool:
     return any(label.startswith(starts) for notice in notices for label in notice.split(", "))
 
 
-def _totals(grid: Grid) -> list[bool]:
-    return [key[-1].lower() in TOTALS for key in grid.keys]
+def _count_causes(grid: Grid) -> Counter[str]:
+    pairs = zip(populations(grid), grid.keys, strict=True)
+    return Counter(name for name, key in pairs if key[-1].lower() not in TOTALS)
+
+
+_count_before = lru_cache(maxsize=1)(_count_causes)  # models take one series after another from the same data

@@ -14,8 +14,8 @@ from mortgp.data.bridging import IcdChanges, bridge
 from mortgp.data.coverage import (
     LEFT_OUT,
     Coverage,
-    after_taking,
     as_fields,
+    having_lost,
     jointly,
     lost_in_record,
     populations,
@@ -191,7 +191,8 @@ class MortalityData:
         data = self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
         if series is None or not (self.provenance.intact or "cause" in old.factors):
             return data
-        return data.with_provenance(**as_fields(after_taking(coverage_of(self), old, grid)))
+        lost = dict.fromkeys(having_lost(old, grid), False)
+        return data.with_provenance(**as_fields(coverage_of(data) | lost))
 
     def regroup_ages(self, starts: Sequence[int]) -> "MortalityData":
         """Merge age groups into ones that begin at `starts`; the last runs to the end of the data.

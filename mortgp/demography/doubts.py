@@ -7,7 +7,7 @@ from mortgp.data.mortality import coverage_of
 from mortgp.errors import MortgpError, listing, log
 
 # Limits on the years left at some ages, set wide of famines at one end and of long forecasts at the other.
-_AGES, _FEWEST, _MOST = (0, 20, 65, 85, 100), (5, 5, 2, 0.5, 0.2), (100, 81, 38, 20, 12)
+_AGES, _FEWEST, _MOST = (0, 20, 65, 85, 100), (5, 5, 2, 0.5, 0), (100, 81, 38, 20, 12)
 _VOUCH = "If they are, say so with all_causes=True (task.all_causes=true)."
 
 

@@ -144,6 +144,15 @@ def test_a_parameter_set_to_all_restricts_nothing(export):
     assert mg.demography.life_expectancy(data)["life_expectancy"].item() == pytest.approx(5)
 
 
+def test_without_a_footer_nothing_says_that_the_deaths_are_of_all_causes(export, caplog):
+    rows = [["", 1970, "85+ years", 200, 1000, 1]]
+    mg.demography.life_expectancy(
+        mg.read_wonder(export(rows, header=["Notes", "Year", "Age Group"], footer=None))
+    )
+    assert "no footer" in caplog.text
+    assert "all_causes=True" in caplog.text
+
+
 def test_older_codes_that_share_a_title_and_rows_with_no_population(export):
     rows = [
         row(("Trachea", "162.0"), 0, 1970, population=0),

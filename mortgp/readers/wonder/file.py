@@ -15,6 +15,7 @@ from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import Document, cell_table, numbers
 from mortgp.readers.wonder.causes import cause_label, filter_label
 
+VALUES = ["deaths", "exposure", "suppressed", "code"]
 _HEADER = re.compile(r'^.*?([\t,;|])[ "]*deaths[ "]*(?:\1|$)', re.IGNORECASE | re.MULTILINE)
 _FOOTER = re.compile(r'^[ "]*---', re.MULTILINE)
 _CAUSE = re.compile(r"\bicd\b|cause|injury|induced")
@@ -33,7 +34,7 @@ _SETTINGS = re.compile(r"title|group by|show .*|calculate .*|rate options|standa
 
 @dataclass(frozen=True)
 class Export:
-    """`rows` has the factors, `age`, `age_width`, `year`, `deaths`, `exposure`, `suppressed` and `code`, by line."""
+    """`rows` has the factors, `age`, `age_width`, `year`, and the `VALUES`, indexed by line."""
 
     document: Document
     rows: pd.DataFrame
@@ -58,13 +59,21 @@ class Export:
                 "Suppressed rows are hidden, so an omitted row holds 0 to 9 deaths, and a cause with no row at all "
                 "is not counted. Export again with Show Zero Values and Show Suppressed Values."
             )
-        elif query.get("show suppressed", "").lower() == "false" and not (rows["deaths"] < 10).any():
+        elif not query:
+            notices.append("There is no footer to say whether the query chose some causes or places only.")
+        elif query.get("show suppressed", "").lower() == "false" and _may_hide(rows):
             notices.append("Omitted rows count as zero, though the query did not show suppressed values.")
         notices = [f"{document.name}: {notice}" for notice in notices]
         ranked = any(re.search(r"\d+ leading causes", name) for name in cells)
         listed = any("cause list" in name for name in cells)
         credit = " ".join(cited[1].split()) if (cited := _CITATION.search(footer)) else _CREDIT
         return cls(document, rows, cause_filter if query else None, hides, ranked, listed, credit, notices)
+
+
+def _may_hide(rows: pd.DataFrame) -> bool:
+    """Whether rows are omitted, and none is left of the small counts that WONDER suppresses."""
+    keys = rows.drop(columns=[*VALUES, "age_width"])
+    return len(rows) < keys.nunique().astype(float).prod() and not (rows["deaths"] < 10).any()
 
 
 def _split(document: Document) -> tuple[pd.DataFrame, str]:

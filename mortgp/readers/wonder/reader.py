@@ -19,9 +19,8 @@ from mortgp.readers.decoding.locate import Location, named_files
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.wonder import revisions
 from mortgp.readers.wonder.causes import disjoint
-from mortgp.readers.wonder.file import Export
+from mortgp.readers.wonder.file import VALUES, Export
 
-_VALUES = ["deaths", "exposure", "suppressed", "code"]
 # The likely deaths, the least and the most. Small counts are more often low, and a hidden row may be a zero.
 _SUPPRESSED, _HIDDEN = (3, 0, 9), (1, 0, 9)
 
@@ -71,7 +70,7 @@ def read_wonder(
         )
         for values in deaths.swapaxes(0, 1)
     )
-    data = likely.with_provenance(all_causes=_holds_all(exports, known))
+    data = likely.with_provenance(all_causes=_holds_all(exports, known), summed=not by_cause)
     credits = {export.credit.partition(" Accessed at")[0]: export.credit for export in exports}
     data = credited(data, *(export.document for export in exports), credits=credits.values())
     data = selected(data.noting(*notices), countries=countries, sexes=sexes, ages=ages, years=years)
@@ -108,7 +107,7 @@ def _stacked(exports: Sequence[Export], years: Sequence[int] | None) -> pd.DataF
     rows = pd.concat(dict(enumerate(export.rows for export in exports))).assign(country="USA")
     if "cause" in rows:
         rows = revisions.told_apart(revisions.needed(rows, years))
-    keys = rows.drop(columns=_VALUES)
+    keys = rows.drop(columns=VALUES)
     cell = keys.groupby(list(keys), dropna=False).ngroup()
     if cell.duplicated().any():
         twins = cell.index[cell == cell[cell.duplicated()].iloc[0]]
@@ -119,7 +118,7 @@ def _stacked(exports: Sequence[Export], years: Sequence[int] | None) -> pd.DataF
 
 def _populations(rows: pd.DataFrame) -> tuple[Grid, np.ndarray]:
     """The grid without causes, and its population, which every cause's row repeats."""
-    keys = [name for name in rows if name not in ("cause", *_VALUES)]
+    keys = [name for name in rows if name not in ("cause", *VALUES)]
     # Older exports give a population of 0 in some rows that have no deaths.
     stated = rows["exposure"].mask((rows["exposure"] == 0) & ~(rows["deaths"] > 0))
     cells = rows.assign(stated=stated).groupby(keys, dropna=False)

@@ -13,6 +13,7 @@ from pydantic import Field
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.data import MortalityData
+from mortgp.data.bounded import unbounded
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
@@ -52,7 +53,7 @@ class ForecastTask(Task):
         data = job.read_data()
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
-            data.sum(over)  # refuses an impossible sum before the fit, not after it
+            unbounded(data).sum(over)  # refuses an impossible sum before the fit, not after it
         model = job.create_model()
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)

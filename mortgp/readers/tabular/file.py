@@ -158,9 +158,16 @@ def _labelled(cells: pd.DataFrame, header: Header, layout: Layout, role: Role) -
     for name in keys:
         labels = layout.labels.get(name, {})
         cells[name] = relabelled(cells[name], lambda text, labels=labels: translated(text, labels))  # type: ignore[misc]
-    places = [place_of(name, header) for name in {**role.hints.where, **layout.where}]
+    where = {**role.hints.where, **layout.where}
+    places = [place_of(name, header) for name in where]
     chosen = [header.names[place] if isinstance(place, int) else place for place in places]
-    lost = "cause" in cells and ("cause" in chosen or cells["cause"].isna().any())
+    picked = [
+        x
+        for name, kind in zip(where, chosen, strict=True)
+        if "cause" in (kind, words.column_of(name))
+        for x in where[name]
+    ]
+    lost = not all(map(words.is_total, picked)) or ("cause" in cells and cells["cause"].isna().any())
     cells = only(cells, cells[keys].notna().all(axis=1).to_numpy())
     # A column that served only to pick rows says nothing more.
     spent = [

@@ -13,6 +13,7 @@ from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import credited
+from mortgp.readers.tabular import words
 from mortgp.readers.tabular.absent import omission_notices, with_zeros
 from mortgp.readers.tabular.age_sets import disjoint
 from mortgp.readers.tabular.exposures import Exposures
@@ -143,6 +144,7 @@ class Reading:
         )
         return data.with_provenance(
             all_causes=table.dialect.all_causes if all_causes is None else all_causes,
+            summed="cause" not in frame and "cause" in map(words.column_of, table.header.written),
             columns={each.document.name: each.header.reading() for each in reversed(tables)},
         ).noting(*notices, *said)
 

@@ -77,8 +77,7 @@ def with_causes(data: MortalityData, causes: Causes | None) -> MortalityData:
         for label in data.grid.levels("cause")
     ]
     _require_disjoint(found)
-    result = grouped(data, causes, found)
-    return result.with_provenance(all_causes=False) if data.provenance.all_causes is False else result
+    return grouped(data, causes, found)
 
 
 def _require_disjoint(causes: Sequence[Cause]) -> None:

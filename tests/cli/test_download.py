@@ -57,10 +57,11 @@ def test_files_arrive_with_checksums_and_are_fetched_once(server):
         f"{digest}  {name}" for name in sorted(who_download.FILES)
     ]
     assert all((server.folder / name).read_bytes() == server.body for name in who_download.FILES)
-    assert len(server.agents) == 11 + 3
+    assert len(server.agents) == 12 + 3
+    assert (server.folder / "morticd10_add.zip").is_file()
     assert all(agent.startswith("mortgp/") for agent in server.agents)
     (server.folder / "mort_pop.zip").write_bytes(b"damaged")
-    assert server.run().out.count("already here") == 10
+    assert server.run().out.count("already here") == 11
     assert (server.folder / "mort_pop.zip").read_bytes() == server.body
 
 

@@ -1,16 +1,19 @@
 """The WHO reader, on invented numbers in the real layout, and on the real files."""
 
+import io
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+import xlsxwriter
 
-from mortgp import MortgpError, read_who
+from mortgp import MortgpError, read_hcd, read_who
 from mortgp.cli import main
-from mortgp.readers import MissingFiles
+from mortgp.readers import MissingFiles, hmd
 from mortgp.readers.decoding import limits
 from mortgp.readers.who import file as who_file
+from mortgp.readers.who.reader import CREDIT
 
 HEADER = "Country,Admin1,SubDiv,Year,List,Cause,Sex,Frmat,IM_Frmat," + ",".join(
     f"Deaths{i}" for i in range(1, 27)
@@ -45,7 +48,30 @@ CONDENSED = {
     "1094": 6,
 }
 ICD10 = {"AAA": 21, "B24": 1, "C34": 1, "D481": 1, "I219": 3, "J189": 4, "X70": 5, "R99": 6}
-LISTS = {"07A": ICD7, "08A": ICD8, "09B": ICD9, "101": CONDENSED, "104": ICD10}
+USSR = {"B00": 21, "CH01": 1, "S019": 1, "CH02": 2, "S08": 1, "B101": 1, "S15": 1, "CH07": 3, "B27": 2}
+USSR |= {"CH08": 4, "S310": 1, "S329": 3, "CH17": 5, "S47": 3, "B54": 2, "CH16": 6}
+CHINA = {"C001": 21, "C002": 1, "C003": 1, "C021": 2, "C028": 1, "C041": 3, "C052": 4, "C089": 5, "C081": 6}
+PORTUGAL = {
+    "CH00": 21,
+    "CH01": 1,
+    "CH02": 2,
+    "UE07": 2,
+    "UE15": 1,
+    "CH09": 3,
+    "CH10": 4,
+    "CH20": 5,
+    "CH17": 6,
+}
+LISTS = {
+    "09N": USSR,
+    "09C": CHINA,
+    "UE1": PORTUGAL,
+    "07A": ICD7,
+    "08A": ICD8,
+    "09B": ICD9,
+    "101": CONDENSED,
+    "104": ICD10,
+}
 MAJOR6 = {"infectious": 1, "neoplasms": 2, "circulatory": 3, "respiratory": 4, "external": 5, "other": 6}
 
 
@@ -92,10 +118,9 @@ def test_every_list_gives_the_chapters_and_counts_nothing_twice(tmp_path, kind):
 @pytest.mark.parametrize("kind", LISTS)
 def test_a_nested_cause_is_taken_out_of_its_chapter(tmp_path, kind):
     causes = {"lung": "C33-C34", "rest": ["C00-C32", "C35-D48"]}
-    assert at_70(read_who(write(tmp_path, rows(kind=kind)), sexes="male", causes=causes)) == {
-        "lung": 1,
-        "rest": 1,
-    }
+    data = read_who(write(tmp_path, rows(kind=kind)), sexes="male", causes=causes)
+    assert at_70(data) == {"lung": 1, "rest": 1}
+    assert data.provenance.all_causes is False
 
 
 @pytest.mark.parametrize(("frmat", "oldest"), list(enumerate([95, 85, 85, 75, 75, 70, 65, 75, 65])))
@@ -119,11 +144,11 @@ def test_what_cannot_be_known_is_missing_with_a_notice(tmp_path):
     short = {code: each for code, each in ICD10.items() if code != "I219"}
     write(
         tmp_path,
-        rows(2000) + rows(2001, frmat=9) + rows(2002, causes=short) + rows(2003, "UE1", ICD10) + rows(2004),
+        rows(2000) + rows(2001, frmat=9) + rows(2002, causes=short) + rows(2003, "11A", ICD10) + rows(2004),
     )
     data = read_who(tmp_path, sexes="male", causes="major6")
     assert data.observed.any(axis=(0, 1)).tolist() == [True, False, False, False, True]
-    assert all(text in said(data) for text in ("not given by age", "2002: the causes miss", "(UE1)"))
+    assert all(text in said(data) for text in ("not given by age", "2002: the causes miss", "(11A)"))
 
 
 @pytest.mark.parametrize(("kind", "codes"), [("07A", 150), ("08A", 150), ("09B", 56)])
@@ -153,6 +178,8 @@ def test_exposures_come_from_hmd_where_who_has_too_few(tmp_path):
     (tmp_path / "hmd/USA/Exposures_1x1.txt").write_text("\n".join(["Year Age Female Male Total", *lines]))
     for data in (read_who(folder, sexes="male"), read_who(folder, sexes="male", exposures=tmp_path / "hmd")):
         assert data.exposure.sel(age=70).values.tolist() == [[35, 35]]
+        assert data.provenance.credits == (CREDIT, hmd.CREDIT)
+    assert read_who(folder, sexes="male", years=(2000, 2000)).provenance.credits == (CREDIT,)
 
 
 def test_countries_by_number_name_or_code(tmp_path):
@@ -252,6 +279,131 @@ def test_the_cancer_preset(tmp_path):
     assert (frame["deaths"] == frame["cause"].map(expected)).all()
 
 
+def male(folder, causes, **more):
+    return read_who(folder, sexes="male", causes=causes, **more)
+
+
+def test_aids_is_infectious_in_icd9_where_it_has_a_row(tmp_path):
+    plain = {"B00": 9, "B01": 1, "B18": 8, "B181": 2, "B189": 6}
+    write(tmp_path, rows(2000, "09B", plain | {"B184": 4, "B185": 1, "B189": 1}) + rows(2001, "09A", plain))
+    data = male(tmp_path, "major6")
+    assert [(x["infectious"], x["other"]) for x in (at_70(data), at_70(data, 2001))] == [(6, 3), (1, 8)]
+    assert "2001: AIDS (B184) has no row" in said(data)
+    assert male(tmp_path, {"hiv": "B20-B24"}).grid.years == range(2000, 2001)
+
+
+@pytest.mark.parametrize(
+    ("kind", "causes", "suicide"),
+    [
+        ("08A", {"A000": 9, "A083": 4, "S47": 3, "A147": 2}, 2),
+        ("07A", {"A000": 9, "A081": 4, "A138": 1, "S47": 2, "A139": 0, "A148": 2}, 2),
+        ("09A", {"B00": 9, "B27": 4, "CH17": 0, "B47": 3, "B54": 2}, 2),
+        ("09A", {"B00": 9, "B270": 3, "B279": 1, "CH17": 5, "B47": 3, "B54": 2}, 2),
+        ("09A", {"B00": 9, "B27": 4, "CH17": 5}, None),
+        ("08A", {"A000": 9, "A083": 4, "CH17": 5, "A138": 0, "A147": 0}, None),
+        ("07B", {"B000": 9, "B026": 4, "B048": 3, "B049": 2}, 2),
+        ("08B", {"B000": 9, "B028": 4, "B048": 3, "B049": 2}, 2),
+        ("104", {"AAA": 9, "I219": 4, "W19": 3, "X70": 2, "S720": 3, "T71": 2}, 2),
+        ("103", {"AAA": 9, "I21": 4, "S72": 3, "T71": 2}, None),
+        ("104", {"AAA": 9, "I219": 4, "Y349": 5}, None),
+    ],
+)
+def test_external_causes_however_they_are_reported(tmp_path, kind, causes, suicide):
+    data = male(write(tmp_path, rows(kind=kind, causes=causes)), "major6")
+    assert at_70(data) == dict.fromkeys(MAJOR6, 0) | {"circulatory": 4, "external": 5}
+    assert data.provenance.all_causes
+    chosen = at_70(male(tmp_path, {"ihd": "I20-I25", "suicide": "X60-X84"}))
+    assert (chosen["ihd"], chosen.get("suicide")) == (4, suicide)
+
+
+def test_list_b_gives_the_groups_that_its_residual_does_not_touch(tmp_path):
+    causes = {"B000": 21, "B017": 1, "B018": 2, "B026": 3, "B031": 4, "B047": 5, "B046": 6}
+    write(tmp_path, rows(kind="07B", causes=causes))
+    assert male(tmp_path, None).deaths.sum() == 21 * 24
+    data = male(tmp_path, "major6")
+    assert at_70(data) == {"infectious": 1, "neoplasms": 2, "external": 5}
+    assert "deaths of B046 belong to circulatory, respiratory, other" in said(data)
+    assert data.provenance.all_causes is False
+
+
+def test_a_sex_has_no_deaths_from_the_other_sexs_organs(tmp_path):
+    causes = {"B00": 9, "B11": 5, "B113": 3, "B12": 4, "B120": 1}
+    data = read_who(write(tmp_path, rows(2000, "09A", causes, sex=2)), causes={"b": "C50", "p": "C61"})
+    assert at_70(data) == {"b": 3, "p": 0}
+
+
+def test_an_omitted_row_is_zero_where_the_rest_shows_it(tmp_path):
+    causes = {"B00": 5, "B09": 5, "B091": 3, "B099": 2}
+    write(tmp_path, rows(2000, "09B", causes) + rows(2001, "09A", causes))
+    assert male(tmp_path, {"pancreas": "C25"}).deaths.sel(age=70).values.tolist() == [[0]]
+
+
+def test_detailed_codes_give_finer_groups_and_a_list_too_coarse_is_left_out(tmp_path):
+    detailed = ICD8 | {"A000": 24, "A058": 3, "157": 2, "155": 1}
+    write(tmp_path, rows(1999, "07A") + rows(2000, "08A", detailed))
+    data = male(tmp_path, "cancer5")
+    assert at_70(data) == {"lung": 1, "pancreas": 2, "other_cancer": 1, "stomach": 0, "colorectal": 0}
+    assert "list 07A in 1999. Cannot derive cancer5" in said(data)
+    assert data.grid.years == range(2000, 2001)
+
+
+def test_an_extract_of_causes_is_not_all_causes(tmp_path):
+    write(tmp_path, rows(causes={"C34": 1}))
+    assert [male(tmp_path, x).provenance.all_causes for x in (None, "major6")] == [False, False]
+    assert at_70(male(tmp_path, "major6")) == {"neoplasms": 1}
+    write(tmp_path, rows()[1:])
+    assert male(tmp_path, "major6").provenance.all_causes is None
+
+
+def test_an_unreported_chapter_leaves_the_reported_ones(tmp_path):
+    causes = {f"B{i:02d}": 1 for i in range(1, 47)} | {"B00": 56}
+    data = male(write(tmp_path, rows(kind="09A", causes=causes)), "major6")
+    assert at_70(data) == {"infectious": 7, "neoplasms": 10, "circulatory": 6, "respiratory": 2}
+    assert data.provenance.all_causes is False
+
+
+def test_china_is_read_from_its_selected_areas(tmp_path):
+    lines = [
+        x.replace(",,,", f",,{part},", 1) for part in ("A35", "A41") for x in rows(2000, "09C", country=3068)
+    ]
+    data = male(write(tmp_path, lines, countries=[3068]), "major6")
+    assert at_70(data) == MAJOR6
+    assert "selected urban and rural areas" in said(data)
+
+
+def test_the_supplement_has_a_workbook_a_country_and_its_own_age_format(tmp_path):
+    write(tmp_path, [], countries=[4220])
+    line = "4220,,,2000,104,AAA,1,NS,09,175,5,,,,,,," + "10," * 17 + "0"
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"strings_to_numbers": True}) as book:
+        book.add_worksheet("Notes").write_row(0, 0, ["Frmat", "NS is not a standard format"])
+        sheet = book.add_worksheet("mortICD_NOR")
+        for number, text in enumerate([HEADER, line]):
+            sheet.write_row(number, 0, text.split(","))
+    with zipfile.ZipFile(tmp_path / "morticd10_add.zip", "w") as archive:
+        archive.writestr("Norway.xlsx", content.getvalue())
+    data = male(tmp_path, None)
+    assert data.grid.ages.labels[:2] == ["0-14", "15-19"]
+    assert (data.deaths.sum(), data.deaths[0, 0, 0], data.exposure[0, 0, 0]) == (175, 5, 7000)
+
+
+@pytest.mark.parametrize(("total", "frmat"), [("2", "00"), ("", "00"), ("2", "09")])
+def test_withheld_cells_blank_only_the_groups_in_which_they_matter(tmp_path, total, frmat):
+    cells = ["100"] * 17 + ["101"] * 2 + ["100"] * 5
+    lines = [
+        f"2450,,,2000,104,AAA,1,00,09,2402,{','.join(cells)},0",
+        *rows(causes={"C349": 100}, frmat=0),
+        f"2450,,,2000,104,C33,1,{frmat},09,{total}{',' * 25}",
+    ]
+    lung = male(write(tmp_path, lines), {"lung": "C33-C34"})
+    assert lung.deaths.sum() == pytest.approx(2402)
+    assert "2 cells are kept" in said(lung)
+    trachea = male(tmp_path, {"trachea": "C33"})
+    assert np.isnan(trachea.deaths.sel(age=[65, 70])).all()
+    assert (trachea.deaths.sum(), trachea.observed.sum()) == (0, 19)
+    assert "2 cells are missing" in said(trachea)
+
+
 def test_real_dutch_males(real_data):
     selection = {"countries": "Netherlands", "sexes": "male", "years": (2022, 2022)}
     for causes in (None, "major6"):
@@ -267,3 +419,15 @@ def test_real_icd9_rows_after_excel(real_data):
         data = read_who(path, countries="USA", sexes="male", years=(1995, 1995), causes=causes)
         assert data.deaths.sum().item() == pytest.approx(1_172_959, abs=1e-6)
     assert "miss the all-cause row" not in said(data)
+
+
+def test_real_icd9_causes_agree_with_hcd(real_data):
+    path = real_data / "tables/who_icd9_saved_from_excel.xlsx"
+    causes = {"infectious": "A00-B99", "ihd": "I20-I25", "suicide": "X60-X84", "prostate": "C61"}
+    selection = {"countries": "USA", "sexes": "male", "years": (1995, 1995), "causes": causes}
+    who, hcd = (
+        data.deaths.sum(["age", "year"]).values
+        for data in (read_who(path, **selection), read_hcd(real_data / "hcd", **selection))
+    )
+    np.testing.assert_allclose(who, hcd, rtol=0.15)  # HCD recodes to ICD-10 and spreads ill-defined deaths
+    assert who[-1] == pytest.approx(25_369)

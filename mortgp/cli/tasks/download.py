@@ -47,4 +47,4 @@ class DownloadTask(Task):
             refresh=self.refresh,
         )
         print(f"\nThe files are in {folder}, and their checksums in {CHECKSUMS} there.")
-        print("WHO allows non-commercial use, with credit to the WHO Mortality Database.")
+        print("WHO allows non-commercial use, with a credit and a disclaimer, which reports carry.")

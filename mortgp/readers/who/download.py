@@ -26,6 +26,7 @@ FILES = (
     "morticd08.zip",
     "morticd09.zip",
     *(f"morticd10_part{part}.zip" for part in range(1, 7)),
+    "morticd10_add.zip",
 )
 CHECKSUMS = "SHA256SUMS"
 FIRST_PAUSE = 1.0  # seconds before a retry; it doubles each time

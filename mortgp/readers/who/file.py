@@ -23,12 +23,14 @@ from mortgp.readers.decoding.limits import require_file_size
 from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.notation import in_plain_notation
 from mortgp.readers.decoding.sheets import sheet_names
-from mortgp.readers.decoding.text import Document, cell_table, numbers
+from mortgp.readers.decoding.text import MISSING, Document, cell_table, numbers
 
-CACHE_VERSION = 1  # raise it whenever a file would be parsed to other rows
+CACHE_VERSION = 2  # raise it whenever a file would be parsed to other rows
 KEYS = ["country", "year", "sex", "list", "cause"]
 COUNTS = [f"n{column}" for column in range(1, 27)]  # all ages, 24 age columns, unknown age
 POPULATION = "pop"  # the list and the cause of a population row
+NON_STANDARD = -1  # the age format NS
+CHINA = 3068  # it has no national rows, so those of its selected urban and rural areas (A35) are read
 _ROW = np.dtype(
     [(name, "i8") for name in ("country", "year", "sex", "frmat")]
     + [("list", "U8"), ("cause", "U8")]
@@ -99,7 +101,9 @@ def _parsed(location: Location, countries: set[int]) -> tuple[np.ndarray, np.nda
     for table, separator in _tables(location, countries):
         rows = iter(table)
         try:
-            header = next((row for row in rows if "frmat" in [cell.strip().lower() for cell in row[1]]), None)
+            header = next(
+                (x for x in rows if {"frmat", "year"} <= {cell.strip().lower() for cell in x[1]}), None
+            )
             if header is None:
                 continue
             names, seen = [cell.strip().lower() for cell in header[1]], set[int]()
@@ -163,7 +167,10 @@ def _of_countries(
 
 def _records(cells: pd.DataFrame, stem: str, separator: str) -> np.ndarray:
     for column in cells.columns.intersection(["admin1", "subdiv"]):
-        cells = cells[cells[column].isin(["", "NA"])]
+        china = cells["country"].isin([f"{CHINA}", f"{CHINA}.0"]) & (cells[column].str.upper() == "A35")
+        cells = cells[cells[column].isin(MISSING) | china]
+    non_standard = cells["frmat"].str.upper() == "NS"
+    cells = cells.assign(frmat=cells["frmat"].mask(non_standard, "0"))
     cells = cells.assign(year=cells["year"].replace(_NEW_YEAR, r"\1\2", regex=True))  # a year made a date
     counts = [name for name in cells if re.fullmatch(rf"{stem}\d+", name)]
     cells = in_plain_notation(cells, counts, separator=separator)
@@ -171,6 +178,7 @@ def _records(cells: pd.DataFrame, stem: str, separator: str) -> np.ndarray:
     bounds = {"country": (1, 9999), "year": (FIRST_YEAR, LAST_YEAR), "sex": (1, 9), "frmat": (0, 9)}
     for name, (min_value, max_value) in bounds.items():
         records[name] = _whole(cells, name, min_value, max_value)
+    records["frmat"][non_standard.to_numpy(dtype=bool)] = NON_STANDARD
     refuse_rows(cells[["sex"]], ~np.isin(records["sex"], (1, 2, 9)), "The sex is not 1, 2 or 9")
     for name in ("list", "cause"):
         if stem == "deaths":

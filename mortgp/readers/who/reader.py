@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mortgp.data.causes import GROUPINGS, Causes, Grouping, names_in
+from mortgp.data.causes import Causes, Grouping, names_in
 from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import SEXES, Names, chosen_names, chosen_sexes, selected
 from mortgp.data.selection import inclusive_range
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
+from mortgp.data.withheld import settled
 from mortgp.errors import MissingFiles, MortgpError, listing
 from mortgp.files import PathLike
 from mortgp.readers import hmd
@@ -23,15 +24,22 @@ from mortgp.readers.decoding.locate import Location, files_under, the_one
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.who.countries import HMD_CODES, label, number_of
 from mortgp.readers.who.counts import FORMATS, Tally, by_age, shared_groups, spread
-from mortgp.readers.who.file import KEYS, POPULATION, country_names, extract
-from mortgp.readers.who.lists import LISTS, Recipe, recipe
+from mortgp.readers.who.file import CHINA, COUNTS, KEYS, POPULATION, country_names, extract
+from mortgp.readers.who.lists import LISTS
+from mortgp.readers.who.recipes import Recipe
 
 _SUFFIX = r"(\.(csv|txt|tsv|xlsx?|xlsb|ods))?"
 _DEATHS = re.compile(rf"[^.]*icd_?\d[^.]*{_SUFFIX}", re.IGNORECASE)
+_SUPPLEMENT = re.compile(r"(germany|norway)\.(xlsx|csv)", re.IGNORECASE)  # the members of morticd10_add.zip
 _POPULATIONS = re.compile(rf"(mort_)?pop{_SUFFIX}", re.IGNORECASE)
 _NAMES = re.compile(rf"(mort_)?country_codes{_SUFFIX}", re.IGNORECASE)
 _SEX_CODES = {"male": [1], "female": [2], "total": [1, 2, 9]}
 _FETCH = "`mortgp task=download data=who` fetches WHO's files; it needs no registration."
+CREDIT = (
+    "Source of data: World Health Organization, WHO Mortality Database. The analyses, interpretations and "
+    "conclusions are the author's and not WHO's, which is responsible only for the provision of the original "
+    "information. WHO's data are not for commercial use."
+)
 MAX_UNNAMED = 10  # countries read when none is named
 
 
@@ -66,7 +74,6 @@ def read_who(
         )
     rows = _without_copies(pd.concat([x.rows.assign(file=str(at.path)) for at, x in extracts.items()]))
     beside = (root.parent if root.is_file() else root).parent / "hmd"
-    recipes: dict[str, Recipe] = {}
     parts, notices = [], []
     for number in numbers:
         name, own = label(number, names), rows[rows["country"] == number]
@@ -79,12 +86,13 @@ def read_who(
                 f"Left out {name}, with no deaths by age in the selection; it has rows for {covered}."
             )
             continue
-        for kind in sorted(set(deaths["list"]) - recipes.keys()):
-            try:
-                recipes[kind] = recipe(kind, grouping)
-            except MortgpError as error:
-                span = _spans(deaths.loc[deaths["list"] == kind, "year"])
-                raise MortgpError(f"{name} has WHO's list {kind} in {span}. {error}") from error
+        recipes, said = _recipes(name, deaths, grouping)
+        deaths = deaths[deaths["list"].isin(recipes)]
+        notices += said
+        if number == CHINA:
+            notices.append(
+                f"{name}: the data are of selected urban and rural areas, with under 10% of all deaths."
+            )
         population = own[(own["list"] == POPULATION) & own["frmat"].isin(FORMATS) & (own["sex"] != 9)]
         population = population[population["year"].isin(deaths["year"])]
         source, said = _exposure_source(number, name, deaths, population, exposures, beside)
@@ -94,11 +102,16 @@ def read_who(
     data = MortalityData.combine(parts)
     digests = {at.file.name: x.sha256 for at, x in extracts.items() if len(x.rows)}
     data = data.with_provenance(
-        sources={**digests, **data.provenance.sources},
-        all_causes=grouping is None or (grouping.name in GROUPINGS and bool(grouping.rest)),
-    )
-    notices += [notice for each in recipes.values() for notice in each.notices]
-    return selected(data.noting(*notices), sexes=sexes, ages=ages, years=years)
+        sources={**digests, **data.provenance.sources}, credits=(CREDIT, *data.provenance.credits)
+    ).noting(*notices)
+    if not data.observed.any():
+        raise MortgpError(f"No cell of the selection has a rate. {' '.join(data.provenance.notices)}")
+    data = selected(data, sexes=sexes, ages=ages, years=years)
+    if grouping is None:
+        return data
+    # The selection leaves out a series that has no data.
+    whole = len(data.grid.keys) == len(grouping.names) * len(data.grid.without("cause")[0].keys)
+    return data if whole and grouping.rest else data.with_provenance(all_causes=False)
 
 
 def available(path: PathLike) -> list[str]:
@@ -110,7 +123,7 @@ def available(path: PathLike) -> list[str]:
 def _catalogue(root: Path) -> tuple[list[Location], list[Location], dict[int, str]]:
     """The files of deaths and of populations, and the countries' names. A lone file has the others beside it."""
     found = files_under(root)
-    deaths = [at for at in found if _DEATHS.fullmatch(at.path.name) and not at.path.name.startswith("~$")]
+    deaths = [at for at in found if _holds_deaths(at)]
     if root.is_file():
         deaths = deaths or list(found)
         near = [
@@ -125,6 +138,13 @@ def _catalogue(root: Path) -> tuple[list[Location], list[Location], dict[int, st
     names = [at for at in found if _NAMES.fullmatch(at.path.name)]
     populations = [at for at in found if _POPULATIONS.fullmatch(at.path.name)]
     return deaths, populations, country_names(the_one(names)) if names else {}
+
+
+def _holds_deaths(at: Location) -> bool:
+    name = at.path.name
+    if at.path.parent.stem.lower() == "morticd10_add" and at.path.suffix.lower() == ".xlsx":
+        return not name.startswith(("~$", "."))
+    return bool(_DEATHS.fullmatch(name) or _SUPPLEMENT.fullmatch(name)) and not name.startswith("~$")
 
 
 def _chosen_from(files: Sequence[Location]) -> list[int]:
@@ -171,13 +191,37 @@ def _usable(deaths: pd.DataFrame, name: str, sexes: list[str]) -> tuple[pd.DataF
     deaths = without(
         strange, f"the rows in a list that is not read ({listing(deaths['list'][strange].unique())})"
     )
-    ageless = ~deaths["frmat"].isin(FORMATS)
-    blocks = ageless.groupby([deaths["year"], deaths["sex"], deaths["list"]]).transform("any")
-    deaths = without(blocks.astype(bool), "the deaths that are not given by age")
+    # A row with no ages, under an all-cause row that has them, is a row whose ages are withheld.
+    ageless, blocks = ~deaths["frmat"].isin(FORMATS), [deaths[key] for key in ("year", "sex", "list")]
+    is_total = deaths["cause"] == deaths["list"].map({kind: x.total for kind, x in LISTS.items()})
+    frmat = deaths["frmat"].where(is_total & ~ageless).groupby(blocks).transform("max")
+    deaths = deaths.assign(frmat=deaths["frmat"].mask(ageless & frmat.notna(), frmat).astype(int))
+    deaths.loc[ageless, COUNTS[1:]] = np.nan
+    lost = (ageless & frmat.isna()).groupby(blocks).transform("any")
+    deaths = without(lost.astype(bool), "the deaths that are not given by age")
     rank = deaths["list"].map(list(LISTS).index)
     return without(
         rank < rank.groupby(deaths["year"]).transform("max"), "the older of two cause lists"
     ), notices
+
+
+def _recipes(
+    name: str, deaths: pd.DataFrame, grouping: Grouping | None
+) -> tuple[dict[str, Recipe], list[str]]:
+    """The recipe for each of a country's lists that can give the grouping, of which there must be one."""
+    recipes, notices, refusals = {}, [], []
+    for kind in sorted(set(deaths["list"])):
+        rows = deaths[deaths["list"] == kind]
+        try:
+            recipes[kind] = (
+                Recipe.of(kind, grouping, set(rows["cause"])) if grouping else Recipe.of_all_causes(kind)
+            )
+            notices += recipes[kind].notices
+        except MortgpError as error:
+            refusals.append(f"{name} has WHO's list {kind} in {_spans(rows['year'])}. {error}")
+    if not recipes:
+        raise MortgpError("\n".join(refusals))
+    return recipes, [*notices, *(f"{text} These years are left out." for text in refusals)]
 
 
 def _exposure_source(
@@ -230,11 +274,12 @@ def _assembled(
     years = range(deaths["year"].min(), deaths["year"].max() + 1)
     grid = Grid(("sex",), tuple((sex,) for sex in sexes), tally.groups, years)
     causes = grouping.names if grouping else [""]
-    counts = {sex: np.full((len(causes), *grid.shape[1:]), np.nan) for sex in (1, 2)}
+    counts = {sex: np.full((4, len(causes), *grid.shape[1:]), np.nan) for sex in (1, 2)}
     counts[9] = np.zeros_like(counts[1])
     for (year, sex, kind), rows in deaths.groupby(["year", "sex", "list"]):
-        counts[sex][..., year - years.start] = tally.deaths(rows, recipes[kind], year)
-    values = np.stack([sum(counts[code] for code in _SEX_CODES[sex]) for sex in sexes], axis=1)
+        counts[sex][..., year - years.start] = tally.deaths(rows, recipes[kind])
+    bounded = np.stack([sum(counts[code] for code in _SEX_CODES[sex]) for sex in sexes], axis=2)
+    values, _, withheld = settled(*bounded)
 
     exposure = source.on(grid) if isinstance(source, hmd.Table) else _populations(source, grid, tally)
     lacking = (np.isnan(exposure) & ~np.isnan(values).all(axis=0)).any(axis=(0, 1))
@@ -243,7 +288,8 @@ def _assembled(
     tally.remark("exposures are lacking", *np.array(years)[lacking])
     tally.remark("WHO has no deaths by age", *set(years).difference(deaths["year"]))
     notices = [f"{name}, {_spans(when)}: {text}." for text, when in tally.remarks.items() if when]
-    revisions = deaths.groupby("year")["list"].first().str[:2].astype(int)
+    notices += [f"{name}: {text}" for text in withheld]
+    revisions = deaths.groupby("year")["list"].first().map(lambda kind: LISTS[kind].revision)
     if grouping and (changes := revisions[revisions.diff().fillna(0) != 0]).size:
         starts = listing(f"ICD-{revision} in {year}" for year, revision in changes.items())
         notices.append(f"{name} changes to {starts}. Causes may break there; data.icd_changes bridges them.")
@@ -252,12 +298,12 @@ def _assembled(
     data = MortalityData(
         grid, deaths=values.reshape(grid.shape), exposure=np.tile(exposure, (len(causes), 1, 1))
     )
-    data = credited(data, source.document) if isinstance(source, hmd.Table) else data
-    return data.with_factor("country", name).noting(*notices)
+    data = credited(data, source.document, credits=[hmd.CREDIT]) if isinstance(source, hmd.Table) else data
+    return data.with_factor("country", name).with_provenance(all_causes=tally.all_causes).noting(*notices)
 
 
 def _populations(rows: pd.DataFrame, grid: Grid, tally: Tally) -> np.ndarray:
-    counts = by_age(rows, grid.ages, blank_may_be_zero=False)
+    counts = by_age(rows, grid.ages)
     tally.remark("people of unknown age were spread in proportion", *rows["year"][counts[:, -1] > 0])
     by_sex = np.full((2, *grid.shape[1:]), np.nan)
     by_sex[rows["sex"] - 1, :, rows["year"] - grid.years.start] = spread(counts, counts[:, :-1])

@@ -218,6 +218,11 @@ def test_a_bad_row_is_named(tmp_path, old, new, message):
         read_who(write(tmp_path, [line.replace(old, new) for line in rows()]), countries="USA")
 
 
+def test_a_file_with_no_rows_is_named(tmp_path):
+    with pytest.raises(MortgpError, match=r"no rows of deaths in .*Morticd10_part1"):
+        read_who(write(tmp_path, []))
+
+
 def test_a_grouping_too_fine_for_a_list_and_a_zip_too_large_are_refused(tmp_path, monkeypatch):
     with pytest.raises(MortgpError, match=r"list 07A in 2000.*pancreas"):
         read_who(write(tmp_path, rows(kind="07A")), causes="cancer5")
@@ -345,6 +350,12 @@ def test_detailed_codes_give_finer_groups_and_a_list_too_coarse_is_left_out(tmp_
     assert at_70(data) == {"lung": 1, "pancreas": 2, "other_cancer": 1, "stomach": 0, "colorectal": 0}
     assert "list 07A in 1999. Cannot derive cancer5" in said(data)
     assert data.grid.years == range(2000, 2001)
+
+
+def test_an_all_cause_row_below_one_of_its_causes_is_missing(tmp_path):
+    data = male(write(tmp_path, rows(2000) + rows(2001, causes={"AAA": 1, "I21": 5})), None)
+    assert data.grid.years == range(2000, 2001)
+    assert "more deaths than the all-cause row" in said(data)
 
 
 def test_an_extract_of_causes_is_not_all_causes(tmp_path):

@@ -80,8 +80,10 @@ def _counts(rows: pd.DataFrame, room: np.ndarray | None) -> np.ndarray:
     # Counts are withheld below a threshold, so they are under the smallest one shown, if the row allows it.
     small = cells[:, :-1][cells[:, :-1] > 0].min(initial=UNBOUNDED) - 1
     fits = (stated & (lacking <= small * number)) | (np.isnan(lacking) & (small > 0))
-    counts[MOST] = blank * np.where(fits, np.minimum(most, small), most)
-    counts[LEAST] = blank & (lacking >= number) & (cells[:, :-1] == 0).any(axis=1, keepdims=True)
+    # Where a row shows its zeros, each blank hides a death at least.
+    least = (lacking >= number) & (cells[:, :-1] == 0).any(axis=1, keepdims=True)
+    most = most - least * (number - 1)
+    counts[LEAST], counts[MOST] = blank & least, blank * np.where(fits, np.minimum(most, small), most)
     likely = blank * 1.0
     for _ in range(10):  # proportional fitting to both margins
         if room is not None:
@@ -139,7 +141,7 @@ class Tally:
         if room is not None:
             sums[LEAST:] = np.minimum(sums[LEAST:], room)
         sums = _merged(sums, self.groups)
-        self._add_mixed(sums, plan, _merged(counts, self.groups), recipe, year)
+        self._add_mixed(sums, plan, _merged(counts, self.groups), recipe, sex, year)
         listed = (counts[KNOWN] + counts[LIKELY])[plan.top].sum(axis=0)
         if not is_total.any():
             total[KNOWN] = listed
@@ -153,10 +155,17 @@ class Tally:
 
     def _check_sums(self, rows: pd.DataFrame, year: int) -> None:
         off = (rows[COUNTS[1:]].sum(axis=1) - rows["n1"]).abs().to_numpy() > 0.5
-        if (off & ~_blanks(rows).any(axis=1)).any():
+        blank = _blanks(rows).any(axis=1)
+        if (blank & (off | rows["n1"].isna())).any():
+            self.remark(
+                "some cells are withheld, and were estimated from the totals where that is close", year
+            )
+        if (off & ~blank).any():
             self.remark("the ages of some rows do not add up to Deaths1, and were taken as they are", year)
 
-    def _add_mixed(self, sums: np.ndarray, plan: Plan, counts: np.ndarray, recipe: Recipe, year: int) -> None:
+    def _add_mixed(
+        self, sums: np.ndarray, plan: Plan, counts: np.ndarray, recipe: Recipe, sex: int, year: int
+    ) -> None:
         """Deaths that may be any of several groups' count as withheld from each."""
         for mixed in plan.mixed:
             known, _, most, likely = _weighted(mixed.weights, counts)
@@ -164,11 +173,13 @@ class Tally:
                 continue
             groups = sorted(set(mixed.groups) - {NO_GROUP})
             sums[MOST, groups] += bound
+            if sex != 9:  # a group that it dwarfs would otherwise keep just the ages at which nobody died
+                sums[KNOWN, [i for i in groups if sums[KNOWN, i].sum() < bound.sum()]] = np.nan
             if mixed.groups[0] != NO_GROUP:
                 sums[LIKELY, mixed.groups[0]] += np.maximum(known + likely, 0)
             self.remark(
                 f"the rows do not say how many deaths of {mixed.code} belong to "
-                f"{listing(recipe.names[i] for i in groups)}, so these count as withheld",
+                f"{listing(recipe.names[i] for i in groups)}, so these are missing unless that matters little",
                 year,
             )
 

@@ -155,7 +155,9 @@ def _chosen_numbers(asked: object, files: Sequence[Location], names: dict[int, s
     if asked is not None:
         return list(dict.fromkeys(number_of(x, names) for x in chosen_names("countries", names_in(asked))))
     present = _chosen_from(files)
-    if not 0 < len(present) <= MAX_UNNAMED:
+    if not present:
+        raise MortgpError(f"There are no rows of deaths in {listing(str(at.path) for at in files)}.")
+    if len(present) > MAX_UNNAMED:
         raise MortgpError(
             f"The WHO files hold {len(present)} countries. Choose among them, as in data.countries=[NLD,Japan]: "
             f"{listing(sorted(label(number, names) for number in present), 250)}."

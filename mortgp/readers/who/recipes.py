@@ -59,7 +59,7 @@ class Recipe:
         for position, held in enumerate(members.values()):
             group_of |= {labels[label]: position for label in held}
         if not any(map(causes.is_detail, reported)):
-            # A detailed code needs no row of its own if it is in one group with all its neighbours.
+            # A group that only detailed codes set apart cannot be had.
             rows = [held for code, held in causes.rows.items() if not causes.is_detail(code)]
             found = [{group_of[x] for x in held - _MINOR.keys() if x in group_of} for held in rows]
             plain = {group_of[x] for x in group_of if not causes.is_detail(x)}

@@ -122,7 +122,9 @@ def _above(deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray, limit: np
     return (rate > limit) & ~(deaths <= expected + _SIGMAS * (np.sqrt(expected) + 1))
 
 
-def _pooled(deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, ...]:
+def _pooled(
+    deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Deaths, exposures and rates on (series, age), over the years. Without counts, the rate is the mean."""
     known = ~np.isnan(rate)
     deaths, exposure, total = (np.sum(x, axis=2, where=known) for x in (deaths, exposure, rate))

@@ -12,7 +12,7 @@ from mortgp.data.request import Names, selected
 from mortgp.data.simulator import COUNTRIES as SIMULATED
 from mortgp.errors import MortgpError, log
 from mortgp.files import PathLike
-from mortgp.readers.decoding.locate import named_files
+from mortgp.readers.decoding.locate import named_locations
 from mortgp.readers.tabular.layout import OPTIONS, Layout, Position, Recogniser
 from mortgp.readers.tabular.reading import Reading
 from mortgp.readers.tabular.selection import Selection
@@ -82,7 +82,7 @@ def read_table(
         Layout.of(exposure_options or {}),
         regrouped=causes is not None,
     )
-    data = reading.data(named_files(path), () if exposures is None else named_files(exposures))
+    data = reading.data(named_locations(path), () if exposures is None else named_locations(exposures))
     if "country" in data.grid.factors and SIMULATED.keys() & set(data.grid.levels("country")):
         data = data.with_provenance(simulated=True)
     # The countries were chosen as the rows were read; here a table without any is refused.
@@ -93,7 +93,7 @@ def read_table(
 
 def exposure_table(path: PathLike, grid: Grid, options: Mapping[str, Any] | None = None) -> pd.DataFrame:
     """The exposures that a table gives for the cells of a grid, as `Forecast.deaths` takes them."""
-    file, *others = named_files(path)
+    file, *others = named_locations(path)
     if others:
         raise MortgpError(f"The exposures are one file, and {path} matches {len(others) + 1}.")
     frame, notices = Reading(DIALECTS, exposure_layout=Layout.of(options or {})).exposures_on(file, grid)

@@ -57,7 +57,7 @@ def test_initial_exposures_become_central(part):
 def test_the_last_age_is_open_only_if_its_row_says_so():
     closed, marked = read("unlabelled"), read("marked")
     assert list(closed.frame["age"].unique()) == AGES
-    assert "name that row '72+'" in closed.notices[0]
+    assert "'72': '72+'" in closed.notices[0]
     assert list(marked.frame["age"].unique()) == ["70", "71", "72+"]
     assert not marked.notices
 

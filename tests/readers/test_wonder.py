@@ -66,9 +66,9 @@ def test_a_cause_is_zero_only_where_a_query_asked_for_it(export):
 
 @pytest.mark.parametrize("written", ["3,000", "3.000", "3 000"])
 def test_thousands_marks(export, written):
-    assert_deaths(
-        mg.read_wonder(export([row(LUNG, written), row(HEART, 5)])), {"C34.9": [3000], "I21.9": [5]}
-    )
+    file = export([row(LUNG, written), row(HEART, 5)])
+    file.write_text(file.read_text().replace("\t1000", "\t100000"))
+    assert_deaths(mg.read_wonder(file), {"C34.9": [3000], "I21.9": [5]})
 
 
 def test_nested_causes_count_once(export):

@@ -49,8 +49,8 @@ def _describe_columns(data: MortalityData) -> list[str]:
     for name, reading in data.provenance.columns.items():
         files.setdefault(tuple(reading.items()), []).append(name)
     lines = []
-    for reading, names in files.items():
-        lines += [f"Columns of {listing(names, 4)}:", *(f"  {header}: {use}" for header, use in reading), ""]
+    for pairs, names in files.items():
+        lines += [f"Columns of {listing(names, 4)}:", *(f"  {header}: {use}" for header, use in pairs), ""]
     return lines
 
 

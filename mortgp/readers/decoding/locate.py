@@ -136,6 +136,10 @@ def named_files(path: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
+def named_locations(path: PathLike | Iterable[PathLike]) -> list[Location]:
+    return [Location(file) for file in named_files(path)]
+
+
 def the_one(copies: Sequence[Location]) -> Location:
     """The file of which these are copies. Two vintages are refused, since either might be meant."""
     for other in copies[1:]:

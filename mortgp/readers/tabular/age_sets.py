@@ -93,7 +93,7 @@ def disjoint(
         array[table, spans.of_row] = frame[name]
     line = np.zeros((count, len(spans)), dtype=int)
     line[table, spans.of_row] = frame.index
-    given = np.any([~np.isnan(array) for array in values.values()], axis=0)
+    given = ~np.isnan(np.fmax.reduce(list(values.values())))
     finest = spans.finest(given)
     if not nested:
         _require_subtotals(spans, values, given, finest, line)

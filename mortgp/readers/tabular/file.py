@@ -57,7 +57,7 @@ class Table:
     @classmethod
     def read(
         cls,
-        file: Path | Location,
+        file: Location,
         own: Layout,
         role: Role,
         selection: Selection,
@@ -74,6 +74,7 @@ class Table:
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)
             header = find_header(sheet, layout, role)
+            _require_enough(header, own, role)
             notices = [*header.notices, *measure_notices(header, layout, name)]
             day = _count_day(header, layout, name, notices)
             cells, said = long_cells(
@@ -101,11 +102,11 @@ class Table:
         return "probability" in self.header.names or unit_of(self.header, self.layout) is not None
 
 
-def _sheet(file: Path | Location, layout: Layout, role: Role) -> Sheet:
+def _sheet(file: Location, layout: Layout, role: Role) -> Sheet:
     """The other table's sheet serves only where one must be named."""
 
     def read(name: str | None) -> Sheet:
-        location = file if isinstance(file, Location) else table_in(file, name)
+        location = file if file.member else table_in(file.file, name)
         return Sheet.read(
             location, layout.encoding, None if name == location.member else name, layout.decimal
         )
@@ -120,6 +121,25 @@ def _sheet(file: Path | Location, layout: Layout, role: Role) -> Sheet:
                 f"{error} For this file, that is `exposure_options={{'sheet': ...}}`."
             ) from error
         return read(role.hints.sheet)
+
+
+def _require_enough(header: Header, own: Layout, role: Role) -> None:
+    found = {*header.names, *["exposure"] * role.apart}
+    if role.holds == "exposure":
+        if "exposure" not in found:
+            raise MortgpError("No column holds exposures. Name it, as in `columns={'exposure': 'People'}`.")
+    elif not {"rate", "probability"} & found:
+        if not {"deaths", "exposure"} <= found:
+            mend = (
+                "Name a second file in `exposures`, or a column as in `columns={'exposure': 'People'}`."
+                if "deaths" in found
+                else "Name the column of deaths, as in `columns={'deaths': 'Count'}`."
+            )
+            raise MortgpError(
+                f"The table needs the columns deaths with exposure, or rate. It has {listing(header.written)}. {mend}"
+            )
+        if own.per:
+            raise MortgpError("`per` is the unit of rates, and the table has none. Leave it out.")
 
 
 def _count_day(header: Header, layout: Layout, file: str, notices: list[str]) -> str | None:

@@ -209,6 +209,8 @@ def _lacking(header: Header, layout: Layout) -> list[str]:
     absent = [key for key in ("age", "year") if key not in (*header.kinds, *layout.fixed)]
     if "year" in header.keys and words.year_of(header.written[header.keys["year"]]):
         return ["year"]
+    if header.across and header.sample and all(len(row) <= max(header.across) for row in header.sample):
+        return ["deaths or rate"]  # a title, whose words and dates were split as if they were columns
     return absent or ([] if any(header.written[i] for i in header.values) else ["deaths or rate"])
 
 
@@ -296,11 +298,13 @@ def _without_surplus_values(header: Header, layout: Layout, role: Role) -> Heade
         notices = [
             f"the column {header.heading('exposure')} was left out, since `exposures` gives the exposures"
         ]
-    changes = {i: LeftOut(reasons[name]) for i, name in enumerate(header.names) if name in reasons}
+    changes: dict[int, str] = {
+        i: LeftOut(reasons[name]) for i, name in enumerate(header.names) if name in reasons
+    }
     if "probability" not in header.names and words.column_of(header.heading("rate")) == "probability":
         notices.append(f"{header.heading('rate')} was read as a death probability, and not as a rate")
         changes |= {i: "probability" for i, name in enumerate(header.names) if name == "rate"}
-    return header.with_names(dict(changes), *notices)
+    return header.with_names(changes, *notices)
 
 
 def _with_factor_names(header: Header, layout: Layout, role: Role) -> Header:

@@ -89,7 +89,7 @@ class Layout:
 
     def over(self, defaults: "Layout") -> "Layout":
         """These options, completed from others."""
-        merged = {}
+        merged: dict[str, Any] = {}
         for name in OPTIONS:
             own, other = getattr(self, name), getattr(defaults, name)
             if isinstance(own, Mapping):

@@ -1,8 +1,8 @@
 """From tables of deaths, and perhaps of exposures, to data."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import pandas as pd
 
@@ -25,8 +25,6 @@ from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.totals import holds_all_causes
 from mortgp.readers.tabular.values import require_evident_unit
 
-File = Path | Location
-
 
 @dataclass(frozen=True)
 class Reading:
@@ -38,12 +36,13 @@ class Reading:
     exposure_layout: Layout = field(default_factory=Layout)
     regrouped: bool = False  # whether the user picks among the causes
 
-    def data(self, files: Sequence[File], exposure_files: Sequence[File] = ()) -> MortalityData:
+    def data(self, files: Sequence[Location], exposure_files: Sequence[Location] = ()) -> MortalityData:
         """The selected rows of all the files. The selection is yet to be trimmed, and the rates to be judged."""
         people = self._people(exposure_files, files)
         layout, role = self.layout, Role(apart=bool(people))
         if people:
-            layout = replace(layout, columns=_first_columns(layout))
+            columns = {name: source for name, source in layout.columns.items() if name != "exposure"}
+            layout = replace(layout, columns=columns)
         tables = (Table.read(file, layout, role, self.selection, self.dialects) for file in files)
         parts = [self._data_of(table, people) for table in tables if table]
         self.selection.require_offered(self.layout.where)
@@ -59,13 +58,13 @@ class Reading:
                 )
         return data
 
-    def exposures_on(self, file: File, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
+    def exposures_on(self, file: Location, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
         """The exposures that a table gives for the cells of a grid, as a tidy frame; and notices."""
         table = Table.read(
             file, self.exposure_layout, Role("exposure", grid=grid), self.selection, self.dialects
         )
         if table is None:
-            raise MortgpError(f"{file} has no row of an age group.")
+            raise MortgpError(f"{file.path} has no row of an age group.")
         with table.document.blamed():
             frame = (
                 table.frame.drop(columns="cause", errors="ignore").dropna(subset="exposure").drop_duplicates()
@@ -76,18 +75,18 @@ class Reading:
         return found.dropna(subset="exposure"), [*table.document.notices, *table.notices]
 
     def _people(
-        self, files: Sequence[File], of_deaths: Sequence[File]
+        self, files: Sequence[Location], of_deaths: Sequence[Location]
     ) -> tuple[Exposures, list[Table]] | None:
         if not files:
             return None
         hints = self.layout.for_exposures()
         if {*files} & {*of_deaths}:  # its sheet and rows of deaths are not those of the exposures
             hints = replace(hints, sheet=None)
-        selection = replace(self.selection, seen=type(self.selection.seen)(set))  # type: ignore[call-overload]
+        selection = replace(self.selection, seen=defaultdict(set))
         role = Role("exposure", hints=hints)
         found = (Table.read(file, self.exposure_layout, role, selection, self.dialects) for file in files)
         tables = [table for table in found if table]
-        name = listing((Path(getattr(file, "path", file)).name for file in files), 3)
+        name = listing((file.path.name for file in files), 3)
         if not tables:
             offered = "; ".join(
                 f"{key}: {listing(sorted(labels), 6)}" for key, labels in selection.seen.items()
@@ -109,7 +108,6 @@ class Reading:
         frame, name = table.frame, table.document.name
         notices = [*(notice for other in others for notice in other.notices), *table.notices]
         with table.document.blamed():
-            _require_enough(table, exposures is not None)
             if table.day:
                 exposures, frame = _own_exposures(table, self.selection)
             zeros = table.layout.absent == "zero"
@@ -125,10 +123,10 @@ class Reading:
             )
             if zeros:
                 frame = with_zeros(frame, exposures.finest(frame) if exposures else (), name, notices)
-            elif table.layout.absent is None:
-                notices += omission_notices(frame, name)
             if exposures:
                 frame = exposures.joined_to(frame, notices)
+            if table.layout.absent is None:
+                notices += omission_notices(frame, name)
             frame, said = agreeing(frame, table.has_unit)
             if "rate" in frame and not table.has_unit:
                 require_evident_unit(frame)
@@ -147,28 +145,6 @@ class Reading:
             summed="cause" not in frame and "cause" in map(words.column_of, table.header.written),
             columns={each.document.name: each.header.reading() for each in reversed(tables)},
         ).noting(*notices, *said)
-
-
-def _first_columns(layout: Layout) -> dict:
-    """With a second table, `columns` names the exposures there. The first may have a column of that header too."""
-    others = {name: source for name, source in layout.columns.items() if name != "exposure"}
-    source = layout.columns.get("exposure")
-    return others if not isinstance(source, str) or source in others.values() else dict(layout.columns)
-
-
-def _require_enough(table: Table, has_exposures: bool) -> None:
-    columns = {*table.frame.columns, *["exposure"] * has_exposures}
-    if "rate" not in columns and not {"deaths", "exposure"} <= columns:
-        mend = (
-            "Name a second file in `exposures`, or a column as in `columns={'exposure': 'People'}`."
-            if "deaths" in columns
-            else "Name the column of deaths, as in `columns={'deaths': 'Count'}`."
-        )
-        raise MortgpError(
-            f"The table needs the columns deaths with exposure, or rate. It has {listing(table.frame.columns)}. {mend}"
-        )
-    if table.layout.per and "rate" not in columns and not table.dialect.layout.per:
-        raise MortgpError("`per` is the unit of rates, and the table has none. Leave it out.")
 
 
 def _own_exposures(table: Table, selection: Selection) -> tuple[Exposures, pd.DataFrame]:

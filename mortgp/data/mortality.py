@@ -88,9 +88,9 @@ class MortalityData:
         self.provenance = provenance or Provenance()
         given = {"deaths": deaths, "exposure": exposure, "rate": rate}
         deaths, exposure, rate = (_checked(grid, name, values)[order] for name, values in given.items())
-        deaths = np.where(np.isnan(deaths), rate * exposure, deaths)
-        counted = np.divide(deaths, exposure, out=np.full(grid.shape, np.nan), where=exposure > 0)
-        rate = np.where(np.isnan(exposure), rate, counted)
+        np.multiply(rate, exposure, out=deaths, where=np.isnan(deaths))
+        rate[exposure == 0] = np.nan
+        np.divide(deaths, exposure, out=rate, where=exposure > 0)
         arrays = {"deaths": deaths, "exposure": exposure, "rate": rate}
         for values in arrays.values():
             values.flags.writeable = False
@@ -188,6 +188,8 @@ class MortalityData:
         old = self.grid
         rows = np.arange(len(old.keys)) if series is None else series
         grid = Grid(old.factors, tuple(old.keys[i] for i in rows), old.ages[ages], old.years[years])
+        if grid == old and type(self) is MortalityData:
+            return self
         data = self._rebuilt(grid, *(values[:, ages, years][rows] for values in self._arrays()))
         if series is None or not (self.provenance.intact or "cause" in old.factors):
             return data
@@ -399,7 +401,7 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
 
 def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:
     if values is None:
-        return np.full(grid.shape, np.nan)
+        return np.broadcast_to(np.nan, grid.shape)
     values = np.asarray(values, dtype=float)
     if values.shape != grid.shape:
         raise MortgpError(f"The {name} array has shape {values.shape}, and its labels {grid.shape}.")

@@ -10,6 +10,7 @@ from mortgp.data.ages import AgeGroups
 from mortgp.data.grid import Grid
 from mortgp.errors import MortgpError, listing
 
+_FEW = 1024  # the size at which a hash table starts; by default it is that of the column
 KEYS = ("age", "age_width", "year")
 VALUES = ("deaths", "exposure", "rate")
 FIRST_YEAR, LAST_YEAR = 1500, 2500
@@ -34,10 +35,8 @@ def arrays_from_frame(
     if "age_width" not in columns and pd.to_numeric(frame["age"], errors="coerce").isna().any():
         frame = frame.assign(**age_groups(frame[["age"]].astype(str)))
     age, width, year = require_places(frame)
-    group, _ = row_codes(pd.DataFrame({"age": age, "width": width}), ["age", "width"])
-    first = first_rows(group)
-    order = np.lexsort((width[first], age[first]))
-    ages = AgeGroups.of(age[first][order], width[first][order])
+    group, lower, widths = age_codes(age, width)
+    ages = AgeGroups.of(lower, widths)
     if "age_width" not in columns and not (width > 1).any():
         require_single_ages(ages.lower)
     series, _ = row_codes(frame, factors)
@@ -46,38 +45,58 @@ def arrays_from_frame(
     same, _ = row_codes(labels, factors)
     keys = tuple(map(tuple, labels.iloc[first_rows(same)].to_numpy().tolist()))
     grid = Grid(tuple(map(str, factors)), keys, ages, range(int(year.min()), int(year.max()) + 1))
-    cell = np.ravel_multi_index(
-        (same[series], np.argsort(order)[group], year.astype(int) - grid.years.start), grid.shape
-    )
+    cell = (same[series] * len(ages) + group) * len(grid.years)
+    cell += year.astype(np.int32) - grid.years.start
     refuse_repeats(frame, cell)
     arrays = {name: np.full(grid.shape, np.nan) for name in values if name in columns}
     for name, array in arrays.items():
         numbers = _numbers(frame, name)
         refuse_rows(frame, numbers < 0, f"Negative {name if name in VALUES else 'value'}")
-        array.flat[cell] = numbers
+        array.reshape(-1)[cell] = numbers
     return grid, arrays
+
+
+def codes_of(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the column's values, or -1 where it has none; and those values."""
+    if column.dtype == "category":
+        return column.array.codes, column.cat.categories
+    return pd.factorize(column, size_hint=_FEW)
 
 
 def row_codes(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, int]:
     """For each row, the number of its combination of the columns' values in order of appearance; and how many."""
     codes, count = np.zeros(len(frame), dtype=np.int64), 1
     for name in columns:
-        column = frame[name]
-        own = column.cat.codes.to_numpy() if column.dtype == "category" else pd.factorize(column)[0]
-        if count * (levels := int(own.max(initial=0)) + 2) > 1 << 62:
+        own, values = codes_of(frame[name])
+        if count * (levels := len(values) + 1) > 1 << 62:
             codes, found = pd.factorize(codes)
             count = len(found)
         codes *= levels
         codes += own
-        codes += 1
         count *= levels
-    codes, found = pd.factorize(codes)
-    return codes, len(found)
+    codes, found = pd.factorize(codes, size_hint=_FEW)
+    return codes.astype(np.int32), len(found)
+
+
+def age_codes(age: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The position of each row's age group among the distinct ones, and their rising first ages and widths."""
+    base = 2 * (float(np.fmax.reduce(np.abs(width), initial=0)) + 2)
+    codes, found = pd.factorize(age.astype(float) * base + np.fmin(width, base / 2 - 1), size_hint=_FEW)
+    order = np.argsort(found)
+    rows = np.empty(len(found), dtype=int)
+    rows[codes] = np.arange(len(codes))
+    return (
+        np.argsort(order).astype(np.int32)[codes],
+        age[rows[order]].astype(float),
+        width[rows[order]].astype(float),
+    )
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """The position at which each of the codes of `row_codes` first occurs."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return np.searchsorted(
+        np.maximum.accumulate(codes), np.arange(codes.max(initial=-1) + 1, dtype=codes.dtype)
+    )
 
 
 def require_places(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -135,7 +154,11 @@ def require_single_ages(ages: Sequence[int]) -> None:
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
-    numbers = pd.to_numeric(frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    column = frame[name]
+    if column.dtype in (np.float32, np.float64):
+        numbers = column.to_numpy()
+    else:
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     refuse_rows(frame, ~np.isfinite(numbers) & frame[name].notna().to_numpy(), f"The {name} is not a number")
     return numbers
 

@@ -128,7 +128,11 @@ def _regular(text: str, separator: str, first: int, width: int) -> Block | None:
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != text.count("\n") or text.count('"') % 2:
+    if '"' in text and (table.num_rows != text.count("\n") or text.count('"') % 2):
         return None
-    columns = [pc.utf8_trim_whitespace(column).combine_chunks() for column in table.columns]
+    columns = [
+        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
+    ]
+    if not text.isascii() or " " in text or (separator != "\t" and "\t" in text):
+        columns = [pc.utf8_trim_whitespace(column) for column in columns]
     return Block(first + np.arange(table.num_rows), columns, np.full(table.num_rows, width))

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -29,7 +29,7 @@ from mortgp.readers.decoding.sheets import Rows, binary_rows, is_binary_table
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "NaN", "nan")
 MAX_TITLE_ROWS = 100
 _STRUCTURED = (r_data, xtbml)  # the formats that are no grid of cells
-_PIECE = 1 << 20  # characters
+_PIECE = 1 << 18  # characters
 _MAX_QUOTED_LINES = 1000
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n')
 _SPACED = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -81,7 +81,7 @@ class Document:
         with self.location.content() as stream, io.TextIOWrapper(stream, self.encoding) as file:
             line = 1
             while text := file.read(_PIECE) + file.readline():
-                quotes = text.count('"')
+                quotes = text.count('"') if '"' in text else 0  # the search is much the faster
                 for further in islice(file, _MAX_QUOTED_LINES) if quotes % 2 else ():
                     text += further
                     if (quotes := quotes + further.count('"')) % 2 == 0:
@@ -183,16 +183,24 @@ def cell_table(rows: Iterable[tuple[int, list[str]]], required: Sequence[str]) -
 
 def numbers(cells: pd.DataFrame, column: str) -> np.ndarray:
     """A column as floats, exactly as written; NaN where it is marked missing."""
-    texts = texts_of(cells[column])
+    parts = [_floats(texts) for texts in texts_of(cells[column]).chunks]
+    found = np.concatenate([*parts, []])
+    refuse_rows(cells[[column]], np.isinf(found), f"The {column} is not a number")
+    return found
+
+
+def _floats(texts: pa.Array) -> np.ndarray:
+    """NaN for a text that marks a missing value, and infinity for one that is no finite number."""
+    with suppress(pa.ArrowInvalid):
+        if np.isfinite(values := np.asarray(pc.cast(texts, pa.float64()))).all():
+            return values
     missing = pc.is_in(texts, pa.array(MISSING))
     try:
         values = pc.cast(pc.if_else(missing, None, texts), pa.float64())
     except pa.ArrowInvalid:
         texts = pc.utf8_trim_whitespace(texts)
         values = pc.cast(pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, None), pa.float64())
-    found = values.to_numpy().copy()
-    refuse_rows(cells[[column]], ~np.asarray(missing) & ~np.isfinite(found), f"The {column} is not a number")
-    return found
+    return np.where(np.isnan(values) & ~np.asarray(missing), np.inf, values)
 
 
 def credited(data: MortalityData, *documents: Document, credits: Iterable[str] = ()) -> MortalityData:

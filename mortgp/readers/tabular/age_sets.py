@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortgp.data.ages import AgeGroups
-from mortgp.data.tidy import first_rows, refuse_repeats, row_codes
+from mortgp.data.tidy import age_codes, first_rows, refuse_repeats, row_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.tabular.keys import factors_of, only
 from mortgp.readers.tabular.values import measures_of
@@ -25,12 +25,8 @@ class Spans:
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Spans":
-        code, _ = row_codes(frame, ["age", "age_width"])
-        first = first_rows(code)
-        lower, width = (frame[name].to_numpy()[first] for name in ("age", "age_width"))
-        upper = np.where(np.isnan(width), np.inf, lower + width)
-        order = np.lexsort((upper, lower))
-        return cls(lower[order], upper[order], np.argsort(order)[code])
+        code, lower, width = age_codes(frame["age"].to_numpy(), frame["age_width"].to_numpy())
+        return cls(lower, np.where(np.isnan(width), np.inf, lower + width), code)
 
     def __iter__(self) -> "zip[Span]":
         return zip(self.lower.tolist(), self.upper.tolist(), strict=True)
@@ -87,13 +83,13 @@ def disjoint(
     if not (spans.meeting.any() or any(a < age < b for a, b in further for age in spans.lower)):
         return frame
     table, count = row_codes(frame, [*factors_of(frame), "year"])
-    refuse_repeats(frame, table * len(spans) + spans.of_row)
+    refuse_repeats(frame, table.astype(int) * len(spans) + spans.of_row)
     values = {name: np.full((count, len(spans)), np.nan) for name in measures_of(frame)}
     for name, array in values.items():
         array[table, spans.of_row] = frame[name]
     line = np.zeros((count, len(spans)), dtype=int)
     line[table, spans.of_row] = frame.index
-    given = ~np.isnan(np.fmax.reduce(list(values.values())))
+    given = ~np.isnan(np.stack(list(values.values()))).all(axis=0)
     finest = spans.finest(given)
     if not nested:
         _require_subtotals(spans, values, given, finest, line)

@@ -40,20 +40,20 @@ def long_cells(
     if header.packed:
         blocks = (unpacked(block, header.packed) for block in blocks)
     carried = _given_once(header)
-    lines, columns = [], {i: list[pa.Array]() for i in (*header.keys.values(), *values)}
+    lines, texts = [], {i: list[pa.Array]() for i in values}
+    labels = {i: _Labels() for i in header.keys.values()}
     for block in _carried_down(_well_formed(_above_footer(blocks, header, footer), header), carried, header):
         wanted = np.ones(len(block), dtype=bool)
         for place, test in tests:
             if isinstance(place, int):
-                labels = block.columns[place].dictionary_encode()
-                wanted &= np.array([*map(test, labels.dictionary.to_pylist())], dtype=bool)[
-                    np.asarray(labels.indices)
-                ]
+                found = block.columns[place].dictionary_encode()
+                passes = np.array([*map(test, found.dictionary.to_pylist())], dtype=bool)
+                wanted &= passes[np.asarray(found.indices)]
         block = block.only(wanted)
-        lines.append(block.lines)
-        require_table_cells("The selection", sum(map(len, lines)) * len(columns))
-        for i, chunks in columns.items():
-            chunks.append(block.columns[i] if i in values else block.columns[i].dictionary_encode())
+        lines.append(block.lines.astype(np.int32))
+        require_table_cells("The selection", sum(map(len, lines)) * (len(labels) + len(texts)))
+        for i, column in (*labels.items(), *texts.items()):
+            column.append(block.columns[i])
     if not lines:
         raise MortgpError("There are no rows under the header.")
     notices = [f"In {name}, the lines from {footer[0]} on were taken for a footer."] if footer else []
@@ -61,15 +61,24 @@ def long_cells(
         shown = listing(key for key, i in header.keys.items() if i in carried)
         notices.append(f"In {name}, an empty {shown} was taken from the row above.")
     index = pd.Index(np.concatenate(lines), name="line")
-    keys = pd.DataFrame({key: _categories(columns[i]) for key, i in header.keys.items()}, index)
-    return _stacked(keys, {i: pa.chunked_array(columns[i]) for i in values}, header), notices
+    keys = pd.DataFrame({key: labels[i].categories() for key, i in header.keys.items()}, index)
+    return _stacked(keys, {i: pa.chunked_array(texts[i]) for i in values}, header), notices
 
 
-def _categories(chunks: list[pa.Array]) -> pd.Categorical:
-    labels = pa.chunked_array(chunks).unify_dictionaries().combine_chunks()
-    return pd.Categorical.from_codes(
-        np.asarray(labels.indices), pd.Index(labels.dictionary.to_pylist(), dtype=object)
-    )
+class _Labels:
+    """A column of labels, gathered block by block as small codes."""
+
+    def __init__(self) -> None:
+        self.known: dict[str, int] = {}
+        self.codes: list[np.ndarray] = []
+
+    def append(self, texts: pa.Array) -> None:
+        found = texts.dictionary_encode()
+        codes = [self.known.setdefault(text, len(self.known)) for text in found.dictionary.to_pylist()]
+        self.codes.append(np.array(codes, np.min_scalar_type(len(self.known)))[np.asarray(found.indices)])
+
+    def categories(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(np.concatenate(self.codes), pd.Index([*self.known], dtype=object))
 
 
 def _above_footer(blocks: Iterable[Block], header: Header, footer: list[int]) -> Iterator[Block]:

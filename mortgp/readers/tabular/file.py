@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mortgp.data.tidy import KEYS, require_places, row_codes
 from mortgp.errors import MortgpError, listing
@@ -19,6 +20,7 @@ from mortgp.readers.tabular.header import Header, find_header
 from mortgp.readers.tabular.keys import (
     ages_of,
     factors_of,
+    levels_of,
     only,
     relabelled,
     sexes_of,
@@ -91,6 +93,8 @@ class Table:
             if frame.empty:
                 return None
             frame = frame.assign(**values_of(frame, header, layout, sheet.document.separator))
+            del cells
+            pa.default_memory_pool().release_unused()  # or Arrow would keep the room of all the text
             frame, header = _with_sound_factors(frame, header, layout, role, name, notices)
             if "probability" in frame:
                 frame = with_rates(frame, name, notices)
@@ -203,7 +207,7 @@ def _of_sexes(cells: pd.DataFrame, selection: Selection, role: Role, notices: li
     if "sex" not in cells or cells.empty:
         return cells
     cells = cells.assign(sex=sexes_of(cells, selection.sexes is not None))
-    present = {*cells["sex"].dropna().unique()}
+    present = {*levels_of(cells["sex"])}
     selection.seen["sex"] |= present
     wanted = selection.sexes or (present if role.holds == "exposure" else present - {"total"} or present)
     kept = cells["sex"].isin([*wanted]).to_numpy()

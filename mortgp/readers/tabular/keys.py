@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortgp.data.age_labels import DATE, age_of
 from mortgp.data.grid import Grid
-from mortgp.data.tidy import KEYS, age_groups, refuse_rows, row_codes
+from mortgp.data.tidy import KEYS, age_groups, codes_of, refuse_rows, row_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
 from mortgp.readers.decoding.notation import in_plain_notation
@@ -30,8 +30,16 @@ def factors_of(frame: pd.DataFrame) -> list[str]:
 
 def mapped(column: pd.Series, function: Callable[[str], Any], dtype: type = object) -> np.ndarray:
     """Apply a function once for each distinct text."""
-    index, texts = pd.factorize(column)
+    index, texts = codes_of(column)
     return np.array([function(text) for text in texts], dtype=dtype)[index]
+
+
+def levels_of(column: pd.Series) -> list[str]:
+    """The labels that occur."""
+    index, texts = codes_of(column)
+    used = np.zeros(len(texts) + 1, dtype=bool)  # the last is that of rows with no label
+    used[index] = True
+    return [*texts[used[:-1]]]
 
 
 def relabelled(column: pd.Series, function: Callable[[str], str | None]) -> pd.Categorical:
@@ -57,15 +65,14 @@ def only(frame: pd.DataFrame, kept: np.ndarray) -> pd.DataFrame:
 def require_one_spelling(labels: pd.Series, advice: str = "Use one.") -> None:
     """Refuse labels that differ only in case, width, spacing or a closing stop: they would split a series."""
     seen: dict[str, str] = {}
-    for line, label in labels.drop_duplicates().items():
-        if re.search(r"[\x00-\x1f\x7f]", label):
-            raise MortgpError(
-                f"The {labels.name} {label!r} in line {line} holds a line break or another control character. "
-                "Remove it."
-            )
-        if (other := seen.setdefault(folded(label), label)) != label:
+    for label in levels_of(labels):
+        other = seen.setdefault(folded(label), label)
+        if (broken := re.search(r"[\x00-\x1f\x7f]", label)) or other != label:
+            place = f"The {labels.name} {label!r} in line {(labels == label).idxmax()}"
+            if broken:
+                raise MortgpError(f"{place} holds a line break or another control character. Remove it.")
             mend = advice.format(name=labels.name, label=label, other=other)
-            raise MortgpError(f"The {labels.name} '{label}' in line {line} is also spelled '{other}'. {mend}")
+            raise MortgpError(f"{place} is also spelled {other!r}. {mend}")
 
 
 def folded(label: str) -> str:
@@ -112,7 +119,7 @@ def years_of(cells: pd.DataFrame, counted: bool) -> dict[str, Any]:
             found[0] if found and (counted or not found[1]) else int(label) if label.isdecimal() else np.nan
         )
 
-    years = mapped(cells["year"], year, float)
+    years = mapped(cells["year"], year, np.float32)
     if np.isnan(years).any():
         unread = column[np.isnan(years)]
         _refuse(unread, "year", lambda text: text == "", "The year is empty")
@@ -145,7 +152,7 @@ def ages_of(
     if "age_width" in cells:
         plain = in_plain_notation(cells, ("age", "age_width"), separator=",")
         return {name: numbers(plain, name) for name in ("age", "age_width")}
-    groups = {label: age_of(label) for label in cells["age"].unique() if not words.is_open(label)}
+    groups = {label: age_of(label) for label in levels_of(cells["age"]) if not words.is_open(label)}
     groups |= _widened({label: group for label, group in groups.items() if group}, starts, grid)
     if (unread := [label for label, group in groups.items() if not group]) and not _cover(
         groups.values(), bounds
@@ -154,7 +161,9 @@ def ages_of(
             cells.loc[cells["age"].isin(unread).to_numpy(), ["age"]],
             f"Say what it means, as in `labels={{'age': {{'{unread[0]}': '70-74'}}}}`, or give None to leave it out.",
         )
-    lower, width = mapped(cells["age"], lambda label: groups.get(label) or (np.nan, np.nan), float).T.copy()
+    bounded = {label: groups.get(label) or (np.nan, np.nan) for label in cells["age"].cat.categories}
+    lower = mapped(cells["age"], lambda label: bounded[label][0], np.float32)
+    width = mapped(cells["age"], lambda label: bounded[label][1], np.float32)
     if (above := mapped(cells["age"], words.is_open, bool) & valued).any():
         table, count = row_codes(cells, ["year", *(name for name in factors_of(cells) if name != "cause")])
         ends = np.full(count, np.nan)

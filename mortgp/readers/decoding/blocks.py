@@ -94,7 +94,7 @@ class Sheet:
             if first <= after:
                 *skipped, text = text.split("\n", after + 1 - first)
                 first += len(skipped)
-            if block := _regular(text, separator, first, width):
+            if block := _spaced(text, first, width) if separator == " " else _regular(text, separator, first, width):
                 yield block.without([""] * width)
             else:
                 yield from _batched(filled_rows(split_rows(text, separator, first)), width)
@@ -114,9 +114,22 @@ def _batched(rows: Iterable[Row], width: int) -> Iterator[Block]:
         yield Block.of(batch, width)
 
 
+def _spaced(text: str, first: int, width: int) -> Block | None:
+    """As `_regular`, for fields between spaces."""
+    if '"' in text or not text.isascii():
+        return None
+    lines = pc.ascii_trim_whitespace(pc.split_pattern(pa.array([text]), "\n").flatten())
+    filled = np.flatnonzero(np.asarray(pc.binary_length(lines)))
+    rows = pc.ascii_split_whitespace(lines.take(filled))
+    if (np.asarray(pc.list_value_length(rows)) != width).any():
+        return None
+    columns = [pc.list_element(rows, i) for i in range(width)]
+    return Block(first + filled, columns, np.full(len(filled), width))
+
+
 def _regular(text: str, separator: str, first: int, width: int) -> Block | None:
     """Arrow's parser is ten times as fast, and serves where each line is one row of the full width."""
-    if separator == " " or not separator.isascii() or not text.strip() or ('"' in text and ' "' in text):
+    if not separator.isascii() or not text.strip() or ('"' in text and ' "' in text):
         return None
     names = [str(i) for i in range(width)]
     try:

@@ -69,7 +69,7 @@ class Sheet:
 
     document: Document
     top: list[Row]
-    rest: Rows | None  # of a file that is not text, and so is read once
+    rest: Rows | None  # of a file that is not plain text in columns, and so is read once
     credits: tuple[str, ...] = ()
 
     @classmethod
@@ -83,12 +83,15 @@ class Sheet:
         if found:
             notices = tuple(f"{document.name}: {notice}" for notice in found.notices)
             return cls(replace(document, notices=notices), top, rows, found.credits)
+        if _lie_in_one_cell(top):
+            return cls(document, [*map(_split_cell, top)], map(_split_cell, rows))
         return cls(document, top, None if document.encoding else rows)
 
     def blocks(self, width: int, after: int) -> Iterator[Block]:
         """The rows below a line that are not blank."""
         if self.rest is not None:
             yield from _batched((row for row in chain(self.top, self.rest) if row[0] > after), width)
+            return
         separator = self.document.separator
         for first, text in self.document.pieces():
             if first <= after:
@@ -106,6 +109,17 @@ def unpacked(block: Block, count: int) -> Block:
     own = [pc.utf8_trim_whitespace(pc.list_element(fields, i)) for i in range(count)]
     found = np.asarray(pc.list_value_length(fields)) - count
     return replace(block, columns=[*own, *block.columns[1:]], fields=block.fields + found - 1)
+
+
+def _lie_in_one_cell(rows: Sequence[Row]) -> bool:
+    """Whether a spreadsheet opened a space-separated file, and kept each line of numbers in one cell."""
+    lone = (" ".join(cells).split() for _, cells in rows if len(cells) - cells.count("") == 1)
+    numeric = sum(len(words) > 2 and 2 * sum(word[0] in "0123456789." for word in words) > len(words) for words in lone)
+    return 2 * numeric > len(rows)
+
+
+def _split_cell(row: Row) -> Row:
+    return row[0], " ".join(row[1]).split()
 
 
 def _batched(rows: Iterable[Row], width: int) -> Iterator[Block]:

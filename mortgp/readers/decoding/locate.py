@@ -33,6 +33,7 @@ class Location:
 
     file: Path
     member: str = ""
+    label: str = ""  # what messages and the provenance call it, if not by its name
 
     @property
     def path(self) -> Path:
@@ -100,10 +101,12 @@ def table_in(file: Path, member: str | None) -> Location:
     raise SeveralTables(f"{file} holds the files {listing(names)}. Unpack it, or name one in `sheet`.")
 
 
-def files_under(path: PathLike) -> list[Location]:
-    """The file itself, or those up to three levels inside the folder; a zip stands for its members."""
+def files_under(path: PathLike, depth: int = 3) -> list[Location]:
+    """The file itself, or those up to `depth` levels inside the folder. A zip is a folder of its members."""
     root = Path(path).expanduser().absolute()
-    files = [root, *(file for level in ("*", "*/*", "*/*/*") for file in sorted(root.glob(level)))]
+    if around := [x for x in root.parents if x.suffix.lower() == ".zip" and x.is_file()]:
+        return [member for member in files_under(around[0]) if member.path.is_relative_to(root)]
+    files = [root, *(file for n in range(depth) for file in sorted(root.glob("*" + "/*" * n)))]
     found = []
     for file in files:
         if not file.is_file() or file.name.startswith("._"):

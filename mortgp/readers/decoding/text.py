@@ -49,7 +49,7 @@ class Document:
     @classmethod
     def read(cls, location: Location, name: str = "", encoding: str | None = None) -> "Document":
         """Find out whether it is text, and in which encoding."""
-        name, head = name or location.path.name, location.head()
+        name, head = name or location.label or location.path.name, location.head()
         stored = is_binary_table(head) or any(form.recognises(head) for form in _STRUCTURED)
         found = None if stored else encoding_of(location, head, encoding)
         guessed = f"{name} is not UTF-8 and was read as Windows-1252. Check its accented labels."

@@ -110,7 +110,7 @@ def _sheet(file: Location, layout: Layout, role: Role) -> Sheet:
     """The other table's sheet serves only where one must be named."""
 
     def read(name: str | None) -> Sheet:
-        location = file if file.member else table_in(file.file, name)
+        location = file if file.member else replace(table_in(file.file, name), label=file.label)
         return Sheet.read(
             location, layout.encoding, None if name == location.member else name, layout.decimal
         )

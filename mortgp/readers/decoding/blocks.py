@@ -97,7 +97,11 @@ class Sheet:
             if first <= after:
                 *skipped, text = text.split("\n", after + 1 - first)
                 first += len(skipped)
-            if block := _spaced(text, first, width) if separator == " " else _regular(text, separator, first, width):
+            if (
+                block := _spaced(text, first, width)
+                if separator == " "
+                else _regular(text, separator, first, width)
+            ):
                 yield block.without([""] * width)
             else:
                 yield from _batched(filled_rows(split_rows(text, separator, first)), width)
@@ -114,7 +118,9 @@ def unpacked(block: Block, count: int) -> Block:
 def _lie_in_one_cell(rows: Sequence[Row]) -> bool:
     """Whether a spreadsheet opened a space-separated file, and kept each line of numbers in one cell."""
     lone = (" ".join(cells).split() for _, cells in rows if len(cells) - cells.count("") == 1)
-    numeric = sum(len(words) > 2 and 2 * sum(word[0] in "0123456789." for word in words) > len(words) for words in lone)
+    numeric = sum(
+        len(words) > 2 and 2 * sum(word[0] in "0123456789." for word in words) > len(words) for words in lone
+    )
     return 2 * numeric > len(rows)
 
 

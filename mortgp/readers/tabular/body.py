@@ -1,7 +1,7 @@
 """The rows under a header, as one row of text for each series, age and year."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -26,7 +26,10 @@ _FIGURE = re.compile(
 
 
 def long_cells(
-    sheet: Sheet, header: Header, tests: Sequence[tuple[int | str, Test]]
+    sheet: Sheet,
+    header: Header,
+    tests: Sequence[tuple[int | str, Test]],
+    sieve: Callable[[Iterable[Block]], Iterable[Block]],
 ) -> tuple[pd.DataFrame, list[str]]:
     """The selected cells under their standard names, indexed by line, and notices. Labels are categories."""
     name, footer = sheet.document.name, list[int]()
@@ -42,7 +45,9 @@ def long_cells(
     carried = _given_once(header)
     lines, texts = [], {i: list[pa.Array]() for i in values}
     labels = {i: _Labels() for i in header.keys.values()}
-    for block in _carried_down(_well_formed(_above_footer(blocks, header, footer), header), carried, header):
+    for block in sieve(
+        _carried_down(_well_formed(_above_footer(blocks, header, footer), header), carried, header)
+    ):
         wanted = np.ones(len(block), dtype=bool)
         for place, test in tests:
             if isinstance(place, int):

@@ -28,7 +28,7 @@ from mortgp.readers.tabular.keys import (
     without_totals,
     years_of,
 )
-from mortgp.readers.tabular.layout import Dialect, Layout, Recogniser, Role
+from mortgp.readers.tabular.layout import Dialect, Layout, Recogniser, Request, Role
 from mortgp.readers.tabular.naming import LeftOut
 from mortgp.readers.tabular.selection import Selection, place_of
 from mortgp.readers.tabular.values import (
@@ -77,13 +77,15 @@ class Table:
                 layout = replace(layout, measure="exposure", per=None)
             header = find_header(sheet, layout, role)
             _require_enough(header, own, role)
-            notices = [*header.notices, *measure_notices(header, layout, name)]
+            notices = [*dialect.notices, *header.notices, *measure_notices(header, layout, name)]
             day = _count_day(header, layout, name, notices)
-            cells, said = long_cells(
-                sheet, header, selection.tests(header, layout, role, margin=int(bool(day)))
-            )
-            notices += said
+            tests = selection.tests(header, layout, role, margin=int(bool(day)))
+            asked = replace(layout, where={**role.hints.where, **layout.where})
+            request = Request(header.written, asked, selection.countries, selection.years, [])
+            cells, said = long_cells(sheet, header, tests, lambda blocks: dialect.sieve(blocks, request))
+            notices += [*request.notices, *said]
             if cells.empty:
+                selection.passed_over.extend(request.notices)
                 return None
             cells, lost_causes = _labelled(cells, header, layout, role)
             cells = without_marks(cells, layout, dialect.flags, name, notices)

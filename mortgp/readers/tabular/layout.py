@@ -8,7 +8,7 @@ import numpy as np
 
 from mortgp.data.grid import Grid
 from mortgp.errors import MortgpError, listing, unknown
-from mortgp.readers.decoding.blocks import Sheet
+from mortgp.readers.decoding.blocks import Block, Sheet
 
 MEASURES = ("deaths", "exposure", "rate", "probability")
 Position = str | int  # a header, or a column's number from 1
@@ -98,6 +98,10 @@ class Layout:
                 merged[name] = [*own, *(item for item in other if item not in (*self.zero, *self.missing))]
             else:
                 merged[name] = other if own is None else own
+        claimed = [*self.ignore, *(x for sources in self.columns.values() for x in as_list(sources))]
+        taken = {str(source).lower() for source in claimed}
+        left = {name: source for name, source in defaults.columns.items() if str(source).lower() not in taken}
+        merged["columns"] = {**left, **self.columns}
         names = {*self.labels} & {*defaults.labels}
         merged["labels"] |= {name: {**defaults.labels[name], **self.labels[name]} for name in names}
         return Layout(**merged)
@@ -110,6 +114,20 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the user asks of a table, for a source that has rules of its own on which rows to give."""
+
+    written: Sequence[str]  # the table's headers
+    layout: Layout
+    countries: Sequence[str] | None
+    years: tuple[int, int] | None
+    notices: list[str]  # for the source to add to
+
+
+Sieve = Callable[[Iterable[Block], Request], Iterable[Block]]
+
+
+@dataclass(frozen=True)
 class Dialect:
     """The conventions of a source's tables. The user's options prevail over its `layout`."""
 
@@ -118,6 +136,8 @@ class Dialect:
     flags: str = ""  # a pattern for the remarks that follow a value in its cell
     nested_ages: bool = False  # whether wide age groups stand beside their parts, even incomplete ones
     all_causes: bool | None = None
+    notices: tuple[str, ...] = ()
+    sieve: Sieve = lambda blocks, _: blocks  # drops or relabels rows as they are read, before any selection
 
 
 @dataclass(frozen=True)

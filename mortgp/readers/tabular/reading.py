@@ -56,7 +56,7 @@ class Reading:
                     f"The files spell one {factor} in several ways: {listing(map(repr, twins))}. Join them with "
                     f"`labels={{'{factor}': {{'{twins.iloc[0]}': '{twins.iloc[1]}'}}}}`."
                 )
-        return data
+        return data.noting(*self.selection.passed_over)
 
     def exposures_on(self, file: Location, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
         """The exposures that a table gives for the cells of a grid, as a tidy frame; and notices."""

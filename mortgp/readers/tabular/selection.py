@@ -25,6 +25,7 @@ class Selection:
     ages: tuple[int, int] | None = None
     years: tuple[int, int] | None = None
     seen: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    passed_over: list[str] = field(default_factory=list)  # the sources' reasons why whole files gave no row
 
     @classmethod
     def of(
@@ -76,7 +77,8 @@ class Selection:
                 f"There are no data in the years {self.years[0]}-{self.years[1]}. "
                 f"The data cover {years[0]}-{years[-1]}."
             )
-        return MortgpError("No row has all the selected labels together. Select more widely.")
+        said = " ".join(self.passed_over)
+        return MortgpError(said or "No row has all the selected labels together. Select more widely.")
 
     def _among(self, name: str, wanted: Sequence[str], kind: str, labels: Mapping[str, str | None]) -> Test:
         folded = {_folded(label, kind) for label in wanted}

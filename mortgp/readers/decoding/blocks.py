@@ -1,6 +1,6 @@
 """A table of any format as its top rows and then blocks of columns, so that a large file is never held whole."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -53,6 +53,11 @@ class Block:
 
     def equals(self, position: int, text: str) -> np.ndarray:
         return np.asarray(pc.equal(self.columns[position], text))
+
+    def passing(self, position: int, test: Callable[[str], bool]) -> np.ndarray:
+        """Whether each row's label passes a test, which sees each distinct one once."""
+        found = self.columns[position].dictionary_encode()
+        return np.array([*map(test, found.dictionary.to_pylist())], dtype=bool)[np.asarray(found.indices)]
 
     def without(self, row: Sequence[str]) -> "Block":
         """The block but for the rows that read like this one."""

@@ -51,9 +51,7 @@ def long_cells(
         wanted = np.ones(len(block), dtype=bool)
         for place, test in tests:
             if isinstance(place, int):
-                found = block.columns[place].dictionary_encode()
-                passes = np.array([*map(test, found.dictionary.to_pylist())], dtype=bool)
-                wanted &= passes[np.asarray(found.indices)]
+                wanted &= block.passing(place, test)
         block = block.only(wanted)
         lines.append(block.lines.astype(np.int32))
         require_table_cells("The selection", sum(map(len, lines)) * (len(labels) + len(texts)))

@@ -31,15 +31,18 @@ def place_columns(frame: pd.DataFrame) -> list[str]:
     return [name for name in ("age", "age_width", "year", SIDE) if name in frame]
 
 
-def added_up(frame: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFrame:
-    """One row a cell, with the deaths and exposures of all its rows. A sum is missing if a part is."""
+def added_up(frame: pd.DataFrame, by_cohort: bool) -> pd.DataFrame:
+    """One row a cell, with the deaths and exposures of all its rows. A sum is missing if a part is.
+
+    Rows `by_cohort` are Lexis triangles, which hold different people even where they hold as many.
+    """
     if "rate" in frame or "probability" in frame:
         raise MortgpError(
             "`add_rows` adds deaths and exposures, not rates. Leave the rates out with `ignore`."
         )
     cell, count = row_codes(frame, [*factors_of(frame), *place_columns(frame)])
     first = frame.iloc[first_rows(cell)]
-    if "exposure" in frame and count < len(frame):
+    if "exposure" in frame and count < len(frame) and not by_cohort:
         each = first["exposure"].to_numpy()[cell]
         if (frame["exposure"] == each).all() and np.median(each) > 1:
             raise MortgpError(

@@ -264,7 +264,7 @@ def _with_sound_factors(
             "population. If the column holds person-years, give `population='exposure'`."
         )
     if layout.add_rows:
-        frame = added_up(frame, file, notices)
+        frame = added_up(frame, "cohort" in map(words.plain, header.written))
     headings = {
         name: header.written[header.keys[name]] if name in header.keys else name for name in factors_of(frame)
     }

@@ -91,8 +91,13 @@ class Reading:
             offered = "; ".join(
                 f"{key}: {listing(sorted(labels), 6)}" for key, labels in selection.seen.items()
             )
+            said = f"It offers {offered}."
+            try:
+                selection.require_offered({})
+            except MortgpError as error:
+                said = str(error)  # with the nearest match
             raise MortgpError(
-                f"{name} has no exposures for the selection. It offers {offered}. Where its labels differ, give "
+                f"{name} has no exposures for the selection. {said} Where its labels differ, give "
                 "it `where` or `labels` of its own in `exposure_options`."
             )
         if len({(table.day, *sorted(factors_of(table.frame))) for table in tables}) > 1:

@@ -46,7 +46,7 @@ def test_hmd_age_groups_that_became_dates_are_restored(tmp_path, form):
 
 
 def test_an_hmd_value_that_became_a_date_is_refused(tmp_path):
-    with pytest.raises(MortgpError, match="female is not a number in line 5"):
+    with pytest.raises(MortgpError, match="deaths is not a number in line 5"):
         hmd_pair(tmp_path, FORMS[1], lambda line: line.replace("11.25", "Nov-25").split())
 
 

@@ -65,10 +65,10 @@ def test_a_dot_is_missing(tmp_path):
     ("old", "new", "message"),
     [
         ("11.25", "x", "not a number in line 3"),
-        ("11.25", "-1", "Negative value in line 3"),
+        ("11.25", "-1", "Negative deaths in line 3"),
         ("11.25", "", "Line 3 has 4 fields"),
         ("2001  0", "2000  0", "Duplicate rows.*lines 2, 5"),
-        ("Female", "Women", "lacks the columns female"),
+        ("Age", "Years", "lacks the columns age"),
     ],
 )
 def test_bad_files(tmp_path, old, new, message):

@@ -1,36 +1,42 @@
 """The Human Mortality Database: deaths and exposures from all causes."""
 
-import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from mortgp.data.age_labels import DATE
 from mortgp.data.grid import Grid
 from mortgp.data.joining import realigned
 from mortgp.data.mortality import MortalityData
-from mortgp.data.request import SEXES, Names, selected
-from mortgp.data.tidy import age_groups, arrays_from_frame
-from mortgp.errors import MortgpError
+from mortgp.data.request import Names, selected
+from mortgp.data.tidy import arrays_from_frame
+from mortgp.errors import MortgpError, listing
 from mortgp.files import PathLike
-from mortgp.readers.decoding.locate import Location, chosen_countries, files_under, the_one
-from mortgp.readers.decoding.notation import in_plain_notation
-from mortgp.readers.decoding.text import Document, cell_table, credited, numbers
+from mortgp.readers.decoding.locate import chosen_countries
+from mortgp.readers.decoding.text import Document
+from mortgp.readers.hmd.catalogue import PLAIN, POOLED, Catalogue, Recipe
+from mortgp.readers.hmd.dialect import recognise
+from mortgp.readers.hmd.kinds import LIFE_TABLES, Kind
+from mortgp.readers.tabular import file
+from mortgp.readers.tabular.layout import OPTIONS, Layout, Role
+from mortgp.readers.tabular.reading import Reading
+from mortgp.readers.tabular.selection import Selection
 
-CREDIT = (
-    "HMD. Human Mortality Database. Max Planck Institute for Demographic Research (Germany), University of "
-    "California, Berkeley (USA), and French Institute for Demographic Studies (France). "
-    "Available at www.mortality.org."
-)
-_FILE = re.compile(
-    r"(?:([A-Z_]+)[._])?(Deaths|Exposures)_([15]x1)(?:\.txt)?\.(?:txt|csv|tsv|xlsx?)", re.IGNORECASE
-)
 _WANTED = (
-    "XXX/Deaths_1x1.txt and XXX/Exposures_1x1.txt (or 5x1; also under XXX/STATS/, "
-    "as XXX.Deaths_1x1.txt or XXX_Deaths_1x1.txt, or in a zip)"
+    "XXX/Deaths_1x1.txt and XXX/Exposures_1x1.txt (or 5x1; also under XXX/STATS/, as XXX.Deaths_1x1.txt or "
+    "XXX_Deaths_1x1.txt, or in a zip); else for Population.txt beside the deaths, or for Mx or period life tables"
 )
+_DIALECTS = (partial(recognise, vouched=True),)
+_ONE_COUNTRY = Layout(ignore=["PopName"])
+_DEAD = {"deaths": "deaths", "mx": "death rates (Mx)", "ltper": "life tables"}
+_LIVING = {
+    "exposures": "with exposures, so the deaths are rates times exposures",
+    "population": "with populations, so the exposures only approximate HMD's",
+    None: "alone, so there are rates only",
+}
+Files = tuple[tuple[str, Kind], ...]  # keys of a catalogue
 
 
 @dataclass(frozen=True)
@@ -57,90 +63,100 @@ def read_hmd(
     ages: Sequence[int] | None = None,
     years: Sequence[int] | None = None,
 ) -> MortalityData:
-    """Read HMD deaths and exposures from a folder or a zip: the 1x1 files, else the 5x1 files."""
-    found = _catalogue(path, ("Deaths", "Exposures"))
-    parts = []
-    for country in chosen_countries(countries, found, source="HMD", path=path, files=_WANTED):
-        deaths, exposure = (_table(country, copies) for copies in found[country])
-        if deaths.grid.ages != exposure.grid.ages:
-            raise MortgpError(
-                f"{deaths.document.location.path} and {exposure.document.location.path} "
-                "have different age groups. Download both again."
-            )
-        data = MortalityData(
-            deaths.grid, deaths=deaths.values, exposure=realigned(exposure.values, exposure.grid, deaths.grid)
+    """Read HMD, or a sister database, from a folder or a zip.
+
+    Each country gives the best that it has: deaths with exposures; else rates or life tables with exposures; else
+    deaths with populations; else rates alone. Single ages are preferred to groups.
+    """
+    catalogue = Catalogue.of(path)
+    found, notices = catalogue.countries(), []
+    if not found:
+        _refuse_unreadable(catalogue)
+    if (
+        countries is None
+        and (plain := catalogue.countries(PLAIN))
+        and (others := found.keys() - plain.keys())
+    ):
+        found = plain
+        notices.append(
+            f"Left out, lacking the Deaths and Exposures files that the others have: {listing(sorted(others))}. "
+            "To read what they do have, name them in `countries`."
         )
-        if deaths.grid.years != exposure.grid.years:
-            data = data.noting(
-                f"{country}'s deaths and exposures cover different years; only the common ones have rates."
-            )
-        data = data.with_factor("country", country)
-        parts.append(credited(data, deaths.document, exposure.document, credits=[CREDIT]))
+    chosen = chosen_countries(countries, found, source="HMD", path=path, files=_WANTED)
+    selection = Selection.of(None, sexes, None, None)
+    groups: dict[tuple[Files, Files], list[str]] = defaultdict(list)  # a pooled file is read once
+    for country in chosen:
+        dead, living = (
+            catalogue.files(country, x) if x else [] for x in (found[country].dead, found[country].living)
+        )
+        groups[_of_sexes(dead, selection.sexes), (*living,)].append(country)
+    parts = [_read(catalogue, *files, group, selection.sexes) for files, group in groups.items()]
+    if catalogue.widened:
+        notices.append(f"{path} is one folder of HMD's download, so those beside it were searched too.")
     data = MortalityData.combine(parts).with_provenance(all_causes=True)
+    data = data.noting(*notices, *_second_best({country: found[country] for country in chosen}))
     return selected(data, sexes=sexes, ages=ages, years=years)
 
 
 def available(path: PathLike) -> list[str]:
-    """The countries that have both deaths and exposures; none if there is no such folder."""
-    return sorted(_catalogue(path, ("Deaths", "Exposures")))
+    """The countries whose files give rates; none if there is no such folder."""
+    return sorted(Catalogue.of(path).countries())
 
 
 def read_exposures(path: PathLike, country: str) -> Table:
     """A country's exposures, for a source of deaths that has none of its own."""
-    found = _catalogue(path, ("Exposures",))
+    catalogue = Catalogue.of(path)
+    found = catalogue.countries([Recipe(Kind("exposures", size), None) for size in ("1x1", "5x1", "lexis")])
     wanted = "XXX/Exposures_1x1.txt or XXX/Exposures_5x1.txt"
     chosen_countries([country], found, source="HMD exposure", path=path, files=wanted)
-    return _table(country, found[country][0])
+    [(owner, kind)] = catalogue.files(country, found[country].dead)
+    location = catalogue.location(owner, kind)
+    layout = Layout() if owner == POOLED else _ONE_COUNTRY
+    table = file.Table.read(location, layout, Role("exposure"), Selection([country]), _DIALECTS)
+    if table is None:
+        raise MortgpError(f"{location.path} has no row for {country}.")
+    with table.document.blamed():
+        grid, arrays = arrays_from_frame(table.frame.drop(columns="country", errors="ignore"), ["exposure"])
+    return Table(
+        grid, arrays["exposure"], replace(table.document, notices=(*table.document.notices, *table.notices))
+    )
 
 
-def _catalogue(path: PathLike, kinds: Sequence[str]) -> dict[str, list[list[Location]]]:
-    """For each country that has every kind of file, the copies of each kind at the finest common ages."""
-    copies: dict[tuple[str, str, str], list[Location]] = {}
-    for location in files_under(path):
-        if match := _FILE.fullmatch(location.path.name):
-            folder = next(parent for parent in location.path.parents if parent.name.upper() != "STATS")
-            key = (match[1] or folder.stem).upper(), match[2].title(), match[3].lower()
-            copies.setdefault(key, []).append(location)
-    return {
-        country: [copies[country, kind, size] for kind in kinds]
-        for size in ("5x1", "1x1")
-        for country, _, _ in copies
-        if all((country, kind, size) in copies for kind in kinds)
-    }
+def _of_sexes(files: Sequence[tuple[str, Kind]], sexes: Sequence[str] | None) -> Files:
+    """The life tables of the sexes that are wanted, if there are any such; and any other file."""
+    wanted = sexes or ("female", "male")
+    return tuple([key for key in files if LIFE_TABLES.get(key[1].statistic) in wanted] or files)
 
 
-def _fields(row: list[str]) -> list[str]:
-    """A spreadsheet may keep a whole line in one cell."""
-    filled = [cell for cell in row if cell.strip()]
-    return filled[0].split() if len(filled) == 1 else row
+def _read(
+    catalogue: Catalogue, dead: Files, living: Files, countries: Sequence[str], sexes: Sequence[str] | None
+) -> MortalityData:
+    layouts = [Layout() if files and files[0][0] == POOLED else _ONE_COUNTRY for files in (dead, living)]
+    reading = Reading(_DIALECTS, Selection(countries, sexes), *layouts)
+    try:
+        data = reading.data(*([catalogue.location(*key) for key in files] for files in (dead, living)))
+    except MortgpError as error:
+        if not any(f"`{option}" in str(error) for option in OPTIONS):
+            raise
+        raise MortgpError(f"{error} Options are for `read_table`, which reads these files too.") from error
+    return data if "country" in data.grid.factors else data.with_factor("country", countries[0])
 
 
-def _ages_behind_dates(ages: list[str]) -> dict[str, str]:
-    """The groups that a spreadsheet takes for dates, known by their place between 0 and 15-19."""
-    dates = ages[1:4]
-    if ages[:5:4] != ["0", "15-19"] or len({*dates}) < 3 or not any(map(DATE.fullmatch, dates)):
-        return {}
-    groups = zip(dates, ("1-4", "5-9", "10-14"), strict=True)
-    return {date: group for date, group in groups if DATE.fullmatch(date)}
+def _refuse_unreadable(catalogue: Catalogue) -> None:
+    """Say why, if all the files are of kinds that are not read."""
+    if catalogue.copies and all(kind.refusal for _, kind in catalogue.copies):
+        (_, kind), copies = next(iter(catalogue.copies.items()))
+        raise MortgpError(f"{copies[0].path}: {kind.refusal}")
 
 
-def _table(country: str, copies: Sequence[Location]) -> Table:
-    location = the_one(copies)
-    name = re.sub(r"(?i)^.*(?=deaths_|exposures_)", "", location.path.name)
-    document = Document.read(location, f"{country}/{name}")
-    with document.blamed():
-        rows = document.rows()
-        if document.binary or document.separator != " ":
-            rows = ((line, _fields(row)) for line, row in rows)
-        cells = cell_table(rows, ("year", "age", *SEXES))
-        # HMD's own layout has decimal points, as a comma-separated file has.
-        separator = "," if document.separator == " " else document.separator
-        cells = in_plain_notation(cells, SEXES, separator=separator)
-        if restored := _ages_behind_dates(list(cells["age"].iloc[:5])):
-            cells["age"] = cells["age"].replace(restored)
-            notice = f"In {document.name}, the ages 1-4, 5-9 and 10-14 had become dates, and were restored."
-            document = replace(document, notices=(*document.notices, notice))
-        columns = {name: numbers(cells, name) for name in ("year", *SEXES)}
-        grid, arrays = arrays_from_frame(pd.DataFrame(columns | age_groups(cells), cells.index), SEXES)
-    grid = replace(grid, factors=("sex",), keys=tuple((sex,) for sex in SEXES))
-    return Table(grid, np.concatenate([arrays[sex] for sex in SEXES]), document)
+def _second_best(recipes: dict[str, Recipe]) -> list[str]:
+    """A notice for each way in which countries are read that lack deaths or exposures."""
+    ways: dict[str, list[str]] = defaultdict(list)
+    for country, recipe in recipes.items():
+        if not recipe.is_counted:
+            living = recipe.living.statistic if recipe.living else None
+            ways[f"{_DEAD[recipe.dead.statistic]} {_LIVING[living]}"].append(country)
+    return [
+        f"For want of deaths with exposures, {listing(countries)} came from {way}."
+        for way, countries in ways.items()
+    ]

@@ -10,7 +10,7 @@ from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData
 from mortgp.data.plausibility import agreeing
 from mortgp.data.tidy import arrays_from_frame
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, listing, said_once
 from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.tabular import words
@@ -44,7 +44,8 @@ class Reading:
             columns = {name: source for name, source in layout.columns.items() if name != "exposure"}
             layout = replace(layout, columns=columns)
         tables = (Table.read(file, layout, role, self.selection, self.dialects) for file in files)
-        parts = [self._data_of(table, people) for table in tables if table]
+        with said_once():
+            parts = [self._data_of(table, people) for table in tables if table]
         self.selection.require_offered(self.layout.where)
         if not parts:
             raise self.selection.nothing_left()

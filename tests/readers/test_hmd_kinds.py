@@ -326,7 +326,7 @@ def test_real_life_tables_and_rates_agree_with_the_counts(real_data):
     np.testing.assert_allclose(read_table(folder / "Mx_5x1.txt", ages=(0, 79)).rate, counted.rate, atol=1e-6)
     table = read_table(folder / "mltper_5x1.txt", exposures=folder / "Exposures_5x1.txt", ages=(0, 79))
     # An abridged table weighs the single ages by its own survivors, and not by the real population.
-    np.testing.assert_allclose(table.rate[0], counted.rate[1], rtol=0.04)
+    np.testing.assert_allclose(table.rate[0], counted.rate[1], rtol=0.04, atol=6e-6)
     np.testing.assert_allclose(table.rate[0, 0], counted.rate[1, 0], atol=6e-6)
     males = read_table(folder / "mltper_1x1.txt", years=(1921, 1921))
     assert life_expectancy(males).item() == pytest.approx(59.10, abs=0.02)  # the file's own

@@ -12,7 +12,7 @@ from mortgp.data.joining import realigned
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, selected
 from mortgp.data.tidy import arrays_from_frame
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, listing, said_once
 from mortgp.files import PathLike
 from mortgp.readers.decoding.locate import chosen_countries
 from mortgp.readers.decoding.text import Document
@@ -90,7 +90,8 @@ def read_hmd(
             catalogue.files(country, x) if x else [] for x in (found[country].dead, found[country].living)
         )
         groups[_of_sexes(dead, selection.sexes), (*living,)].append(country)
-    parts = [_read(catalogue, *files, group, selection.sexes) for files, group in groups.items()]
+    with said_once():
+        parts = [_read(catalogue, *files, group, selection.sexes) for files, group in groups.items()]
     if catalogue.widened:
         notices.append(f"{path} is one folder of HMD's download, so those beside it were searched too.")
     data = MortalityData.combine(parts).with_provenance(all_causes=True)
@@ -131,8 +132,8 @@ def _of_sexes(files: Sequence[tuple[str, Kind]], sexes: Sequence[str] | None) ->
 def _read(
     catalogue: Catalogue, dead: Files, living: Files, countries: Sequence[str], sexes: Sequence[str] | None
 ) -> MortalityData:
-    layouts = [Layout() if files and files[0][0] == POOLED else _ONE_COUNTRY for files in (dead, living)]
-    reading = Reading(_DIALECTS, Selection(countries, sexes), *layouts)
+    own, other = [Layout() if files and files[0][0] == POOLED else _ONE_COUNTRY for files in (dead, living)]
+    reading = Reading(_DIALECTS, Selection(countries, sexes), own, other)
     try:
         data = reading.data(*([catalogue.location(*key) for key in files] for files in (dead, living)))
     except MortgpError as error:

@@ -28,6 +28,7 @@ scheme: # with its experience, everything is computed on the scheme's own basis
   period: null # the first and last year, or date, for which that file holds every death
   factors: null # its columns that make series; null is sex
   table: null # in place of policies: deaths and exposures, as data=table reads them
+  table_options: null # further keys of data=table for it, such as {add_rows:true}
   weight: null # lives or amounts; null is amounts where there are any
   spread: 0.3 # the prior sd of the log ratio to the reference
   fade: [60, 110] # the ages between which that ratio goes to 1

@@ -1,5 +1,6 @@
 """From what a user types to what Hydra's override grammar takes."""
 
+import ast
 import hashlib
 import math
 import re
@@ -25,6 +26,7 @@ PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", *TASK_FILES)
 _FROM_FILES = {"data": "source, sources, countries and ages", "model": "name or _target_, rank and kernel"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")
+_PYTHON_MAPPING = re.compile(r"""\{\s*['"]""")
 _OWN_MODEL = re.compile(r"\+*model(\._target_=|=\{([^{}]*,)?\s*_target_\s*:)")
 _NO_OPTIONS = "own_class"
 _WORD = re.compile(rf"{_QUOTED}|[^\[\]{{}},:]+")
@@ -89,6 +91,8 @@ class CommandLine:
             value = ",".join(_register(name, path) for path in self._alternatives(value))
         elif name in PATH_KEYS:
             value = ",".join(_quote_paths(path) for path in self._alternatives(value))
+        elif name.startswith(("data.", "task.")) and _PYTHON_MAPPING.match(value):
+            value = quoted(value)  # Hydra takes no quotes around a key, so `with_mappings` reads it later
         else:
             value = _WORD.sub(_quote_if_not_ascii, _NESTED_PATH.sub(_quote_nested_path, value))
         if key == name and (name not in GROUPS or value.startswith("{")) and not re.match(r"hydra\b", name):
@@ -121,6 +125,20 @@ def offer_installed_models() -> None:
 def quoted(text: str) -> str:
     """Text as one string of Hydra's grammar."""
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def with_mappings(value: Any) -> Any:
+    """Settings in which the mappings that were typed as Python writes them, and so kept as text, are read."""
+    if isinstance(value, dict):
+        return {key: with_mappings(item) for key, item in value.items()}
+    if not (isinstance(value, str) and _PYTHON_MAPPING.match(value)):
+        return value
+    try:
+        return ast.literal_eval(value)
+    except (ValueError, SyntaxError, TypeError) as error:
+        raise MortgpError(
+            f"Cannot read the mapping {value}. Put quotes around all its texts, or around none."
+        ) from error
 
 
 def _quote_paths(value: str) -> str:

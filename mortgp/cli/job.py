@@ -13,7 +13,7 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from mortgp import __version__
-from mortgp.cli.arguments import TASK_FILES
+from mortgp.cli.arguments import TASK_FILES, with_mappings
 from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.folder import CONFIG, STAMP, RunFolder, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
@@ -48,9 +48,9 @@ class Settings(Options):
     """The command's top-level keys. A task, a model and a data config each validate their own."""
 
     name: ClassVar[str] = "mortgp"
-    task: dict[str, Any]
+    task: Annotated[dict[str, Any], BeforeValidator(with_mappings)]
     model: dict[str, Any]
-    data: dict[str, Any]
+    data: Annotated[dict[str, Any], BeforeValidator(with_mappings)]
     trainer: dict[str, Any]
     horizon: int = Field(strict=True, ge=0, le=MAX_HORIZON)
     seed: int = Field(strict=True, ge=0, le=MAX_SEED)

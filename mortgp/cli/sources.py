@@ -1,6 +1,8 @@
 """From the keys under `data` to `MortalityData`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -34,6 +36,18 @@ READERS = {
     "wonder": Reader(mortgp.read_wonder, ("path", "causes")),
     "table": Reader(mortgp.read_table, ("path", "causes", "exposures", *TABLE_KEYS)),
 }
+
+
+@contextmanager
+def advising(options: Collection[str], setting: str) -> Iterator[None]:
+    """Add to an error how the `options` that it advises are typed: as the `setting` of their name and value."""
+    try:
+        yield
+    except MortgpError as error:
+        advised = [x for x in re.findall(r"`(\w+)=([^`]+)`", str(error)) if x[0] in options]
+        if typed := [f'"{setting.format(name=name, value=value)}"' for name, value in advised]:
+            error.args = (f"{error}\nIn the command, type {listing(typed)}.",)
+        raise
 
 
 class Source(Options):
@@ -94,7 +108,8 @@ class Source(Options):
             given["seed"] = seed
         if self.exposures:
             given["exposures"] = Path(self.exposures).expanduser()
-        return self.reader.read(**given)
+        with advising(self.reader.keys, "data.{name}={value}"):
+            return self.reader.read(**given)
 
     def load_among(self, wanted: list[str], root: Path, seed: int) -> MortalityData | None:
         """Read those of the wanted countries that this source has; None if it has none."""

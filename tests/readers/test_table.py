@@ -12,15 +12,6 @@ TABLE = """country,sex,cause,age,year,deaths,exposure
 """
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8", **selection):
-        (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-        return read_table(tmp_path / "t.csv", **selection)
-
-    return read
-
-
 def test_a_runs_data_read_back_exactly(read):
     frame = simulate().to_frame()
     frame["exposure"] /= 7
@@ -31,7 +22,7 @@ def test_a_runs_data_read_back_exactly(read):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_age_labels_and_encodings(read, encoding):
-    data = read(TABLE.replace("\n", "\r\n"), encoding)
+    data = read(TABLE.replace("\n", "\r\n").encode(encoding))
     assert (data.grid.labels[0], data.grid.ages.width) == ("Åland/male/C16", (5, None))
     assert_array_equal(data.deaths[..., 0], [[3, 4], [5, float("nan")]])
     assert bool(data.provenance.notices) == (encoding == "cp1252")
@@ -98,7 +89,7 @@ def test_the_real_table_of_five_causes(real_data):
 )
 def test_another_script_is_not_read_as_western(read, label, encoding):
     with pytest.raises(MortgpError, match="Line 2 is not UTF-8"):
-        read(f"country,age,year,rate\n{label},70,2000,0.1\n", encoding)
+        read(f"country,age,year,rate\n{label},70,2000,0.1\n".encode(encoding))
 
 
 def test_mixed_encodings_are_refused(tmp_path):

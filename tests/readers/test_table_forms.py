@@ -25,15 +25,6 @@ FRAME = pd.DataFrame(ROWS, columns=HEADER)
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "t.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_table(tmp_path / "t.csv", **options)
-
-    return read
-
-
-@pytest.fixture
 def people(tmp_path):
     FRAME.drop(columns="deaths").to_csv(tmp_path / "people.csv", index=False)
     return tmp_path / "people.csv"

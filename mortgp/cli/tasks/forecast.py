@@ -12,6 +12,7 @@ from pydantic import Field
 
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
+from mortgp.cli.sources import advising
 from mortgp.data import MortalityData
 from mortgp.data.bounded import unbounded
 from mortgp.files import save_groups, write_whole
@@ -19,6 +20,7 @@ from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
 from mortgp.forecast.sums import known_exposure
 from mortgp.readers.table import exposure_table
+from mortgp.readers.tabular.layout import OPTIONS
 from mortgp.report import fit_tables, summary
 from mortgp.report.findings import Findings
 from mortgp.runtime import meanwhile
@@ -42,7 +44,8 @@ class ForecastTask(Task):
         if self.exposure is None:
             return None
         grid = data.grid.extended(job.settings.horizon)
-        table = exposure_table(self.exposure, grid, self.exposure_options)
+        with advising(OPTIONS, "task.exposure_options={{'{name}': {value}}}"):
+            table = exposure_table(self.exposure, grid, self.exposure_options)
         known_exposure(data, grid, table)
         return table
 

@@ -7,12 +7,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import pandas as pd
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, model_validator
 
+from mortgp.cli.sources import TABLE_KEYS, advising
 from mortgp.data import MortalityData
 from mortgp.data.lexis import day_of, exact_year
 from mortgp.demography.annuities import Terms, Timing
 from mortgp.demography.basis import Prior
 from mortgp.demography.populations import Percent, Rules
-from mortgp.errors import MortgpError, listing
+from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.long_run import LongRun, Rate
 from mortgp.forecast.options import FactorNames, Options
 from mortgp.readers import read_book, read_policies, read_table
@@ -50,6 +51,7 @@ class Scheme(Prior, Records):
 
     name: ClassVar[str] = "task.scheme"
     table: str | None = Field(default=None, min_length=1)
+    table_options: dict[str, Any] | None = None
     period: list[StrictInt | str] | None = None
     factors: FactorNames | None = None
 
@@ -59,6 +61,8 @@ class Scheme(Prior, Records):
             self._refuse_any({"policies", "period", "factors", "dates", "dead"}, "beside a table")
         elif not self.policies:
             self._refuse_any({*type(self).model_fields}, "without task.scheme.policies or task.scheme.table")
+        elif self.table_options:
+            self._refuse_any({"table_options"}, "beside policy records")
         elif self.period is None:
             raise ValueError(
                 "policy records need the years for which they hold every death, as in task.scheme.period=[2015,2024]"
@@ -69,7 +73,13 @@ class Scheme(Prior, Records):
         if self.policies and self.period is not None:
             file = Path(self.policies).expanduser()
             return read_policies(file, period=self.period, factors=self.factors, **self._reading())
-        return read_table(Path(self.table).expanduser(), **self._reading()) if self.table else None
+        if not self.table:
+            return None
+        keys = (*TABLE_KEYS, "exposures")
+        if stray := [key for key in self.table_options or () if key not in keys]:
+            raise unknown("key of task.scheme.table_options:", stray[0], keys)
+        with advising(keys, "task.scheme.table_options={{'{name}': {value}}}"):
+            return read_table(Path(self.table).expanduser(), **self._reading() | (self.table_options or {}))
 
 
 class Book(Records):

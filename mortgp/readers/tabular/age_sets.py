@@ -151,8 +151,8 @@ def _require_subtotals(
         first, second = (label([*spans][i]) for i in (one, other))
         raise MortgpError(
             f"The age groups {first} and {second} overlap, in lines {line[table, one]} and {line[table, other]}, and "
-            "neither is the sum of others. Select `ages` without them, or leave one out by its label, as in "
-            "`labels={'age': {'0-4': None}}`."
+            "neither is the sum of others. Select `ages` without them, or leave one out, as in "
+            f"`labels={{'age': {{'{first}': None}}}}`."
         )
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -127,7 +127,13 @@ def _given_once(header: Header) -> list[int]:
         repeats = any(a and a == b for a, b in pairwise(cells))
         if cells and cells[0] and not repeats and 2 * cells.count("") >= len(cells):
             found.append(i)
-    return found
+    keys = (header.column(i)[:end] for i in header.keys.values())
+    filled = [
+        [*accumulate(x, lambda a, b: b or a)] if i in found else x
+        for i, x in zip(header.keys.values(), keys, strict=True)
+    ]
+    # Where rows would come out alike, a blank is a label of its own, such as a total.
+    return found if len({*zip(*filled, strict=True)}) >= end - header.sample[:end].count(header.row) else []
 
 
 def _carried_down(blocks: Iterable[Block], carried: Sequence[int], header: Header) -> Iterator[Block]:

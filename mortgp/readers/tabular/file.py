@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mortgp.data.age_labels import age_of
 from mortgp.data.tidy import KEYS, require_places, row_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.blocks import Sheet
@@ -159,7 +161,8 @@ def _count_day(header: Header, layout: Layout, file: str, notices: list[str]) ->
     if day:
         notices.append(
             f"{file} counts people on {_DAYS[day]}, so a year's exposure is the mean of the counts at its start and "
-            f"at its end.{'' if layout.population else ' To take the counts as they are, give `population=exposure`.'}"
+            "at its end."
+            + ("" if layout.population else " To take them as they are, give `population='exposure'`.")
         )
     return day
 
@@ -181,7 +184,12 @@ def _labelled(cells: pd.DataFrame, header: Header, layout: Layout, role: Role) -
     keys = [name for name in cells if name not in measures_of(cells)]
     for name in keys:
         labels = layout.labels.get(name, {})
-        cells[name] = relabelled(cells[name], lambda text, labels=labels: translated(text, labels))  # type: ignore[misc]
+        if name == "age":  # a group is known by any of its spellings
+            meant = {str(age_of(old)): new for old, new in labels.items() if age_of(old)}
+            labels = {x: meant[str(age_of(x))] for x in levels_of(cells[name]) if str(age_of(x)) in meant} | {
+                **labels
+            }
+        cells[name] = relabelled(cells[name], partial(translated, labels=labels))
     where = {**role.hints.where, **layout.where}
     places = [place_of(name, header) for name in where]
     chosen = [header.names[place] if isinstance(place, int) else place for place in places]
@@ -231,7 +239,7 @@ def _placed(
 ) -> pd.DataFrame:
     """The rows of the selected ages, with their age groups and years as numbers."""
     valued = ~cells[measures_of(cells)].isin(MISSING).all(axis=1).to_numpy()
-    ages = ages_of(cells, valued, bool(layout.age_starts), role.grid, selection.ages)
+    ages = ages_of(cells, valued, layout, role.grid, selection.ages)
     lower, width = ages["age"], ages["age_width"]
     kept = ~np.isnan(lower) | ("age_width" in cells)
     if (unread := ~kept & valued).any():

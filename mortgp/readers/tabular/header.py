@@ -22,7 +22,7 @@ from mortgp.readers.tabular.across import (
     with_upper_rows,
 )
 from mortgp.readers.tabular.keys import NO_PERIODS
-from mortgp.readers.tabular.layout import MEASURES, Layout, Role, as_list
+from mortgp.readers.tabular.layout import MEASURES, Layout, Position, Role, as_list
 from mortgp.readers.tabular.naming import LeftOut, given_names, names_of, positions
 
 _PACKED = re.compile(r"((?:[^,\\]+,)+[^,\\]+)\\[^,\\]+")  # `unit,sex,age,geo\time`
@@ -107,7 +107,7 @@ def find_header(sheet: Sheet, layout: Layout, role: Role) -> Header:
         if not _lacking(header, layout):
             return _settled(header, layout, role, sheet.document.name)
         tried.append(header)
-    raise _no_header(tried, layout)
+    raise _no_header(tried, layout, role)
 
 
 def part_of_year(header: str) -> str | None:
@@ -214,7 +214,7 @@ def _lacking(header: Header, layout: Layout) -> list[str]:
     return absent or ([] if any(header.written[i] for i in header.values) else ["deaths or rate"])
 
 
-def _no_header(tried: Sequence[Header], layout: Layout) -> MortgpError:
+def _no_header(tried: Sequence[Header], layout: Layout, role: Role) -> MortgpError:
     if not tried:
         return MortgpError("The file is empty.")
     # The likeliest has the most standard names, and then the width of the rows below.
@@ -228,15 +228,35 @@ def _no_header(tried: Sequence[Header], layout: Layout) -> MortgpError:
         ),
     )
     absent = _lacking(header, layout)
+    absent = ["exposure"] if role.holds == "exposure" and absent == ["deaths or rate"] else absent
     said = f"The header in line {header.line} lacks the columns {listing(absent)}. "
     said += f"It has {listing(repr(cell[:60]) for cell in header.written)}. "
     if "year" in absent and any(map(words.PERIOD.fullmatch, header.written)):
         return MortgpError(said + NO_PERIODS)
-    name = absent[0].split()[0]
-    said += f"Say which is which, by header or position, as in `columns={{'{name}': 1}}`."
-    return MortgpError(
-        said + (" For a table of one year, give it as in `fixed={'year': 2020}`." * ("year" in absent))
-    )
+    guess = _likely_columns(header, [name.split()[0] for name in absent], layout)
+    if "year" in absent and "year" not in guess:
+        return MortgpError(
+            said
+            + "If the table is of one year, give it, as in `fixed={'year': 2020}`. "
+            + "Otherwise name the column of years in `columns`."
+        )
+    example = {**layout.columns, **(guess or {absent[0].split()[0]: len(header.written)})}
+    return MortgpError(said + f"Say which is which, by header or position, as in `columns={example}`.")
+
+
+def _likely_columns(header: Header, names: Sequence[str], layout: Layout) -> dict[str, Position]:
+    """For an error's example: the first unknown column whose cells could be of each name."""
+    free = [i for i, name in enumerate(header.names) if not words.column_of(name) and i not in header.across]
+    found: dict[str, Position] = {}
+    for name in sorted(names, key=lambda name: name != "year"):
+        for i in free:
+            cells = [*filter(None, header.column(i))]
+            if 2 * sum(bool(READS.get(name, is_number)(cell)) for cell in cells) > len(cells):
+                cell = header.written[i]
+                found[name] = cell if cell and header.written.count(cell) == 1 else i + 1
+                free.remove(i)
+                break
+    return found
 
 
 def _settled(header: Header, layout: Layout, role: Role, file: str) -> Header:

@@ -16,7 +16,7 @@ from mortgp.labels import unguarded
 from mortgp.readers.decoding.notation import in_plain_notation
 from mortgp.readers.decoding.text import numbers
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.layout import MEASURES
+from mortgp.readers.tabular.layout import MEASURES, Layout
 
 SIDE = "/side"  # the column that says on which side of a change of territory people were counted
 NO_PERIODS = (
@@ -136,14 +136,15 @@ def sexes_of(cells: pd.DataFrame, asked: bool) -> pd.Categorical:
     """Female, male or total. If sexes were `asked` for, a label that is none of them is merely not selected."""
     sexes = relabelled(cells["sex"], words.sex_of)
     if sexes.isna().all() or not asked:
-        first = cells["sex"].iloc[sexes.isna().argmax()]
-        advice = f"Say what each label means, as in `labels={{'sex': {{'{first}': 'male'}}}}`."
+        unread = [label for label in levels_of(cells["sex"]) if not words.sex_of(label)]
+        example = {"sex": dict(zip(sorted(unread), ("male", "female", "total"), strict=False))}
+        advice = f"Say what each label means in this file, as in `labels={example}`."
         refuse_rows(cells, sexes.isna(), "The sex is not female, male or total, in words or letters,", advice)
     return sexes
 
 
 def ages_of(
-    cells: pd.DataFrame, valued: np.ndarray, starts: bool, grid: Grid | None, bounds: tuple[int, int] | None
+    cells: pd.DataFrame, valued: np.ndarray, layout: Layout, grid: Grid | None, bounds: tuple[int, int] | None
 ) -> dict[str, np.ndarray]:
     """The columns `age` and `age_width`; the age is NaN for a row that belongs to no group.
 
@@ -153,7 +154,7 @@ def ages_of(
         plain = in_plain_notation(cells, ("age", "age_width"), separator=",")
         return {name: numbers(plain, name) for name in ("age", "age_width")}
     groups = {label: age_of(label) for label in levels_of(cells["age"]) if not words.is_open(label)}
-    groups |= _widened({label: group for label, group in groups.items() if group}, starts, grid)
+    groups |= _widened({label: group for label, group in groups.items() if group}, layout, grid)
     if (unread := [label for label, group in groups.items() if not group]) and not _cover(
         groups.values(), bounds
     ):
@@ -173,13 +174,14 @@ def ages_of(
 
 
 def _widened(
-    groups: dict[str, tuple[int, float]], starts: bool, grid: Grid | None
+    groups: dict[str, tuple[int, float]], layout: Layout, grid: Grid | None
 ) -> dict[str, tuple[int, float]]:
     """Groups of which a table gives only the first ages."""
     firsts = sorted({first for first, _ in groups.values()})
     widths = dict(zip(firsts, [*np.diff(firsts), np.nan], strict=False))
-    if not starts:
-        if any(width > 1 for _, width in groups.values()):
+    if not layout.age_starts:
+        sparse = layout.absent == "zero" and any(age % 5 for age in firsts if age > 1)
+        if sparse or any(width > 1 for _, width in groups.values()):
             return {}
         if grid and all(
             age in grid.ages.lower for age in firsts if grid.ages.lower[0] <= age < grid.ages.upper[-1]

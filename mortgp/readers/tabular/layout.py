@@ -1,6 +1,8 @@
 """What the user, and a source's own conventions, say of a table."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -107,6 +109,23 @@ class Layout:
         shared = Layout(**{name: getattr(self, name) for name in _SHARED})
         columns = {name: x for name, x in self.columns.items() if name == "exposure" or name not in MEASURES}
         return replace(shared, columns=columns, ignore=[x for x in self.ignore if isinstance(x, str)])
+
+
+@contextmanager
+def of_second_table() -> Iterator[None]:
+    """Reword the advice in an error, where the option that it spells out would not reach the exposures' table."""
+
+    def reworded(advice: re.Match[str]) -> str:
+        by_position = advice[1] in ("columns", "ignore") and re.search(r"[\[ ]\d+[\]},]", advice[2])
+        if advice[1] not in OPTIONS or (advice[1] in _SHARED and not by_position):
+            return advice[0]
+        return f"`exposure_options={{'{advice[1]}': {advice[2]}}}`"
+
+    try:
+        yield
+    except MortgpError as error:
+        error.args = (re.sub(r"`(\w+)=([^`]+)`", reworded, str(error)),)
+        raise
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from mortgp.readers.tabular.exposures import Exposures
 from mortgp.readers.tabular.factors import place_columns
 from mortgp.readers.tabular.file import Table
 from mortgp.readers.tabular.keys import SIDE, factors_of, folded, only
-from mortgp.readers.tabular.layout import Layout, Recogniser, Role
+from mortgp.readers.tabular.layout import Layout, Recogniser, Role, of_second_table
 from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.totals import holds_all_causes
 from mortgp.readers.tabular.values import require_evident_unit
@@ -38,7 +38,8 @@ class Reading:
 
     def data(self, files: Sequence[Location], exposure_files: Sequence[Location] = ()) -> MortalityData:
         """The selected rows of all the files. The selection is yet to be trimmed, and the rates to be judged."""
-        people = self._people(exposure_files, files)
+        with of_second_table():
+            people = self._people(exposure_files, files)
         layout, role = self.layout, Role(apart=bool(people))
         if people:
             columns = {name: source for name, source in layout.columns.items() if name != "exposure"}

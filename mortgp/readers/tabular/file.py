@@ -77,7 +77,7 @@ class Table:
             layout = layout.over(dialect.layout)
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)
-            header = find_header(sheet, layout, role)
+            header = find_header(sheet, layout, role, dialect.header_line)
             _require_enough(header, own, role)
             notices = [*dialect.notices, *header.notices, *measure_notices(header, layout, name)]
             day = _count_day(header, layout, name, notices)

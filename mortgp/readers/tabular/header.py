@@ -97,10 +97,12 @@ class Header:
         }
 
 
-def find_header(sheet: Sheet, layout: Layout, role: Role) -> Header:
+def find_header(sheet: Sheet, layout: Layout, role: Role, first_line: int = 0) -> Header:
     """The first of the top rows that, with those above it, names an age, a year and values."""
     top, tried = sheet.top, []
     for n, (line, row) in enumerate(top[:MAX_TITLE_ROWS]):
+        if line < first_line:
+            continue
         header = _read(line, row, top[:n], top[n + 1 :], layout, role, sheet.document.separator)
         if header.across and top[n + 1 :] and (both := joined_rows(row, top[n + 1][1], min(header.across))):
             header = _read(top[n + 1][0], both, top[:n], top[n + 2 :], layout, role, sheet.document.separator)

@@ -156,6 +156,7 @@ class Dialect:
     nested_ages: bool = False  # whether wide age groups stand beside their parts, even incomplete ones
     all_causes: bool | None = None
     notices: tuple[str, ...] = ()
+    header_line: int = 0  # where the header is known to be, so that no title is tried for it
     sieve: Sieve = lambda blocks, _: blocks  # drops or relabels rows as they are read, before any selection
 
 

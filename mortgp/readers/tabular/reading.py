@@ -93,7 +93,7 @@ class Reading:
             offered = "; ".join(
                 f"{key}: {listing(sorted(labels), 6)}" for key, labels in selection.seen.items()
             )
-            said = f"It offers {offered}."
+            said = " ".join(selection.passed_over) or f"It offers {offered}."
             try:
                 selection.require_offered({})
             except MortgpError as error:

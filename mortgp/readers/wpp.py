@@ -2,51 +2,60 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import dropwhile
 
 import numpy as np
 import pyarrow as pa
 
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.blocks import Block, Sheet
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS
 from mortgp.readers.tabular.keys import NO_PERIODS
 from mortgp.readers.tabular.layout import Dialect, Layout, Request
 from mortgp.readers.tabular.words import PERIOD
 
-_OF_PLACES = (
+_OF_PLACES = ("locid", "iso3code", "iso2code", "sdmxcode", "loctypeid", "loctypename", "parentid")
+_UNREAD = (
+    *_OF_PLACES,
     "sortorder",
-    "locid",
     "notes",
-    "iso3_code",
-    "iso2_code",
-    "sdmx_code",
-    "loctypeid",
-    "loctypename",
-    "parentid",
+    "varid",
+    "variant",
+    "midperiod",
+    "sexid",
+    "agegrpstart",
+    "agegrpspan",
 )
-_UNREAD = (*_OF_PLACES, "varid", "variant", "midperiod", "sexid", "agegrpstart", "agegrpspan")
+_KEYS = {"location": "country", "agegrp": "age"}
+_COUNT = re.compile(r"(deaths?|pop)(male|female|total)")
 _FIRST_REGION = 900  # the numbers of countries lie below
 _FIRST_YEARLY = 2022  # the first revision with deaths and life tables by single years
 
 
 def recognise(sheet: Sheet, holds: str) -> Dialect | None:
     """By its columns. The revision shows only in the file's name."""
-    rows = [[cell.lower() for cell in row] for _, row in sheet.top]
-    start = next((n for n, row in enumerate(rows) if {"locid", "location", "time"} <= {*row}), None)
-    if start is None or not (measure := _measure(rows[start])):
+    headers = ({_bare(cell): cell for cell in row} for _, row in sheet.top[:MAX_TITLE_ROWS])
+    header = next((names for names in headers if {"locid", "location", "time"} <= {*names}), {})
+    counts = {cell: match for word, cell in header.items() if (match := _COUNT.fullmatch(word))}
+    counted = {"exposure" if match[1] == "pop" else "deaths" for match in counts.values()}
+    measures = counted | ({"rate"} if "mx" in header else set())
+    if not measures:
         return None
-    name, first = sheet.document.name, dict(zip(rows[start], [*rows, []][start + 1], strict=False))
-    _require_readable(name, rows[start], first.get("time", ""), measure, holds)
-    match = re.search(r"(?i)WPP[ _]?(20\d\d)", name)
-    revision = int(match[1]) if match else None
+    name, first = sheet.document.name, _first_row(sheet, header["locid"])
+    _require_readable(name, header, first.get("time", ""), measures, holds)
+    revision = int(match[1]) if (match := re.search(r"(?i)WPP[ _]?(20\d\d)", name)) else None
+    alone = min(counted) if len(measures) == 1 and counted else None
     layout = Layout(
-        columns={"country": "Location"},
-        ignore=_UNREAD,
-        per=1 if measure == "rate" else None,
-        scale={} if measure == "rate" else {measure: 1000},
-        population=_count_day(name, first) if measure == "exposure" else None,
+        columns={key: header[word] for word, key in _KEYS.items() if word in header},
+        ignore=[header[word] for word in _UNREAD if word in header],
+        labels={"sex": {cell: match[2] for cell, match in counts.items()}} if alone else {},
+        measure=alone,
+        per=1 if "rate" in measures else None,
+        scale=dict.fromkeys(counted, 1000),
+        population=_count_day(name, first) if "exposure" in counted else None,
     )
     edition = (
         f" ({revision}). World Population Prospects {revision}"
@@ -70,15 +79,19 @@ def recognise(sheet: Sheet, holds: str) -> Dialect | None:
     )
 
 
-def _measure(header: list[str]) -> str | None:
-    prefixes = {"death": "deaths", "deaths": "deaths", "pop": "exposure"}
-    counted = (
-        measure for x, measure in prefixes.items() if {f"{x}male", f"{x}female", f"{x}total"} & {*header}
-    )
-    return "rate" if "mx" in header else next(counted, None)
+def _bare(header: str) -> str:
+    """The same for `ISO3_code`, `iso3 code` and `Iso3Code`."""
+    return re.sub(r"[\W_]", "", header.lower())
 
 
-def _require_readable(name: str, header: list[str], time: str, measure: str, holds: str) -> None:
+def _first_row(sheet: Sheet, known: str) -> dict[str, str]:
+    """The first row that has a year, under the header in which one cell is known."""
+    header, *below = dropwhile(lambda row: known not in row, (row for _, row in sheet.top))
+    rows = (dict(zip(map(_bare, header), row, strict=False)) for row in below)
+    return next((row for row in rows if row.get("time", "")[:1].isdigit()), {})
+
+
+def _require_readable(name: str, header: Collection[str], time: str, measures: set[str], holds: str) -> None:
     if PERIOD.fullmatch(time):
         raise MortgpError(
             f"Its years are periods, such as {time}. {NO_PERIODS} WPP has them since {_FIRST_YEARLY}."
@@ -91,11 +104,11 @@ def _require_readable(name: str, header: list[str], time: str, measure: str, hol
         raise MortgpError(
             "It holds percentages, and no numbers of people. Use PopulationExposureBySingleAgeSex."
         )
-    if measure == "exposure" and holds == "deaths":
+    if measures == {"exposure"} and holds == "deaths":
         raise MortgpError(
             "It holds WPP's populations, and no deaths. Name it in `exposures`, beside a table of deaths."
         )
-    if measure != "exposure" and holds == "exposure":
+    if "exposure" not in measures and holds == "exposure":
         raise MortgpError(
             "It holds WPP's deaths or rates, and no exposures. Name one of its Population files."
         )
@@ -128,9 +141,9 @@ class _Sieve:
             block = self._of_years(self._of_places(block))
             self._require_one_variant(block)
             yield block
-        if self.regions and self.of_deaths:
+        if self.regions:
             self.request.notices.append(
-                f"In {self.file}, regions and groups of countries were left out: {listing(sorted(self.regions), 3)}. "
+                f"WPP's regions and groups of countries were left out: {listing(sorted(self.regions), 3)}. "
                 "To read one, name it in `countries`."
             )
         if self.projected:
@@ -138,17 +151,17 @@ class _Sieve:
 
     @cached_property
     def _place(self) -> dict[str, int]:
-        return {cell.lower(): i for i, cell in enumerate(self.request.written)}
+        return {_bare(cell): i for i, cell in enumerate(self.request.written)}
 
     def _wanted(self, *headers: str) -> list[str]:
         """The labels that `where` asks of any of these columns."""
         return [
-            x for name, labels in self.request.layout.where.items() if name.lower() in headers for x in labels
+            x for name, labels in self.request.layout.where.items() if _bare(name) in headers for x in labels
         ]
 
     def _of_places(self, block: Block) -> Block:
         """A place that is asked for by a code bears that code."""
-        number, name, iso = self._place["locid"], self._place["location"], self._place.get("iso3_code")
+        number, name, iso = self._place["locid"], self._place["location"], self._place.get("iso3code")
         asked = {
             label.casefold(): label for label in (*(self.request.countries or ()), *self._wanted("location"))
         }
@@ -160,11 +173,7 @@ class _Sieve:
             label = next((asked[x.casefold()] for x in codes if x.casefold() in asked), row[name])
             if label.casefold() in asked and not self._wanted(*_OF_PLACES):
                 self._require_one_place(label, row[number])
-            is_region = (
-                not row[iso]
-                if iso is not None
-                else row[number].isdecimal() and int(row[number]) >= _FIRST_REGION
-            )
+            is_region = not any(codes[:-1]) and row[number].isdecimal() and int(row[number]) >= _FIRST_REGION
             if is_region and not chosen:
                 self.regions.add(label)
             labels.append(label)
@@ -216,7 +225,9 @@ class _Sieve:
         first, last = self.request.years or (0, 9999)
         rows = block.passing(self._place["time"], lambda x: not x.isdecimal() or first <= int(x) <= last)
         found = block.columns[place].filter(pa.array(rows)).unique().to_pylist()
-        self.variants.update(x for x in found if x.casefold() in wanted or not (wanted or x == "Estimates"))
+        self.variants.update(
+            x for x in found if x.casefold() in wanted or not (wanted or x in ("", "Estimates"))
+        )
         if len(variants := sorted(self.variants)) > 1:
             raise MortgpError(
                 f"It holds several variants, such as {listing(variants)}. Choose one, as in "

@@ -190,6 +190,13 @@ def test_a_single_file_needs_no_option(tmp_path, told_by, kinds, labels, rates):
     assert (data.provenance.all_causes, data.provenance.credits) == (True, (hmd.CREDIT,))
 
 
+@pytest.mark.parametrize("kind", ["mltper_1x1", "Mx_1x1"])
+def test_no_title_passes_for_the_header(tmp_path, kind):
+    for words in range(1, 9):
+        file = put(tmp_path / f"{kind}.txt", text(kind, " ".join(["Isle"] * words)).replace(":", "", 1))
+        assert at_80(read_table(file, sexes="male")) == [0.22 if "lt" in kind else 0.24]
+
+
 def test_a_true_rate_above_one_needs_no_unit(tmp_path):
     file = put(tmp_path / "Mx_1x1.txt", text("Mx_1x1").replace("0.120000", "1.200000", 1))
     assert at_80(read_table(file)) == [1.2, 0.24]
@@ -329,4 +336,4 @@ def test_real_life_tables_and_rates_agree_with_the_counts(real_data):
     np.testing.assert_allclose(table.rate[0], counted.rate[1], rtol=0.04, atol=6e-6)
     np.testing.assert_allclose(table.rate[0, 0], counted.rate[1, 0], atol=6e-6)
     males = read_table(folder / "mltper_1x1.txt", years=(1921, 1921))
-    assert life_expectancy(males).item() == pytest.approx(59.10, abs=0.02)  # the file's own
+    assert life_expectancy(males)["life_expectancy"].item() == pytest.approx(59.10, abs=0.02)  # the file's own

@@ -1,6 +1,7 @@
 """The layouts of World Population Prospects, with invented numbers."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -171,3 +172,24 @@ def test_what_is_not_read(read, tmp_path):
     totals = write(tmp_path / "totals.csv.gz", f"{KEYS},PopMale", [f"{PLACES[3]},2,Medium,2020,2020.5,1.0"])
     with pytest.raises(MortgpError, match="totals over all ages"):
         read(exposures=totals)
+
+
+@pytest.mark.parametrize(
+    "respelled", [str.lower, lambda text: re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower()]
+)
+def test_headers_that_a_script_has_tidied(tmp_path, respelled):
+    files = [counts(tmp_path, name) for name in ("WPP2024_Deaths", "people")]
+    for file in files:
+        header, *rows = gzip.decompress(file.read_bytes()).decode("utf-8-sig").splitlines()
+        write(file, respelled(header), rows)
+    data = read_table(files[0], exposures=files[1], countries="UTO")
+    np.testing.assert_allclose([data.deaths[:, 0, 0], data.exposure[:, 0, 0]], [[40, 80], [800, 400]])
+
+
+def test_deaths_and_people_joined_in_one_file_are_both_in_thousands(tmp_path):
+    header = f"{KEYS},AgeGrp,DeathMale,DeathFemale,PopMale,PopFemale"
+    file = write(
+        tmp_path / "joined.csv.gz", header, [f"{PLACES[3]},2,Medium,2020,2020.5,90,0.02,0.01,0.1,0.2"]
+    )
+    data = read_table(file)
+    np.testing.assert_allclose([data.deaths[:, 0, 0], data.exposure[:, 0, 0]], [[10, 20], [200, 100]])

@@ -7,7 +7,7 @@ from mortgp.data.age_labels import DATE
 from mortgp.data.request import SEXES
 from mortgp.errors import MortgpError
 from mortgp.readers.decoding.blocks import Sheet
-from mortgp.readers.decoding.text import Document
+from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document
 from mortgp.readers.hmd.kinds import LIFE_TABLES, Kind
 from mortgp.readers.tabular.layout import Dialect, Layout
 
@@ -34,8 +34,8 @@ _SMOOTHED = "HMD's life tables smooth the rates of the oldest ages, from 80 at t
 
 def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | None:
     """By its title or its name, and its columns. One that is `vouched` to be HMD's may have further columns."""
-    rows = [[cell.lower() for cell in row] for _, row in sheet.top]
-    start = next((n for n, row in enumerate(rows) if "year" in row and len(row) > 3), None)
+    rows = [[cell.lower() for cell in row] for _, row in sheet.top[:MAX_TITLE_ROWS]]
+    start = next((n for n, row in enumerate(rows) if "year" in row and len(row) > 2), None)
     if start is None:
         return None
     header, document = rows[start], sheet.document
@@ -45,7 +45,7 @@ def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | N
             "Exposures_1x1.txt."
         )
     further = [name for name in header if name not in _COLUMNS]
-    if (further and not vouched) or not (vouched or "mx" in header or {*SEXES} <= {*header}):
+    if not vouched and (further or not {"mx", *SEXES} & {*header}):
         return None
     title = " ".join(cell for _, row in sheet.top[:start] for cell in row if cell)
     body = [row for _, row in sheet.top[start + 1 :]]
@@ -76,7 +76,13 @@ def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | N
         decimal="." if document.separator == " " and "," not in "".join(map("".join, body)) else None,
     )
     notices += [_SMOOTHED] * ("mx" in header)
-    return Dialect(layout, (_credit(document, title, header),), all_causes=True, notices=tuple(notices))
+    return Dialect(
+        layout,
+        (_credit(document, title, header),),
+        all_causes=True,
+        notices=tuple(notices),
+        header_line=sheet.top[start][0],
+    )
 
 
 def _kind(

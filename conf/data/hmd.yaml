@@ -1,3 +1,3 @@
-# Human Mortality Database: all causes together.
+# Human Mortality Database, or a sister database: all causes together.
 source: hmd
-path: null # <root>/hmd
+path: null # <root>/hmd; a folder or a zip

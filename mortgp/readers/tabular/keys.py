@@ -99,7 +99,30 @@ def without_totals(cells: pd.DataFrame, empty: Iterable[str], file: str, notices
                 notices.append(
                     f"In {file}, deaths {where} were left out: see lines {listing(lost.unique(), 4)}."
                 )
+    notices += _unknown_shares(cells, totals["age"], file)
     return only(cells, ~total)
+
+
+def _unknown_shares(cells: pd.DataFrame, all_ages: np.ndarray, file: str) -> list[str]:
+    """A notice where unknown ages are enough of their total to bend the rates."""
+    name = next((name for name in ("deaths", "exposure") if name in cells), None)
+    if not (name and all_ages.any() and (vague := mapped(cells["age"], words.is_unknown, bool)).any()):
+        return []
+    rows = cells[vague | all_ages]
+    table, count = row_codes(rows, ["year", *factors_of(rows)])
+    values = np.nan_to_num(pd.to_numeric(rows[name].astype(object), errors="coerce").to_numpy(float))
+    lost, whole = (
+        np.bincount(table, values * of[vague | all_ages], count)[table] for of in (vague, all_ages)
+    )
+    share = np.where((whole >= 100) & (lost < whole), lost / np.maximum(whole, 1), 0)
+    if share.max() < 0.01:
+        return []
+    years = listing(sorted({*rows["year"][share >= 0.01]}), 6)
+    where = "/".join(rows[[*factors_of(rows), "year"]].iloc[share.argmax()])
+    return [
+        f"In {file}, unknown ages hold up to {share.max():.0%} of the {name}, as in {where}. They are left out, so "
+        f"rates are too {'low' if name == 'deaths' else 'high'} in {years}."
+    ]
 
 
 def years_of(cells: pd.DataFrame, counted: bool) -> dict[str, Any]:

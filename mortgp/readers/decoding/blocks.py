@@ -1,5 +1,6 @@
 """A table of any format as its top rows and then blocks of columns, so that a large file is never held whole."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -71,6 +72,7 @@ class Sheet:
     top: list[Row]
     rest: Rows | None  # of a file that is not text, and so is read once
     credits: tuple[str, ...] = ()
+    titles: str = ""  # a pattern for the cells of which only its first group counts
 
     @classmethod
     def read(cls, location: Location, encoding: str | None, name: str | None, decimal: str | None) -> "Sheet":
@@ -85,8 +87,20 @@ class Sheet:
             return cls(replace(document, notices=notices), top, rows, found.credits)
         return cls(document, top, None if document.encoding else rows)
 
+    def without_titles(self, pattern: str) -> "Sheet":
+        """The sheet with only the code in cells such as `AT: Austria`; the pattern's first group is the code."""
+        if not pattern:
+            return self
+        top = [(line, [re.sub(pattern, r"\1", cell) for cell in cells]) for line, cells in self.top]
+        return replace(self, top=top, titles=pattern)
+
     def blocks(self, width: int, after: int) -> Iterator[Block]:
         """The rows below a line that are not blank."""
+        for block in self._blocks(width, after):
+            cut = (pc.replace_substring_regex(column, self.titles, r"\1") for column in block.columns)
+            yield replace(block, columns=[*cut]) if self.titles else block
+
+    def _blocks(self, width: int, after: int) -> Iterator[Block]:
         if self.rest is not None:
             yield from _batched((row for row in chain(self.top, self.rest) if row[0] > after), width)
         separator = self.document.separator

@@ -71,6 +71,7 @@ class Table:
             dialect = next(filter(None, (recognise(sheet, role.holds) for recognise in dialects)), Dialect())
             dialect = replace(dialect, credits=(*dialect.credits, *sheet.credits))
             layout = layout.over(dialect.layout)
+            sheet = sheet.without_titles(dialect.titles)
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)
             header = find_header(sheet, layout, role)
@@ -84,7 +85,10 @@ class Table:
             if cells.empty:
                 return None
             cells, lost_causes = _labelled(cells, header, layout, role)
-            cells = without_marks(cells, layout, dialect.flags, name, notices)
+            cells = without_marks(cells, layout, dialect, name, notices)
+            header = header.with_names(
+                {i: LeftOut("flags") for key, i in header.keys.items() if key in dialect.flag_columns}
+            )
             cells = without_totals(cells, ("0", *MISSING), name, notices)
             cells = _of_sexes(cells, selection, role, notices)
             frame = _placed(cells, layout, role, selection, bool(day), name, notices) if len(cells) else cells
@@ -92,6 +96,8 @@ class Table:
                 return None
             frame = frame.assign(**values_of(frame, header, layout, sheet.document.separator))
             frame, header = _with_sound_factors(frame, header, layout, role, name, notices)
+            if (frame := dialect.refined(frame, name, notices)).empty:
+                return None
             if "probability" in frame:
                 frame = with_rates(frame, name, notices)
         return cls(sheet.document, dialect, layout, header, frame, notices, day, lost_causes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mortgp.data.grid import Grid
 from mortgp.errors import MortgpError, listing, unknown
@@ -12,6 +13,7 @@ from mortgp.readers.decoding.blocks import Sheet
 
 MEASURES = ("deaths", "exposure", "rate", "probability")
 Position = str | int  # a header, or a column's number from 1
+Refiner = Callable[[pd.DataFrame, str, list[str]], pd.DataFrame]  # with the file's name, and its notices
 _CHOICES: dict[str, Sequence[object]] = {
     "measure": MEASURES,
     "decimal": (".", ","),
@@ -98,6 +100,9 @@ class Layout:
                 merged[name] = [*own, *(item for item in other if item not in (*self.zero, *self.missing))]
             else:
                 merged[name] = other if own is None else own
+        taken = {str(x).lower() for given in (*self.columns.values(), self.ignore) for x in as_list(given)}
+        free = {name: x for name, x in defaults.columns.items() if str(x).lower() not in taken}
+        merged["columns"] = {**free, **self.columns}
         names = {*self.labels} & {*defaults.labels}
         merged["labels"] |= {name: {**defaults.labels[name], **self.labels[name]} for name in names}
         return Layout(**merged)
@@ -116,6 +121,12 @@ class Dialect:
     layout: Layout = field(default_factory=Layout)
     credits: tuple[str, ...] = ()
     flags: str = ""  # a pattern for the remarks that follow a value in its cell
+    flag_columns: tuple[
+        str, ...
+    ] = ()  # the names in `layout.columns` of such remarks in columns of their own
+    legend: Mapping[str, str] = field(default_factory=dict)  # what each letter of a flag means
+    titles: str = ""  # a pattern for cells that add a title to a code, which is its first group
+    refined: Refiner = lambda frame, file, notices: frame  # the source's own last step on the tidy rows
     nested_ages: bool = False  # whether wide age groups stand beside their parts, even incomplete ones
     all_causes: bool | None = None
 

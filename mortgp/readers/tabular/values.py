@@ -1,7 +1,8 @@
 """From the text of values to deaths, person-years and central rates."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,10 @@ import pyarrow.compute as pc
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.notation import as_column, in_plain_notation, texts_of
-from mortgp.readers.decoding.text import numbers
+from mortgp.readers.decoding.text import MISSING, numbers
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.header import Header
-from mortgp.readers.tabular.layout import MEASURES, Layout
+from mortgp.readers.tabular.layout import MEASURES, Dialect, Layout
 
 _MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."
 
@@ -24,23 +25,38 @@ def measures_of(frame: pd.DataFrame) -> list[str]:
 
 
 def without_marks(
-    cells: pd.DataFrame, layout: Layout, flags: str, file: str, notices: list[str]
+    cells: pd.DataFrame, layout: Layout, dialect: Dialect, file: str, notices: list[str]
 ) -> pd.DataFrame:
     """The values without the flags that follow them, and with the marks for zero and for none replaced."""
-    counts: Counter[str] = Counter()
-    for name in measures_of(cells) if flags or layout.zero or layout.missing else ():
+    apart = [name for name in dialect.flag_columns if name in cells]
+    flags = [pd.Series(cells[name].array, cells["year"]) for name in apart]
+    flags = [each[~each.isin(MISSING)].astype(str) for each in flags]
+    for name in measures_of(cells) if dialect.flags or layout.zero or layout.missing else ():
         texts = texts_of(cells[name])
-        if flags:
-            found = pc.struct_field(pc.extract_regex(texts, rf"\d *(?P<flag>{flags})$"), "flag").drop_null()
-            counts.update({entry["values"]: entry["counts"] for entry in found.value_counts().to_pylist()})
-            texts = pc.replace_substring_regex(texts, rf"([^\pL ]) *(?:{flags})$", r"\1")
+        if dialect.flags:
+            parts = pc.extract_regex(texts, rf"^(?P<value>.*[\d:])\s*(?P<flag>{dialect.flags})$")
+            found = pc.struct_field(parts, "flag")
+            flags.append(pd.Series(found.drop_null().to_numpy(), cells["year"][np.asarray(found.is_valid())]))
+            texts = pc.coalesce(pc.struct_field(parts, "value"), texts)
         for marks, text in ((layout.zero, "0"), (layout.missing, "")):
             texts = pc.if_else(pc.is_in(texts, pa.array(marks, pa.string())), text, texts)
         cells = cells.assign(**{name: as_column(texts)})
-    if counts:
-        shown = listing(f"{flag} ({count:,})" for flag, count in counts.most_common())
-        notices.append(f"In {file}, flagged values are taken as they are. The flags are {shown}.")
-    return cells
+    if flags := [each for each in flags if len(each)]:
+        notices.append(_flag_notice(pd.concat(flags), dialect.legend, file))
+    return cells.drop(columns=apart)
+
+
+def _flag_notice(flags: pd.Series, legend: Mapping[str, str], file: str) -> str:
+    """`flags` are indexed by their years."""
+    years: dict[str, Counter[str]] = defaultdict(Counter)
+    for (year, flag), count in Counter(zip(flags.index, flags, strict=True)).items():
+        letters = flag.replace("@", "")
+        for meaning in {legend[x] for x in letters} if {*letters} <= {*legend} else [flag]:
+            years[meaning][year] += count
+    shown = (f"{meaning}, {x.total():,} in {listing(sorted(x), 5)}" for meaning, x in sorted(years.items()))
+    return (
+        f"In {file}, flagged values are taken as they are, and withheld ones are missing: {'; '.join(shown)}."
+    )
 
 
 def values_of(cells: pd.DataFrame, header: Header, layout: Layout, separator: str) -> dict[str, np.ndarray]:

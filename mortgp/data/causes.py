@@ -8,6 +8,7 @@ from mortgp.errors import MortgpError, listing, unknown
 
 Causes = str | Mapping[str, str | int | Iterable[str | int]]
 ICD_RANGE = re.compile(r"([A-Z])(\d\d)(?:\s*-\s*([A-Z])(\d\d))?")
+_SUBRANGE = re.compile(r"([A-Z]\d\d)(?:\.(\d))?(?:-([A-Z]\d\d)(?:\.(\d))?)?")
 
 
 def icd_codes(ranges: str) -> frozenset[str]:
@@ -21,6 +22,18 @@ def icd_codes(ranges: str) -> frozenset[str]:
         if last < first:
             raise MortgpError(f"The ICD-10 range {part} runs backwards.")
         codes.update(f"{chr(n // 100)}{n % 100:02d}" for n in range(first, last + 1))
+    return frozenset(codes)
+
+
+def subcodes(ranges: str) -> frozenset[str]:
+    """The four-character codes in `*U03,X60-X84,Y87.0`; none if the text is something else."""
+    codes: set[str] = set()
+    for part in re.sub(r"[*\s]", "", ranges).split(","):
+        if not (match := _SUBRANGE.fullmatch(part)):
+            return frozenset()
+        first, low, last, high = match.groups() if match[3] else match.groups()[:2] * 2
+        every = (f"{code}{digit}" for code in icd_codes(f"{first}-{last}") for digit in range(10))
+        codes.update(code for code in every if f"{first}{low or 0}" <= code <= f"{last}{high or 9}")
     return frozenset(codes)
 
 

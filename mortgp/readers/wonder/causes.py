@@ -5,16 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mortgp.data.causes import Cause, icd_codes
+from mortgp.data.causes import Cause, icd_codes, subcodes
 from mortgp.errors import MortgpError, listing
 
-_RANGE = re.compile(r"([A-Z]\d\d)(?:\.(\d))?(?:-([A-Z]\d\d)(?:\.(\d))?)?")
 _RESIDUAL = "D65-H93,K00-N98"  # where the 113-cause list's "All other diseases (Residual)" lies
 
 
 def cause_label(title: str, code: str) -> str:
     """The code if it is an ICD-10 range; else the title, which in the cause lists ends with the ranges."""
-    return code.replace("*", "") if _subcodes(code) else title.lstrip("#")
+    return code.replace("*", "") if subcodes(code) else title.lstrip("#")
 
 
 def filter_label(chosen: str) -> str:
@@ -22,9 +21,9 @@ def filter_label(chosen: str) -> str:
     bare = chosen
     while (shorter := re.sub(r"\s*\([^()]*\)", "", bare)) != bare:
         bare = shorter
-    ranges = [text for text in re.findall(r"\(([^()]*)\)", chosen) if _subcodes(text)]
+    ranges = [text for text in re.findall(r"\(([^()]*)\)", chosen) if subcodes(text)]
     codes = re.sub(r"[;,]\s*", ",", bare)
-    return cause_label(chosen, codes if _subcodes(codes) or len(ranges) < 2 else ",".join(ranges))
+    return cause_label(chosen, codes if subcodes(codes) or len(ranges) < 2 else ",".join(ranges))
 
 
 def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np.ndarray, list[str]]:
@@ -33,7 +32,7 @@ def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np
     Causes lie on the first axis of `deaths`; the second holds the likely deaths, the least and the most.
     A cause that holds others is replaced by what they leave of it, or dropped if they leave nothing.
     """
-    codes = [_subcodes(label) or _subcodes(label.rpartition("(")[2].rstrip(")")) for label in labels]
+    codes = [subcodes(label) or subcodes(label.rpartition("(")[2].rstrip(")")) for label in labels]
     children: dict[int, list[int]] = {i: [] for i in range(len(labels))}
     innermost: dict[str, int] = {}
     for i in sorted(children, key=lambda i: -len(codes[i])):
@@ -65,15 +64,3 @@ def disjoint(labels: Sequence[str], deaths: np.ndarray) -> tuple[list[Cause], np
     if len(causes) > 1 and (uncoded := [cause.label for cause in causes if not cause.icd]):
         notices.append(f"With no ICD-10 codes, so not checked for nesting: {listing(uncoded, 4)}.")
     return causes, np.stack(kept), notices
-
-
-def _subcodes(ranges: str) -> frozenset[str]:
-    """The four-character codes in `*U03,X60-X84,Y87.0`; none if the text is something else."""
-    codes: set[str] = set()
-    for part in re.sub(r"[*\s]", "", ranges).split(","):
-        if not (match := _RANGE.fullmatch(part)):
-            return frozenset()
-        first, low, last, high = match.groups() if match[3] else match.groups()[:2] * 2
-        every = (f"{code}{digit}" for code in icd_codes(f"{first}-{last}") for digit in range(10))
-        codes.update(code for code in every if f"{first}{low or 0}" <= code <= f"{last}{high or 9}")
-    return frozenset(codes)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mortgp.readers import (
         MissingFiles,
         read_book,
+        read_eurostat,
         read_hcd,
         read_hmd,
         read_policies,
@@ -38,6 +39,7 @@ __all__ = [
     "load_model",
     "models",
     "read_book",
+    "read_eurostat",
     "read_hcd",
     "read_hmd",
     "read_policies",
@@ -51,6 +53,7 @@ __all__ = [
 _NAMES = {
     "data": ("MortalityData", "simulate"),
     "data.scheme_simulator": ("simulate_scheme",),
+    "readers.eurostat": ("read_eurostat",),
     "readers.policies": ("read_book", "read_policies"),
     "errors": ("MortgpError",),
     "evaluation": ("backtest", "select"),

@@ -1,6 +1,6 @@
 name: download
-url: https://cdn.who.int/media/docs/default-source/world-health-data-platform/mortality-raw-data/
-files: null # all of them, or a list such as [mort_pop.zip,morticd10_part6.zip]
+url: null # the source's own, or the folder of a mirror
+files: null # WHO's twelve or Eurostat's usual two; or a list such as [mort_pop.zip] or [hlth_cd_aro]
 retries: 3
 timeout: 60 # seconds of silence before an attempt is given up
-refresh: false # fetch again the files that are already here; WHO revises them in place
+refresh: false # fetch again the files that are already here; the sources revise them in place

@@ -12,7 +12,7 @@ from mortgp.data import MortalityData
 from mortgp.data.selection import inclusive_range
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.options import Options
-from mortgp.readers import MissingFiles, hcd, hmd, who
+from mortgp.readers import MissingFiles, eurostat, hcd, hmd, who
 from mortgp.readers.tabular.layout import OPTIONS
 
 
@@ -31,6 +31,7 @@ READERS = {
     "hmd": Reader(mortgp.read_hmd, ("path",), hmd.available),
     "hcd": Reader(mortgp.read_hcd, ("path", "causes", "exposures"), hcd.available),
     "who": Reader(mortgp.read_who, ("path", "causes", "exposures"), who.available),
+    "eurostat": Reader(mortgp.read_eurostat, ("path", "causes", "exposures"), eurostat.available),
     "wonder": Reader(mortgp.read_wonder, ("path", "causes")),
     "table": Reader(mortgp.read_table, ("path", "causes", "exposures", *TABLE_KEYS)),
 }

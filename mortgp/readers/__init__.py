@@ -1,6 +1,7 @@
 """Readers: a folder a source, each giving `MortalityData`."""
 
 from mortgp.errors import MissingFiles
+from mortgp.readers.eurostat import read_eurostat
 from mortgp.readers.hcd import read_hcd
 from mortgp.readers.hmd import read_hmd
 from mortgp.readers.policies import read_book, read_policies
@@ -11,6 +12,7 @@ from mortgp.readers.wonder import read_wonder
 __all__ = [
     "MissingFiles",
     "read_book",
+    "read_eurostat",
     "read_hcd",
     "read_hmd",
     "read_policies",

@@ -12,13 +12,14 @@ from mortgp.data.request import Names, selected
 from mortgp.data.simulator import COUNTRIES as SIMULATED
 from mortgp.errors import MortgpError, log
 from mortgp.files import PathLike
+from mortgp.readers import eurostat
 from mortgp.readers.decoding.locate import named_locations
 from mortgp.readers.tabular.layout import OPTIONS, Layout, Position, Recogniser
 from mortgp.readers.tabular.reading import Reading
 from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.totals import with_causes
 
-DIALECTS: tuple[Recogniser, ...] = ()
+DIALECTS: tuple[Recogniser, ...] = (eurostat.recognise,)
 
 
 def read_table(

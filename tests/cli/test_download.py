@@ -1,5 +1,6 @@
-"""`task=download`, against a server on loopback. No test calls WHO."""
+"""`task=download`, against a server on loopback. No test calls WHO or Eurostat."""
 
+import gzip
 import hashlib
 import io
 import threading
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from mortgp.readers import fetching
 from mortgp.readers.who import download as who_download
 
 
@@ -22,11 +24,14 @@ def zipped(text):
 @pytest.fixture
 def server(command, monkeypatch, tmp_path):
     """Answers with each of `faults` in turn, and then with `body`."""
-    state = SimpleNamespace(body=zipped("invented"), faults=[], agents=[], folder=tmp_path / "data/who")
+    state = SimpleNamespace(
+        body=zipped("invented"), faults=[], agents=[], paths=[], folder=tmp_path / "data/who"
+    )
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             state.agents.append(self.headers["User-Agent"])
+            state.paths.append(self.path)
             fault = state.faults.pop(0) if state.faults else 200
             body = b"<html>Please wait</html>" if fault == "page" else state.body
             self.send_response(fault if isinstance(fault, int) else 200)
@@ -37,7 +42,7 @@ def server(command, monkeypatch, tmp_path):
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(who_download, "FIRST_PAUSE", 0)
+    monkeypatch.setattr(fetching, "FIRST_PAUSE", 0)
     monkeypatch.setenv("no_proxy", "*")
     with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
@@ -82,7 +87,7 @@ def test_a_refusal_is_not_retried_and_gives_the_address(server):
 
 
 def test_a_file_past_the_limit_is_refused(server, monkeypatch):
-    monkeypatch.setattr(who_download, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(fetching, "MAX_FILE_BYTES", 10)
     assert "larger than the limit" in server.run().err
 
 
@@ -93,3 +98,18 @@ def test_passwords_and_mistakes_are_refused_before_any_request(server):
     assert "Unknown WHO file" in server.run("task.files=[other.zip]").err
     assert "goes with data=who" in server.run("data=hmd").err
     assert not server.agents
+
+
+def test_eurostats_files_are_fetched_as_the_error_advises_and_then_read(server, command):
+    table = "freq,unit,sex,age,geo\\TIME_PERIOD\t2000 \t2001 \nA,NR,F,Y90,SE\t{0} \t{0} \n"
+    advice = "'task.files=[demo_magec,demo_pjan]'"
+    assert advice in command("task=inspect", "data=eurostat").err
+    server.body, server.faults = gzip.compress(b"<queued/>"), ["page"]
+    assert "holds no table" in server.run("data=eurostat", advice.strip("'")).err
+    for dataset, value in (("demo_magec", 20), ("demo_pjan", 100)):
+        server.body = gzip.compress(table.format(value).encode())
+        assert server.run("data=eurostat", f"task.files=[{dataset}]").status == 0
+        assert server.paths[-1] == f"/{dataset}?format=TSV&compressed=true"
+    assert server.run("data=eurostat").out.count("already here") == 2
+    assert "SWE" in command("task=inspect", "data=eurostat").out
+    assert "Unknown Eurostat dataset" in server.run("data=eurostat", "task.files=[demo_mager]").err

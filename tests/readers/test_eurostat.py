@@ -341,3 +341,16 @@ def test_a_table_of_another_layout_is_sent_to_read_table(tmp_path):
     with pytest.raises(mg.MortgpError, match="goes to `read_table`"):
         mg.read_eurostat(file)
     assert not mg.read_table(file).provenance.credits
+
+
+def test_the_old_data_explorers_csv_is_read(folder):
+    header = '"TIME","GEO","UNIT","SEX","AGE","ICD10","Value","Flag and Footnotes"\n'
+    row = '"{}","Sweden","Number","Females","From 70 to 74 years","{}","{}","p"\n'
+    total = "All causes of death (A00-Y89) excluding S00-T98"
+    (file := folder / "old.csv").write_text(
+        header + row.format(2000, total, "2,332") + row.format(2000, "Falls", "1,000.0")
+    )
+    people = tsv(folder / "people.tsv", "sex,age,geo", {"F,Y70-74,SE": 100_000})
+    assert mg.read_eurostat(file, exposures=people).deaths.data.tolist() == [[[2332]]]
+    with pytest.raises(mg.MortgpError, match="titles and no codes"):
+        mg.read_eurostat(file, exposures=people, causes="major6")

@@ -81,7 +81,7 @@ class Top:
                 },
                 datasets.named_in(flows[0] if flows else sheet.document.name),
                 titled,
-                _title_columns(written),
+                _title_columns(names),
             )
         return None
 
@@ -178,8 +178,8 @@ def _residence(top: Top) -> str:
     return next((code for code in top.codes["resid"] if code in _OF_RESIDENTS), top.codes["resid"][0])
 
 
-def _title_columns(written: Sequence[str]) -> list[int]:
-    """In SDMX-CSV 2.0 with names, a column of titles follows each of codes. Only their headers mix the cases."""
-    if "OBS_VALUE" not in written or "Time" not in written:
+def _title_columns(names: Sequence[str]) -> list[int]:
+    """In SDMX-CSV 2.0 with names, a column of titles follows each of codes, as `Age class` does `age`."""
+    if not {"time_period", "time"} <= {*names}:
         return []
-    return [i for i, cell in enumerate(written, start=1) if cell not in (cell.lower(), cell.upper())]
+    return [i + 1 for i, name in enumerate(names) if " " in name or name in ("time", *names[:i])]

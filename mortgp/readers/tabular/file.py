@@ -75,6 +75,7 @@ class Table:
             dialect = next(filter(None, (recognise(sheet, role.holds) for recognise in dialects)), Dialect())
             dialect = replace(dialect, credits=(*dialect.credits, *sheet.credits))
             layout = layout.over(dialect.layout)
+            sheet = sheet.without_titles(dialect.titles)
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)
             header = find_header(sheet, layout, role, dialect.header_line)
@@ -90,7 +91,10 @@ class Table:
                 selection.passed_over.extend(request.notices)
                 return None
             cells, lost_causes = _labelled(cells, header, layout, role)
-            cells = without_marks(cells, layout, dialect.flags, name, notices)
+            cells = without_marks(cells, layout, dialect, name, notices)
+            header = header.with_names(
+                {i: LeftOut("flags") for key, i in header.keys.items() if key in dialect.flag_columns}
+            )
             cells = without_totals(cells, ("0", *MISSING), name, notices)
             cells = _of_sexes(cells, selection, role, notices)
             frame = _placed(cells, layout, role, selection, bool(day), name, notices) if len(cells) else cells
@@ -100,6 +104,8 @@ class Table:
             del cells
             pa.default_memory_pool().release_unused()  # or Arrow would keep the room of all the text
             frame, header = _with_sound_factors(frame, header, layout, role, name, notices)
+            if (frame := dialect.refined(frame, name, notices)).empty:
+                return None
             if "probability" in frame:
                 frame = with_rates(frame, name, notices)
         return cls(sheet.document, dialect, layout, header, frame, notices, day, lost_causes)

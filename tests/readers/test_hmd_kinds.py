@@ -336,4 +336,6 @@ def test_real_life_tables_and_rates_agree_with_the_counts(real_data):
     np.testing.assert_allclose(table.rate[0], counted.rate[1], rtol=0.04, atol=6e-6)
     np.testing.assert_allclose(table.rate[0, 0], counted.rate[1, 0], atol=6e-6)
     males = read_table(folder / "mltper_1x1.txt", years=(1921, 1921))
-    assert life_expectancy(males)["life_expectancy"].item() == pytest.approx(59.10, abs=0.02)  # the file's own
+    assert life_expectancy(males)["life_expectancy"].item() == pytest.approx(
+        59.10, abs=0.02
+    )  # the file's own

@@ -20,9 +20,8 @@ from mortgp.readers.tabular.header import Header
 from mortgp.readers.tabular.selection import Test
 
 _MAX_FOOTER_ROWS = 5000
-_FIGURE = re.compile(
-    r"(?:[-+]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?|:)(?: @?[a-zA-Z]{1,4})?"
-)  # perhaps with a flag
+# A number, or Eurostat's mark for none; perhaps with a flag.
+_FIGURE = re.compile(r"(?:[-+]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?|:)(?: @?[a-zA-Z]{1,4})?")
 
 
 def long_cells(
@@ -43,6 +42,11 @@ def long_cells(
     if header.packed:
         blocks = (unpacked(block, header.packed) for block in blocks)
     carried = _given_once(header)
+    if header.section is not None:
+        blocks, carried = (
+            (_with_headings(block, header) for block in blocks),
+            [*carried, len(header.written) - 1],
+        )
     lines, texts = [], {i: list[pa.Array]() for i in values}
     labels = {i: _Labels() for i in header.keys.values()}
     for block in sieve(
@@ -60,9 +64,8 @@ def long_cells(
     if not lines:
         raise MortgpError("There are no rows under the header.")
     notices = [f"In {name}, the lines from {footer[0]} on were taken for a footer."] if footer else []
-    if carried:
-        shown = listing(key for key, i in header.keys.items() if i in carried)
-        notices.append(f"In {name}, an empty {shown} was taken from the row above.")
+    if shown := listing(key for key, i in header.keys.items() if i in carried):
+        notices.append(f"In {name}, the {shown} stands once, and holds for the rows below it.")
     index = pd.Index(np.concatenate(lines), name="line")
     keys = pd.DataFrame({key: labels[i].categories() for key, i in header.keys.items()}, index)
     return _stacked(keys, {i: pa.chunked_array(texts[i]) for i in values}, header), notices
@@ -82,6 +85,16 @@ class _Labels:
 
     def categories(self) -> pd.Categorical:
         return pd.Categorical.from_codes(np.concatenate(self.codes), pd.Index([*self.known], dtype=object))
+
+
+def _with_headings(block: Block, header: Header) -> Block:
+    """A further column, into which the labels move that stand alone in their rows."""
+    filled = np.array([~block.equals(i, "") for i in range(len(block.columns))])
+    text = pc.binary_join_element_wise(*block.columns, "")
+    alone = filled.sum(axis=0) == 1
+    alone[alone] = [bool(READS[header.names[-1]](label)) for label in text.filter(alone).to_pylist()]
+    columns = [*(pc.if_else(alone, "", column) for column in block.columns), pc.if_else(alone, text, "")]
+    return Block(block.lines, columns, np.where(alone, len(block.columns), block.fields) + 1)
 
 
 def _above_footer(blocks: Iterable[Block], header: Header, footer: list[int]) -> Iterator[Block]:
@@ -109,20 +122,31 @@ def _well_formed(blocks: Iterable[Block], header: Header) -> Iterator[Block]:
     for block in blocks:
         if (odd := (block.fields > width) | (block.fields <= named[-1])).any():
             raise MortgpError(
-                f"Line {block.lines[odd][0]} has {block.fields[odd][0]} fields, and the header has {width}."
+                f"Line {block.lines[odd][0]} has {block.fields[odd][0]} fields, and the header has {width}. "
+                "Mend the line; if it starts another table, save each table in a file of its own."
             )
         for i in {*range(width)} - {*named}:
             if (stray := ~block.equals(i, "")).any():
                 raise MortgpError(
-                    f"Line {block.lines[stray][0]} has a value in a column with no name. Name it by its position "
-                    f"in `columns`, or leave it out with `ignore=[{i + 1}]`."
+                    f"Line {block.lines[stray][0]} has a value in a column with no name. Leave it out with "
+                    f"`ignore=[{i + 1}]`, or name it by its position, as in `columns={{'cause': {i + 1}}}`."
                 )
         yield block
 
 
 def _given_once(header: Header) -> list[int]:
     """The columns whose label stands once, on the first of its rows, with finer labels to its right."""
-    found, finest = [], max((i for key, i in header.keys.items() if key in READS), default=0)
+    found, finest = (
+        [],
+        max(
+            (
+                i
+                for key, i in header.keys.items()
+                if key in READS and (header.section is None or i < len(header.row))
+            ),
+            default=0,
+        ),
+    )
     rows = [any(is_number(cell) for i in header.values for cell in row[i : i + 1]) for row in header.sample]
     end = max((n + 1 for n, numeric in enumerate(rows) if numeric), default=0)
     for i in (i for i in header.keys.values() if i < finest):
@@ -141,7 +165,7 @@ def _given_once(header: Header) -> list[int]:
 
 def _carried_down(blocks: Iterable[Block], carried: Sequence[int], header: Header) -> Iterator[Block]:
     """Fill the blanks under a label. A row that holds such a label and nothing else is a heading."""
-    latest = dict.fromkeys(carried, "")
+    latest = dict.fromkeys(carried, header.section or "")
     others = [i for i in (*header.keys.values(), *header.values) if i not in carried]
     for block in blocks:
         columns = list(block.columns)

@@ -1,5 +1,6 @@
 """Person-years from a table of exposures or of populations, for the rows of a table of deaths."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,14 @@ import pandas as pd
 from mortgp.data.grid import require_cells
 from mortgp.data.tidy import first_rows, refuse_repeats, refuse_rows, row_codes
 from mortgp.errors import MortgpError, listing
+from mortgp.readers.tabular import words
 from mortgp.readers.tabular.age_sets import Span, Spans, label
-from mortgp.readers.tabular.keys import SIDE, factors_of, folded
+from mortgp.readers.tabular.keys import SIDE, factors_of, folded, levels_of
+
+_OF_PEOPLE = re.compile(
+    r"sex|cause|countr|region|area|state\b|count[yi]|provinc|district|location|entity|city|territor|geo|place|name"
+    r"|race|ethnic|group|class|scheme"
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,11 @@ class Exposures:
     def joined_to(self, frame: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
         """Give each row the exposure of its population, year and ages, adding up finer groups."""
         population, year = self._places(frame)
+        if unlike := self._unlike(frame):
+            shown = listing((f"{frame[x].iloc[0]} and {self.populations[x].iloc[0]}" for x in unlike), 4)
+            notices.append(
+                f"The table and {self.name} are taken to be of the same people, though labelled {shown}."
+            )
         known, spans = (population >= 0) & (year >= 0), Spans.of(frame)
         merged = np.stack([self._between(span) for span in spans], axis=-1)
         exposure = np.where(known, merged[population, year, spans.of_row], np.nan)
@@ -70,8 +82,11 @@ class Exposures:
             )
         return frame.assign(exposure=exposure)
 
-    def finest(self, frame: pd.DataFrame) -> list[Span]:
-        """The finest age groups of the populations and years that a frame has deaths for, within its ages."""
+    def finest(self, frame: pd.DataFrame, always: bool = False) -> list[Span]:
+        """The finest age groups of the populations and years that a frame has deaths for, within its ages.
+
+        They are those of any, or with `always` those of all.
+        """
         frame = frame[frame[[name for name in ("deaths", "rate") if name in frame]].notna().any(axis=1)]
         if frame.empty:
             return []
@@ -79,9 +94,9 @@ class Exposures:
         wanted = np.zeros(self.ends[0].shape[:2], dtype=bool)
         known = (population >= 0) & (year >= 0)
         wanted[population[known], year[known]] = True
-        used = np.any(
-            [self.spans.finest(~np.isnan(values[wanted])).any(axis=0) for values in self.ends], axis=0
-        )
+        given = np.concatenate([~np.isnan(values[wanted]) for values in self.ends])
+        finest = self.spans.finest(given[given.any(axis=1)])
+        used = finest.any(axis=0) & (finest.all(axis=0) | (not always))
         own = Spans.of(frame)
         first, last = own.lower[0], own.upper.max()
         return [(a, b) for (a, b), kept in zip(self.spans, used, strict=True) if kept and first <= a < last]
@@ -94,6 +109,12 @@ class Exposures:
     def _shared(self, frame: pd.DataFrame) -> list[str]:
         """The factors that both tables have. Any other may have one level only."""
         own, people = factors_of(frame), self.populations
+        for labels, other in ((frame[own], people), (people, frame[own])):
+            unnamed = [x for x in labels if x not in other and all(map(words.sex_of, levels_of(labels[x])))]
+            if "sex" in other and "sex" not in labels and unnamed:
+                raise MortgpError(
+                    f"Only one of the two tables names the sex. Give `columns={{'sex': '{unnamed[0]}'}}`."
+                )
         if extra := [name for name in people if name not in own and people[name].nunique() > 1]:
             name, level = extra[0], people[extra[0]].iloc[-1]
             raise MortgpError(
@@ -108,7 +129,15 @@ class Exposures:
                 f"`columns={{'cause': '{name}'}}`. Otherwise select one with `where`, or add the deaths up with "
                 f"`ignore='{name}'` and `add_rows=True`."
             )
-        return [name for name in people if name in own]
+        return [name for name in people if name in own and name not in self._unlike(frame)]
+
+    def _unlike(self, frame: pd.DataFrame) -> list[str]:
+        """The factors that describe each table, and not its people: with one label in each, and not the same."""
+        both = [
+            x for x in factors_of(frame) if x in self.populations and not _OF_PEOPLE.search(words.plain(x))
+        ]
+        labels = {x: [*map(folded, (*levels_of(frame[x]), *levels_of(self.populations[x])))] for x in both}
+        return [name for name, found in labels.items() if len(found) == len({*found}) == 2]
 
     def _places(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's population and year here, or -1. Labels match whatever their case or spacing."""

@@ -1,6 +1,5 @@
 """Whether the columns that would become factors deserve to, judged before any array is made."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
@@ -11,17 +10,10 @@ from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.notation import is_number
 from mortgp.readers.decoding.text import MISSING
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.header import part_of_year
-from mortgp.readers.tabular.keys import SIDE, factors_of, require_one_spelling
+from mortgp.readers.tabular.keys import SIDE, factors_of, levels_of, require_one_spelling
 from mortgp.readers.tabular.values import measures_of
 
-_STANDARD = ("country", "sex", "cause")
-_OF_METRICS = re.compile(
-    r"(?:metric|measure|indicator|statistics?|variable|element|unit|uom|heading)s?(?: name)?"
-)
-_METRIC = re.compile(
-    r"\b(?:number|count|percent(?:age)?|share|rate|ratio|population|exposure|deaths|dalys|ylls)\b"
-)
+STANDARD = ("country", "sex", "cause")
 _MIN_LIVES = 10
 _ONE_SPELLING = "Use one, or join them with `labels={{'{name}': {{'{label}': '{other}'}}}}`."
 
@@ -55,35 +47,33 @@ def added_up(frame: pd.DataFrame, by_cohort: bool) -> pd.DataFrame:
 
 def judged(
     frame: pd.DataFrame, headings: dict[str, str], named: Collection[str], file: str, notices: list[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The frame without columns of remarks, and the names of these. The factors `named` by the user pass."""
-    own = [name for name in factors_of(frame) if name not in (*_STANDARD, *named)]
-    levels = {name: [*frame[name].unique()] for name in own}
-    own = [name for name in own if len(levels[name]) > 1]
-    numeric = [name for name in own if all(is_number(x) or x in MISSING for x in levels[name])]
-    numeric, texts = _needless(frame, numeric), [name for name in own if name not in numeric]
-    rest = frame.drop(columns=numeric)
-    if figures := [name for name in numeric if not _is_label(rest, frame[name])]:
-        shown = [headings[name] for name in figures]
-        raise MortgpError(
-            f"The columns {listing(shown)} hold numbers that vary from row to row, and are no factors. "
-            f"Leave them out with `ignore={shown}`, or say in `columns` what they are."
-        )
-    remarks = _needless(frame, [name for name in texts if "" in levels[name]])
-    remarks += [name for name in factors_of(frame) if name not in _STANDARD and levels.get(name) == [""]]
-    if shown := [headings[name] for name in remarks if levels[name] != [""]]:
-        notices.append(
-            f"In {file}, the columns {listing(shown)} hold remarks on some rows, and were left out."
-        )
-    frame, own = frame.drop(columns=remarks), [name for name in own if name not in remarks]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The frame without the columns that are no factors, and why each is none. Those `named` by the user pass."""
+    levels = {name: levels_of(frame[name]) for name in factors_of(frame) if name not in (*STANDARD, *named)}
+    varied = [name for name, labels in levels.items() if len(labels) > 1]
+    needless = _needless(frame, varied)
+    rest = frame.drop(columns=needless)
+    reasons = {name: why for name in needless if (why := _why_none(rest, frame[name], levels[name]))}
+    _require_no_single_lives(
+        frame.drop(columns=[*reasons]),
+        [headings[x] for x in varied if len(levels[x]) >= _MIN_LIVES or x in reasons],
+    )
+    for why in dict.fromkeys(reasons.values()):
+        shown = listing(headings[name] for name in reasons if reasons[name] == why)
+        notices.append(f"In {file}, these columns are no factors, being {why}, and were left out: {shown}.")
+    reasons |= {name: "empty" for name, labels in levels.items() if labels == [""]}
+    frame = frame.drop(columns=[*reasons])
     for name in factors_of(frame):
         advice = f"Give it a label, as in `labels={{'{name}': {{'': 'none'}}}}`."
         refuse_rows(frame, (frame[name] == "").to_numpy(), f"The {name} is empty", advice)
         require_one_spelling(frame[name], _ONE_SPELLING)
-    _require_no_single_lives(frame, own, headings)
-    for name in own:
-        notices += _doubts(frame, name, levels[name], file)
-    return frame, remarks
+    for name in (name for name in varied if name not in reasons):
+        notices += _doubts(frame, name, headings[name], file)
+    if len(constant := [headings[name] for name in levels if name not in (*varied, *reasons)]) > 2:
+        notices.append(
+            f"In {file}, some factors have one label only. For shorter names, give `ignore={constant}`."
+        )
+    return frame, reasons
 
 
 def _distinct(frame: pd.DataFrame, factors: Collection[str], places: bool = True) -> int:
@@ -100,51 +90,47 @@ def _needless(frame: pd.DataFrame, names: list[str]) -> list[str]:
     return [name for name in names if name not in kept]
 
 
-def _is_label(others: pd.DataFrame, column: pd.Series) -> bool:
-    """Whether a column of numbers merely names the series again, or cuts each into a few long pieces."""
-    factors = factors_of(others)
-    series = _distinct(others, factors, False)
-    pieces = _distinct(others.assign(**{"/own": column}), [*factors, "/own"], False)
-    return pieces == series or (pieces <= 4 * series and 4 * pieces <= len(others))
+def _why_none(others: pd.DataFrame, column: pd.Series, labels: list[str]) -> str | None:
+    """Why a column that tells no rows apart is no factor. One that names each series again, or its parts, may stay."""
+    factors, both = factors_of(others), others.assign(**{"/own": column})
+    series, pieces = _distinct(others, factors, False), _distinct(both, [*factors, "/own"], False)
+    if all(is_number(label) or label in MISSING for label in labels):
+        few = pieces == series or (pieces <= 4 * series and 4 * pieces <= len(others))
+        return None if few and "" not in labels else "numbers that vary from row to row"
+    if "" in labels:
+        return "remarks on some rows"
+    if pieces > 2 * series and pieces == _distinct(both, [*factors, "/own", "age"], False):
+        return "codes of single ages or rows"
+    return None
 
 
-def _require_no_single_lives(frame: pd.DataFrame, own: list[str], headings: dict[str, str]) -> None:
-    """A life is at one or two ages in a year, where a population is at all."""
-    if not own or not {"deaths", "exposure"} & {*frame.columns}:
+def _require_no_single_lives(frame: pd.DataFrame, suspects: list[str]) -> None:
+    """A life has at most a year's exposure in a cell, and is at one or two ages in a year."""
+    if not suspects or not {"deaths", "exposure"} & {*frame.columns}:
         return
     series = _distinct(frame, factors_of(frame), False)
-    years = _distinct(frame, [*factors_of(frame), "year"], False)
-    ages = frame["age"].nunique()
-    personal = "exposure" in frame and frame["exposure"].max() <= 1.01
-    if series >= _MIN_LIVES and (
-        personal or (ages > 10 and len(frame) <= 2 * years and 4 * series > len(frame) / 25)
-    ):
-        shown = [headings[name] for name in own if 2 * frame[name].nunique() > series**0.5 * 2] or [
-            headings[own[0]]
-        ]
+    if "exposure" in frame:
+        personal = frame["exposure"].max() <= 1.01
+    else:
+        personal = frame["deaths"].max() <= 1 and len(frame) <= 2 * series
+    scattered = frame["age"].nunique() > _MIN_LIVES and len(frame) <= 2 * series
+    if series >= _MIN_LIVES and (personal or scattered):
         raise MortgpError(
-            f"The rows look like those of single lives: {listing(shown)} would make {series:,} series of them. "
-            f"To add them up, give `ignore={shown}` and `add_rows=True`."
+            f"The rows look like those of single lives or policies: {listing(suspects)} would make {series:,} series "
+            f"of them. To add them up, give `ignore={suspects}` and `add_rows=True`."
         )
 
 
-def _doubts(frame: pd.DataFrame, name: str, levels: list[str], file: str) -> list[str]:
-    """Notices of a factor that may be none. Rows of several metrics in one column of values are refused."""
-    metrics = {tuple(_METRIC.findall(words.plain(level))) for level in levels}
-    if len(measures_of(frame)) == 1:
-        choose = f"Keep those of one, as in `where={{'{name}': '{levels[-1]}'}}`."
-        if len(metrics - {()}) > 1:
-            raise MortgpError(
-                f"The rows hold different measures, by their {name}: {listing(levels)}. {choose}"
-            )
-        if _OF_METRICS.fullmatch(words.plain(name)):
-            return [
-                f"In {file}, each {name} is a series: {listing(levels)}. If they are different measures: {choose}"
-            ]
-    if part := part_of_year(name):
+def _doubts(frame: pd.DataFrame, name: str, heading: str, file: str) -> list[str]:
+    """Notices of a factor that may be something else."""
+    if part := words.part_of_year(name):
         return [
             f"In {file}, each {part} is a series of its own, whose rates are right only if its exposures are "
-            f"the person-years of that {part}. To add them up by year, give `ignore='{name}'` and `add_rows=True`."
+            f"the person-years of that {part}. To add them up by year, give `ignore='{heading}'` and `add_rows=True`."
+        ]
+    if "sex" not in frame and all(map(words.sex_of, levels_of(frame[name]))):
+        return [
+            f"In {file}, {heading} is a factor like any other. If it is the sex, give `columns={{'sex': '{heading}'}}`."
         ]
     others = [other for other in factors_of(frame) if other != name]
     left, series = _distinct(frame, others, False), _distinct(frame, factors_of(frame), False)
@@ -152,6 +138,6 @@ def _doubts(frame: pd.DataFrame, name: str, levels: list[str], file: str) -> lis
     if left < series and _needless(filled, [name]):
         return [
             f"In {file}, the column {name} was read as a factor, and cuts {left:,} series into {series:,} that "
-            "share no cell. If it only holds remarks, leave it out with `ignore`."
+            f"share no cell. If it only holds remarks, leave it out with `ignore='{heading}'`."
         ]
     return []

@@ -1,22 +1,21 @@
-"""From the text of labels to factors, age groups and years."""
+"""From the text of labels to factors, sexes and years."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from mortgp.data.age_labels import DATE, age_of
-from mortgp.data.grid import Grid
-from mortgp.data.tidy import KEYS, age_groups, codes_of, refuse_rows, row_codes
+from mortgp.data.age_labels import DATE
+from mortgp.data.tidy import KEYS, codes_of, refuse_rows, row_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
-from mortgp.readers.decoding.notation import in_plain_notation
-from mortgp.readers.decoding.text import numbers
+from mortgp.readers.decoding.notation import texts_of
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.layout import MEASURES, Layout
+from mortgp.readers.tabular.layout import MEASURES
 
 SIDE = "/side"  # the column that says on which side of a change of territory people were counted
 NO_PERIODS = (
@@ -81,11 +80,8 @@ def folded(label: str) -> str:
     return re.sub(r"[\s\u200b\ufeff]|(?<=\w)[.,;\u3002]+$|(?<=\))\.$", "", text)
 
 
-def without_totals(cells: pd.DataFrame, empty: Iterable[str], file: str, notices: list[str]) -> pd.DataFrame:
-    """Leave out totals that stand beside their parts, and unknown ages and sexes. Totals of sexes and causes wait.
-
-    `empty` are the texts that stand for no deaths.
-    """
+def without_totals(cells: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFrame:
+    """Leave out totals that stand beside their parts, and unknown ages and sexes. Totals of sexes and causes wait."""
     totals = {
         key: mapped(cells[key], words.sums_ages if key == "age" else words.is_total, bool)
         for key in ("age", "year", *factors_of(cells))
@@ -101,13 +97,17 @@ def without_totals(cells: pd.DataFrame, empty: Iterable[str], file: str, notices
     for key, kind in (("age", "ages"), ("sex", "sex")):
         if key in cells and (vague := mapped(cells[key], words.is_unknown, bool) & ~total).any():
             total |= vague
-            if "deaths" in cells and len(lost := cells.index[vague][~cells["deaths"][vague].isin([*empty])]):
+            if "deaths" in cells and len(lost := cells.index[vague][_has_any(cells["deaths"][vague])]):
                 where = "at unknown ages" if key == "age" else f"of unknown {kind}"
                 notices.append(
                     f"In {file}, deaths {where} were left out: see lines {listing(lost.unique(), 4)}."
                 )
     notices += _unknown_shares(cells, totals["age"], file)
     return only(cells, ~total)
+
+
+def _has_any(counts: pd.Series) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(texts_of(counts), "[1-9]"))
 
 
 def _unknown_shares(cells: pd.DataFrame, all_ages: np.ndarray, file: str) -> list[str]:
@@ -147,8 +147,16 @@ def years_of(cells: pd.DataFrame, counted: bool) -> dict[str, Any]:
         unread = column[np.isnan(years)]
         _refuse(unread, "year", lambda text: text == "", "The year is empty")
         _refuse(unread, "year", DATE.fullmatch, "The year is a date, and must be a plain number,")
-        _refuse(unread, "year", words.PERIOD.fullmatch, "The year is a period", NO_PERIODS)
-        advice = f"If it is one, say which, as in `labels={{'year': {{'{unread['year'].iloc[0]}': 2000}}}}`."
+        labels = levels_of(unread["year"])[:8]
+        advice = f"Leave such rows out with `labels={ {'year': dict.fromkeys(labels)} }`."
+        _refuse(
+            unread,
+            "year",
+            words.PERIOD.fullmatch,
+            "The year is a period",
+            NO_PERIODS if np.isnan(years).all() else advice,
+        )
+        advice = f"Say which year it is, or None to leave it out: `labels={ {'year': dict.fromkeys(labels, '?')} }`."
         _refuse(unread, "year", bool, "The year is not a number", advice)
     if not counted:
         return {"year": years}
@@ -160,71 +168,9 @@ def sexes_of(cells: pd.DataFrame, asked: bool) -> pd.Categorical:
     sexes = relabelled(cells["sex"], words.sex_of)
     if sexes.isna().all() or not asked:
         unread = [label for label in levels_of(cells["sex"]) if not words.sex_of(label)]
-        example = {"sex": dict(zip(sorted(unread), ("male", "female", "total"), strict=False))}
-        advice = f"Say what each label means in this file, as in `labels={example}`."
+        advice = f"Say which each label is in this file: `labels={ {'sex': dict.fromkeys(sorted(unread)[:8], '?')} }`."
         refuse_rows(cells, sexes.isna(), "The sex is not female, male or total, in words or letters,", advice)
     return sexes
-
-
-def ages_of(
-    cells: pd.DataFrame, valued: np.ndarray, layout: Layout, grid: Grid | None, bounds: tuple[int, int] | None
-) -> dict[str, np.ndarray]:
-    """The columns `age` and `age_width`; the age is NaN for a row that belongs to no group.
-
-    A label that is no age is refused, unless the other groups cover all the ages within `bounds`.
-    """
-    if "age_width" in cells:
-        plain = in_plain_notation(cells, ("age", "age_width"), separator=",")
-        return {name: numbers(plain, name) for name in ("age", "age_width")}
-    groups = {label: age_of(label) for label in levels_of(cells["age"]) if not words.is_open(label)}
-    groups |= _widened({label: group for label, group in groups.items() if group}, layout, grid)
-    if (unread := [label for label, group in groups.items() if not group]) and not _cover(
-        groups.values(), bounds
-    ):
-        age_groups(
-            cells.loc[cells["age"].isin(unread).to_numpy(), ["age"]],
-            f"Say what it means, as in `labels={{'age': {{'{unread[0]}': '70-74'}}}}`, or give None to leave it out.",
-        )
-    bounded = {label: groups.get(label) or (np.nan, np.nan) for label in cells["age"].cat.categories}
-    lower = mapped(cells["age"], lambda label: bounded[label][0], np.float32)
-    width = mapped(cells["age"], lambda label: bounded[label][1], np.float32)
-    if (above := mapped(cells["age"], words.is_open, bool) & valued).any():
-        table, count = row_codes(cells, ["year", *(name for name in factors_of(cells) if name != "cause")])
-        ends = np.full(count, np.nan)
-        np.fmax.at(ends, table[valued], (lower + width)[valued])
-        lower[above] = ends[table[above]]
-    return {"age": lower, "age_width": width}
-
-
-def _widened(
-    groups: dict[str, tuple[int, float]], layout: Layout, grid: Grid | None
-) -> dict[str, tuple[int, float]]:
-    """Groups of which a table gives only the first ages."""
-    firsts = sorted({first for first, _ in groups.values()})
-    widths = dict(zip(firsts, [*np.diff(firsts), np.nan], strict=False))
-    if not layout.age_starts:
-        sparse = layout.absent == "zero" and any(age % 5 for age in firsts if age > 1)
-        if sparse or any(width > 1 for _, width in groups.values()):
-            return {}
-        if grid and all(
-            age in grid.ages.lower for age in firsts if grid.ages.lower[0] <= age < grid.ages.upper[-1]
-        ):
-            widths = dict(zip(grid.ages.lower, np.array(grid.ages.width, dtype=float), strict=True))
-        elif len(firsts) > 1 and np.median(np.diff(firsts)) > 1:
-            raise MortgpError(
-                f"The ages {listing(firsts, 4)} look like the starts of age groups. If each runs up to the next, "
-                "and the last is open, give `age_starts=True`. Otherwise add a column age_width."
-            )
-        else:
-            return {}
-    return {label: (first, widths.get(first, 1)) for label, (first, width) in groups.items() if width == 1}
-
-
-def _cover(groups: Iterable[tuple[int, float] | None], bounds: tuple[int, int] | None) -> bool:
-    """Whether each age within the bounds is in a group, so that no other label can be a mangled one of them."""
-    spans = [(first, np.inf if np.isnan(width) else first + width) for first, width in filter(None, groups)]
-    ages = range(bounds[0], min(bounds[1], 200) + 1) if bounds else ()
-    return bool(ages) and all(any(first <= age < end for first, end in spans) for age in ages)
 
 
 def _refuse(

@@ -53,19 +53,22 @@ def names_of(written: Sequence[str], given: dict[int, str]) -> list[str]:
         "lx" in symbols and bool({"dx", "ndx", "qx", "nqx", "mx"} & {*symbols})
     )
     of_life_table |= {"dx", "ex"} <= {*written}
+    commuted = ("Mx", "M(x)") if "nx" in symbols else ()  # beside N(x), M(x) is a sum of discounted deaths
     for i, cell in enumerate(written):
         if i in given:
             names.append(given[i])
         elif cell.lower() in taken:
             names.append(LeftOut(f"another column gives the {cell.lower()}"))
-        elif of_life_table and symbols[i] in _OF_LIFE_TABLE:
+        elif of_life_table and (symbols[i] in _OF_LIFE_TABLE or cell in commuted):
             names.append(LeftOut("a life table's own"))
         else:
             names.append("exposure" if cell == "Ex" and "Dx" in written else cell.lower())
     taken = {*names}
     for i, name in enumerate(names):
         standard = None if i in given or isinstance(name, LeftOut) else words.column_of(name)
-        if standard and standard not in taken:
+        if standard == "rate" and "probability" in given.values():
+            names[i] = LeftOut("`columns` names the probability")
+        elif standard and standard not in taken:
             names[i] = standard
         elif standard in MEASURES and standard != name:
             names[i] = LeftOut(f"another column gives the {standard}")

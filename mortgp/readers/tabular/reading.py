@@ -123,7 +123,9 @@ class Reading:
                 frame,
                 nested=table.dialect.nested_ages,
                 absent_is_zero=zeros and "deaths" in frame,
-                further=exposures.finest(frame) if exposures and nested else (),
+                further=exposures.finest(frame, not nested)
+                if exposures and (nested or "deaths" in frame)
+                else (),
                 last_age=self.selection.ages[1] if self.selection.ages else None,
                 file=name,
                 notices=notices,

@@ -18,7 +18,7 @@ _COLUMNS = {
     "cause": "causes, cause of death, causes of death, cause name, cod, todesursache, todesursachen, causa",
     "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, dxt, gestorbene, "
     "sterbefalle, deces, defunciones, overledenen, morti, obitos, 死亡数",
-    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, person years, personyears, ext, "
+    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, policies exposed, person years, personyears, ext, "
     "population, pop, mid year population, bevolkerung, poblacion, bevolking, popolazione, populacao, 人口",
     "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, central death rate, "
     "mx, m x, nmx, sterberate, 死亡率",
@@ -26,12 +26,12 @@ _COLUMNS = {
     "sterbewahrscheinlichkeit",
 }
 _SEXES = {
-    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, feminin, mujer, mujeres, mulheres, "
+    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, feminin, feminino, fem, mujer, mujeres, mulheres, "
     "femmine, vrouwen, kvinnor, kvinner, kvinder, 女, 女性",
-    "male": "m, males, man, men, mannlich, manner, homme, hommes, masculin, hombre, hombres, varones, homens, "
+    "male": "m, males, man, men, mannlich, manner, homme, hommes, masculin, masculino, masc, hombre, hombres, varones, homens, "
     "maschi, mannen, menn, mænd, 男, 男性",
     "total": "t, b, both, both sexes, all, all sexes, persons, all persons, insgesamt, ensemble, totaal, totale, "
-    "ambos sexos, 総数",
+    "ambos sexos, male and female, males and females, totaal mannen en vrouwen, i alt, 総数",
 }
 _TOTALS = {
     *TOTALS,
@@ -40,7 +40,7 @@ _TOTALS = {
 }
 _UNKNOWN = {
     *("unknown", "unk", "unknown age", "age unknown", "not stated", "age not stated", "ns", "unspecified"),
-    *("unbekannt", "alter unbekannt", "no consta", "不詳"),
+    *("unbekannt", "alter unbekannt", "no consta", "ign", "idade ignorada", "不詳"),
 }
 _STANDARDISED = re.compile(r"(?:age )?(?:standardi[sz]ed|adjusted)(?: rate)?")
 _OPEN = {"y open", "open", "open ended", "open ended age class", "open age group"}
@@ -58,7 +58,7 @@ _COUNT_DAY = re.compile(
     rf"(.*?) (?:on |at |as of |as at |am |au |al |op )?(?:the )?(?:{'|'.join(_DAY.values())})"
 )
 _OF_PEOPLE = re.compile(r"popul|bevolk|poblac|popol|folk|inhabit|resident|pjan")
-_YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+|年)?(?P<side>[-+]?)")
+_YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+|年| ?\*+| ?\(p\))?(?P<side>[-+]?)")
 _LAST_DAY = re.compile(r"31[./]12[./](\d{4})|(\d{4})-12-31(?: 00:00:00)?")
 PERIOD = re.compile(r"(?i)x?\d{4}\s*(?:[-./\u2013]|to)\s*\d{2,4}")
 
@@ -110,6 +110,12 @@ def count_day(text: str) -> str | None:
     return days[0] if len(days) == 1 else None
 
 
+def part_of_year(header: str) -> str | None:
+    """`week`, `month` or `quarter`, if that is what a column is headed."""
+    match = re.fullmatch(r"(?:iso |calendar |nr )?(week|month|quarter)(?: number| no)?", plain(header))
+    return match[1] if match else None
+
+
 def counts_heads(header: str) -> bool:
     """Whether a column of exposures is headed as a population, and not as person-years."""
     return column_of(header) == "exposure" and not _PERSON_YEARS.search(plain(header))
@@ -139,7 +145,9 @@ def is_total(label: str) -> bool:
 
 def sums_ages(label: str) -> bool:
     """Whether an age's label stands for all of them."""
-    return is_total(label) or bool(_STANDARDISED.fullmatch(plain(label)))
+    text = plain(label).removeprefix("age at time of death ")
+    others = " ".join(word for word in text.split() if _COLUMN_OF.get(word) != "age")
+    return is_total(text) or others in (*_TOTALS, "i alt") or bool(_STANDARDISED.fullmatch(text))
 
 
 def is_open(label: str) -> bool:

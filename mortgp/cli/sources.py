@@ -1,6 +1,5 @@
 """From the keys under `data` to `MortalityData`."""
 
-import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from mortgp.data.selection import inclusive_range
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast.options import Options
 from mortgp.readers import MissingFiles, eurostat, hcd, hmd, who
+from mortgp.readers.tabular.advice import ADVICE
 from mortgp.readers.tabular.layout import OPTIONS
 
 
@@ -45,7 +45,7 @@ def advising(options: Collection[str], setting: str) -> Iterator[None]:
     try:
         yield
     except MortgpError as error:
-        advised = [x for x in re.findall(r"`(\w+)=([^`]+)`", str(error)) if x[0] in options]
+        advised = [x for x in ADVICE.findall(str(error)) if x[0] in options]
         if typed := [f'"{setting.format(name=name, value=value)}"' for name, value in advised]:
             error.args = (f"{error}\nIn the command, type {listing(typed)}.",)
         raise

@@ -84,7 +84,7 @@ def implausible(
             # Without counts, one cell's noise is unknown, so only a rate that lasts over the years can be judged.
             sure = high & (lasting[..., None] | ~np.isnan(exposure[rows]))
             wrong = sure.sum(axis=1) > _SHARE_OF_AGES * (~np.isnan(rate[rows])).sum(axis=1) - 1e-9
-            wrong = sure & wrong[:, None]
+            wrong = sure & (wrong[:, None] | (lasting & (age > 0) & (age < 80))[..., None])
             series, *place = np.argwhere(wrong if wrong.any() else high)[0]
             cell = (rows[series], *place)
             said = f"The rate is {rate[cell]:.3g} at {grid.describe(cell)}, more than any population dies at"
@@ -92,7 +92,8 @@ def implausible(
             if refuse and wrong.any():
                 raise MortgpError(
                     f"{said} Is the population in thousands, or are the rates per 1,000 or 100,000? For a table, say "
-                    "so with `scale={'exposure': 1000}` or `per`. If the rates are true, give `check_rates=False`."
+                    "so with `scale={'exposure': 1000}` or `per`. If the rates are true, a table or a frame takes "
+                    "`check_rates=False`."
                 )
             return [f"{said} Check the exposures there."]
     pooled = _pooled(deaths, exposure, rate)

@@ -44,7 +44,10 @@ def selected(
     """Apply a reader's selection arguments, and judge the rates that are left."""
     for factor, asked in (("country", countries), ("sex", sexes)):
         if asked is not None and factor not in data.grid.factors:
-            raise MortgpError(f"Cannot select by {factor}: the data have no such column.")
+            raise MortgpError(
+                f"Cannot select by {factor}: the data have no such column."
+                " If a table's has another header, name it in `columns`."
+            )
     if countries is not None:
         data = data.take(data.grid.matching({"country": chosen_names("countries", countries)}))
     if "sex" not in data.grid.factors:

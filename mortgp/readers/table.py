@@ -14,6 +14,7 @@ from mortgp.errors import MortgpError, log
 from mortgp.files import PathLike
 from mortgp.readers import eurostat, hmd, wpp
 from mortgp.readers.decoding.locate import named_locations
+from mortgp.readers.tabular.advice import adding_to
 from mortgp.readers.tabular.layout import OPTIONS, Layout, Position, Recogniser
 from mortgp.readers.tabular.reading import Reading
 from mortgp.readers.tabular.selection import Selection
@@ -83,7 +84,8 @@ def read_table(
         Layout.of(exposure_options or {}),
         regrouped=causes is not None,
     )
-    data = reading.data(named_locations(path), () if exposures is None else named_locations(exposures))
+    with adding_to(given):
+        data = reading.data(named_locations(path), () if exposures is None else named_locations(exposures))
     if "country" in data.grid.factors and SIMULATED.keys() & set(data.grid.levels("country")):
         data = data.with_provenance(simulated=True)
     # The countries were chosen as the rows were read; here a table without any is refused.

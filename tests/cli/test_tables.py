@@ -12,7 +12,7 @@ def test_advice_is_typed_as_it_is_printed_and_inspect_shows_the_columns(command)
     Path("t.csv").write_text("Gender;Age;Year;Deaths;Population;Note\n" + ROWS)
     arguments = ["task=inspect", "data=table", "data.path=t.csv", "data.ignore=Note", "out=run"]
     (advice,) = re.findall(r'type "(data\.labels=.*)"', command(*arguments).err)
-    result = command(*arguments, advice)
+    result = command(*arguments, advice.replace("?", "male", 1).replace("?", "female"))
     assert "Columns of t.csv:\n  Gender: factor sex\n" in result.out
     assert "Population: exposure\n  Note: left out (in `ignore`)" in result.out
     read = pd.read_csv("run/data.csv")

@@ -40,19 +40,21 @@ def case(text, rate, people=None, take=(0,), **options):
         case("population_in_thousands.csv", 500 / 25_500),
         case("population_in_thousands.csv", 500 / 25.5, take=(1,)),
         case("metric_rows.csv", 0.02, columns={"rate": "val"}, per=1e5),
-        case("bounds_as_factors.csv", 0.02, columns={"rate": "val"}, per=1e5),
-        case("amounts.csv", 0.01),
+        case(
+            "metric_rows.csv", 0.04, "age,2000,2001\n70-74,1e4,1e4\n75-79,1e4,1e4", columns={"deaths": "val"}
+        ),
+        case("measure,age,year,value\nqx,70,2000,0.5", 0.693147, measure="rate"),
+        case("age,year,rate\n70,2000,0.02\n70,2000-2004,0.03", 0.02),
+        case("kon,age,year,deaths\nM,70,2000,3\nF,70,2000,2", 0.02, "sex,age,2000\nM,70,100\nF,70,100"),
+        case("when,n,Count,exposure\n2000,70,3,100", 0.03, columns={"year": "when", "age": "n"}),
         case("policies.csv", 0.4, take=(0, 1)),
         case("policies.csv", 0.4, ignore="policy_id"),
         case("extra_age_groups.csv", 0.004),
         case("age,year,rate\n70,2000,2000", 0.02),
         case("age,year,qx\n70,2000,20", 0.0202027),
         case("age,rate\n70,0.02", 0.02),
-        case("when,age,rate\n2000,70,0.02", 0.02),
-        case("age,year,rate\n70,FY00,0.02", 0.02),
-        case("age,year,rate\nold,2000,0.02", 0.02),
+        case("n,year,rate\n70,2000,0.02", 0.02),
         case("age,year,rate\n0,2000,0.02\n5,2000,0.001\n10,2000,0.001", 0.02),
-        case("sex,age,year,rate\n1,70,2000,0.03\n2,70,2000,0.02", 0.02),
         case("region,age,year,rate\nNorth,70,2000,0.02\nNorth.,70,2001,0.02", 0.02),
         case("region,age,year,rate\nNorth,70,2000,0.02\n\uff2eorth,70,2001,0.02", 0.02),
         case("region,age,year,rate\nNorth,70,2000,0.02\n,70,2000,0.03", 0.02),
@@ -91,6 +93,9 @@ def test_the_options_that_an_error_spells_out(read, text, people, options, take,
         ("Probability of death\nage,2000\n70,0.5", None, {"measure": "rate"}, [0.693147]),
         ("triangle,age,year,deaths,population\nlower,70,2000,3,100", None, {}, [0.03]),
         ("month,age,year,deaths,exposure\n1,70,2000,1,40\n2,70,2000,2,60", None, {}, [0.03]),
+        ("kon,age,year,rate\nM,70,2000,0.03\nF,70,2000,0.02\nBoth,70,2000,0.025", None, {}, [0.02, 0.03]),
+        ("note,age,year,rate\nfinal,70,2000,0.02\ndraft,70,2001,0.03", None, {}, [0.02, 0.03]),
+        ("a,b,c,age,year,rate\nx,y,z,70,2000,0.02", None, {}, [0.02]),
         ("measure,age,year,rate\nfitted,70,2000,0.02\nraw,70,2000,0.03", None, {}, [0.03]),
     ],
 )
@@ -102,6 +107,9 @@ def test_the_options_that_a_notice_spells_out(read, text, people, options, rates
 @pytest.mark.parametrize(
     ("text", "options", "named", "mended"),
     [
+        ("age,year,rate\n70,FY00,0.03", {}, "{'FY00': '?'}", {"labels": {"year": {"FY00": 2000}}}),
+        ("age,year,rate\nold,2000,0.03", {}, "{'old': '?'}", {"labels": {"age": {"old": "70+"}}}),
+        ("sex,age,year,rate\n1,70,2000,0.03", {}, "{'sex': {'1': '?'}}", {"labels": {"sex": {1: "male"}}}),
         ("age,2000\n70,0.03", {}, "`measure`", {"measure": "rate"}),
         (
             "year,70,71,older\n2000,0.03,0.04,0.2",
@@ -182,7 +190,7 @@ def test_deaths_and_exposures_in_two_sheets_of_one_workbook(tmp_path):
         for name, count in (("Deaths", 3), ("People", 100)):
             pd.DataFrame({"age": [70], 2000: [count]}).to_excel(writer, sheet_name=name, index=False)
     options = {"measure": "deaths", "sheet": "Deaths", "exposures": book}
-    assert "`exposure_options={'sheet': ...}`" in refusal(read_table, book, **options)
+    assert "`exposure_options={'sheet': '?'}`" in refusal(read_table, book, **options)
     assert read_table(book, exposure_options={"sheet": "People"}, **options).rate.item() == 0.03
 
 

@@ -222,7 +222,11 @@ def test_a_table_by_cause_is_not_hmds_whatever_its_name(tmp_path):
 
 def test_the_user_may_name_the_pooled_column(tmp_path):
     file = put(tmp_path / "Mx_1x1.txt", text("Mx_1x1", pooled=("AAA", "BBB")))
-    assert read_table(file, countries="BBB").grid.labels == ["BBB/female", "BBB/male"]
+    assert read_table(file).grid.levels("popname") == ["AAA", "BBB"]
+    assert read_table(file, countries="BBB", columns={"country": "PopName"}).grid.labels == [
+        "BBB/female",
+        "BBB/male",
+    ]
     assert "region" in read_table(file, columns={"region": "PopName"}).grid.factors
 
 

@@ -32,6 +32,9 @@ def among_the_files(monkeypatch):
         ("ons_deaths.csv", ONS | {"labels": {"sex": {1: "male", 2: "female"}}}, 40, 72_000),
         ("destatis_single_ages.csv", DESTATIS | {"exposures": "destatis_exposures.csv"}, 3744, 800_000),
         ("policies.csv", {"ignore": "policy_id", "add_rows": True}, 4, 10),
+        ("amounts.csv", {}, 16, 1600),
+        ("Dxt.csv", {"measure": "deaths", "exposures": "Ext.csv"}, 75, 5963),
+        ("destatis_single_ages.csv", {"exposures": "destatis_exposures.csv"}, 3744, 800_000),
         ("causes_across.csv", {"measure": "deaths"}, 20, 80_000),
         ("causes_across.csv", {"columns": {"deaths": ["poisonings", "suicides"]}}, 20, 80_000),
         ("causes_across.csv", {"columns": {"deaths": "suicides"}, "ignore": "poisonings"}, 8, 40_000),
@@ -102,9 +105,11 @@ def test_rates(file, options, rates):
             {"columns": {"deaths": "death_amount", "exposure": "exposure_amount"}},
             "too little noise",
         ),
+        ("bounds_as_factors.csv", {"columns": {"rate": "val"}, "per": 1e5}, "left out: upper, lower"),
+        ("amounts.csv", {}, "left out: death_amount, exposure_amount"),
         ("total_only.csv", {}, "add up to 50%"),
         ("long_footer.csv", PEOPLE, "from 8 on were taken for a footer"),
-        ("label_given_once.csv", PEOPLE | {"columns": {"sex": 1, "age": 2}}, "taken from the row above"),
+        ("label_given_once.csv", PEOPLE | {"columns": {"sex": 1, "age": 2}}, "holds for the rows below"),
     ],
 )
 def test_what_is_done_to_a_table_is_said(file, options, notice):
@@ -285,4 +290,77 @@ def test_numbers_that_tell_rows_apart_are_a_factor_and_sparse_remarks_are_none(r
         f"{n},{'revised' * (year == 2001)},70,{year},0.01\n" for n in (1, 2) for year in (2000, 2001)
     )
     data = read("decile,note,age,year,rate\n" + rows)
-    assert data.grid.labels == ["1", "2"] and "note hold remarks" in data.provenance.notices[0]
+    assert data.grid.labels == ["1", "2"] and "being remarks on some rows" in data.provenance.notices[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Periode;Kjonn;Alderstrinn;deaths\n2000*;menn;70 år;1\n2000*;kvinner;70 år;2\n",
+        "Deaths\n,70 years\nMales,\n2000,1\nFemales,\n2000,2\n",
+        "Deaths\nMales\nage,2000\n70,1\nFemales\nage,2000\n70,2\n",
+        "Gestorbene\n;;Geschlecht;Geschlecht\n;;männlich;weiblich\n2000;70-Jährige;1;2\n",
+        "Males,,,,Females,,\nyear,age,deaths,,year,age,deaths\n2000,70,1,,2000,70,2\n",
+        "rownames,year,sex code,sex,age,ndths\n1,2000,S1,M,70,1\n2,2000,S2,F,70,2\n",
+    ],
+)
+def test_columns_and_headings_that_only_their_labels_explain(read, text):
+    data = read(text, "sex,age,2000\nM,70,100\nF,70,100\n")
+    assert dict(zip(data.grid.column("sex"), data.rate.data.ravel(), strict=True)) == {
+        "male": 0.01,
+        "female": 0.02,
+    }
+    assert data.grid.ages.labels == ["70"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","2000","2001"\n"1",0.1,0.1\n"2",0.1,0.1\n',
+        "cohort,age,rate\n1930,70,0.1\n",
+        "n,year,rate\n70,2000,0.1\n",
+    ],
+)
+def test_what_may_be_something_else_is_not_taken_for_an_age_or_a_year(read, text):
+    with pytest.raises(MortgpError, match="line 1 lacks the columns"):
+        read(text, measure="rate")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("0-1", "1-5", "5-10", "10+"),
+        ("&lt;1", "[1,5)", "[5,10)", "[10,Inf)"),
+        ("0", "1 - 4", "5 - 9", "10 -"),
+    ],
+)
+def test_ages_that_their_neighbours_explain(read, labels):
+    data = read("age;year;rate\n" + "".join(f'"{label}";2000;0.01\n' for label in labels))
+    assert data.grid.ages.labels == ["0", "1-4", "5-9", "10+"]
+
+
+def test_deaths_are_added_up_to_the_exposures_wider_groups(read):
+    data = read("age,year,deaths\n84,2000,1\n85,2000,2\n86+,2000,3\n", "age,2000\n84,10\n85+,20\n")
+    assert (data.grid.ages.labels, data.rate.data.ravel().tolist()) == (["84", "85+"], [0.1, 0.25])
+
+
+def test_a_commutation_column_is_no_rate(read):
+    data = read("Year,x,q(x),l(x),d(x),M(x),N(x)\n2000,70,0.5,100,50,17.5,300\n")
+    assert data.rate.item() == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize(
+    ("label", "options", "message"),
+    [
+        ("Death rate per 1,000", {"measure": "deaths"}, "values are rate, and they are read as the deaths"),
+        ("Number of deaths between x and x+1 (dx)", {"measure": "deaths"}, "a life table's own"),
+        ("Probability of dying", {"measure": "rate"}, "`measure='probability'`"),
+        ("Percent", {"measure": "rate"}, "a share"),
+    ],
+)
+def test_rows_are_not_read_as_what_their_label_denies(read, label, options, message):
+    text = f'kind,age,year,value\n"{label}",70,2000,0.5\nDeaths,70,2000,3\n'
+    with pytest.raises(MortgpError, match=message):
+        read(text, "age,2000\n70,100\n", where={"kind": label}, **options)
+    with pytest.raises(MortgpError, match="different measures"):
+        read(text, "age,2000\n70,100\n", measure="deaths", ignore="kind", add_rows=True)

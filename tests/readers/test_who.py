@@ -173,11 +173,11 @@ def test_a_site_that_a_country_does_not_report_is_not_zero(tmp_path):
 def test_exposures_come_from_hmd_where_who_has_too_few(tmp_path):
     folder = write(tmp_path / "who", rows(2000) + rows(2001), years=[2000])
     assert "2001: exposures are lacking" in said(read_who(folder, sexes="male"))
-    lines = [f"{y} {a}{'+' * (a == 110)} 5 7 12" for y in (2000, 2001) for a in range(111)]
+    lines = [f"{y} {a}{'+' * (a == 110)} 500 700 1200" for y in (2000, 2001) for a in range(111)]
     (tmp_path / "hmd/USA").mkdir(parents=True)
     (tmp_path / "hmd/USA/Exposures_1x1.txt").write_text("\n".join(["Year Age Female Male Total", *lines]))
     for data in (read_who(folder, sexes="male"), read_who(folder, sexes="male", exposures=tmp_path / "hmd")):
-        assert data.exposure.sel(age=70).values.tolist() == [[35, 35]]
+        assert data.exposure.sel(age=70).values.tolist() == [[3500, 3500]]
         assert data.provenance.credits == (CREDIT, hmd.CREDIT)
     assert read_who(folder, sexes="male", years=(2000, 2000)).provenance.credits == (CREDIT,)
 

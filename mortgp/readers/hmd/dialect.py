@@ -65,7 +65,7 @@ def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | N
         )
     sex = LIFE_TABLES.get(kind.statistic)
     layout = Layout(
-        columns={"country": "PopName"} if "popname" in header else {},
+        columns={"country": "PopName"} if "popname" in header and vouched else {},
         ignore=["Cohort", *further],
         labels={"age": restored} if restored else {},
         fixed={"sex": sex} if sex and "mx" in header and "sex" not in header else {},

@@ -89,7 +89,7 @@ def disjoint(
         array[table, spans.of_row] = frame[name]
     line = np.zeros((count, len(spans)), dtype=int)
     line[table, spans.of_row] = frame.index
-    given = ~np.isnan(np.stack(list(values.values()))).all(axis=0)
+    given = np.asarray(~np.isnan(np.stack(list(values.values()))).all(axis=0))
     finest = spans.finest(given)
     if not nested:
         _require_subtotals(spans, values, given, finest, line)

@@ -59,8 +59,10 @@ def long_cells(
         block = block.only(wanted)
         lines.append(block.lines.astype(np.int32))
         require_table_cells("The selection", sum(map(len, lines)) * (len(labels) + len(texts)))
-        for i, column in (*labels.items(), *texts.items()):
-            column.append(block.columns[i])
+        for i in labels:
+            labels[i].append(block.columns[i])
+        for i in texts:
+            texts[i].append(block.columns[i])
     if not lines:
         raise MortgpError("There are no rows under the header.")
     notices = [f"In {name}, the lines from {footer[0]} on were taken for a footer."] if footer else []
@@ -154,11 +156,10 @@ def _given_once(header: Header) -> list[int]:
         repeats = any(a and a == b for a, b in pairwise(cells))
         if cells and cells[0] and not repeats and 2 * cells.count("") >= len(cells):
             found.append(i)
-    keys = (header.column(i)[:end] for i in header.keys.values())
-    filled = [
-        [*accumulate(x, lambda a, b: b or a)] if i in found else x
-        for i, x in zip(header.keys.values(), keys, strict=True)
-    ]
+    filled: list[Iterable[str]] = []
+    for i in header.keys.values():
+        cells = header.column(i)[:end]
+        filled.append(accumulate(cells, lambda above, own: own or above) if i in found else cells)
     # Where rows would come out alike, a blank is a label of its own, such as a total.
     return found if len({*zip(*filled, strict=True)}) >= end - header.sample[:end].count(header.row) else []
 

@@ -96,7 +96,7 @@ class Exposures:
         wanted[population[known], year[known]] = True
         given = np.concatenate([~np.isnan(values[wanted]) for values in self.ends])
         finest = self.spans.finest(given[given.any(axis=1)])
-        used = finest.any(axis=0) & (finest.all(axis=0) | (not always))
+        used = finest.sum(axis=0) >= max(len(finest) * always, 1)
         own = Spans.of(frame)
         first, last = own.lower[0], own.upper.max()
         return [(a, b) for (a, b), kept in zip(self.spans, used, strict=True) if kept and first <= a < last]
@@ -107,7 +107,7 @@ class Exposures:
         return total if last is first else (total + self.spans.total(last, span)) / 2
 
     def _shared(self, frame: pd.DataFrame) -> list[str]:
-        """The factors that both tables have. Any other may have one level only."""
+        """The factors that both tables have. Any other must follow from these, as a code does from its title."""
         own, people = factors_of(frame), self.populations
         for labels, other in ((frame[own], people), (people, frame[own])):
             unnamed = [x for x in labels if x not in other and all(map(words.sex_of, levels_of(labels[x])))]
@@ -115,21 +115,23 @@ class Exposures:
                 raise MortgpError(
                     f"Only one of the two tables names the sex. Give `columns={{'sex': '{unnamed[0]}'}}`."
                 )
-        if extra := [name for name in people if name not in own and people[name].nunique() > 1]:
+        shared = [name for name in people if name in own and name not in self._unlike(frame)]
+        if extra := _dividing(people, shared, [name for name in people if name not in own]):
             name, level = extra[0], people[extra[0]].iloc[-1]
             raise MortgpError(
                 f"{self.name} gives exposures by {listing(extra)}, and this table has no such column. Say which "
                 f"{name} this table holds, as in `fixed={{'{name}': '{level}'}}`, or add the exposures up with "
                 f"`exposure_options={{'ignore': '{name}', 'add_rows': True}}`."
             )
-        if lacking := [name for name in own if name not in (*people, "cause") and frame[name].nunique() > 1]:
+        known = [name for name in own if name in (*shared, "cause")]
+        if lacking := _dividing(frame, known, [name for name in own if name not in known]):
             name = lacking[0]
             raise MortgpError(
                 f"The table is by {listing(lacking)}, and {self.name} has no such column. If it holds causes, give "
                 f"`columns={{'cause': '{name}'}}`. Otherwise select one with `where`, or add the deaths up with "
                 f"`ignore='{name}'` and `add_rows=True`."
             )
-        return [name for name in people if name in own and name not in self._unlike(frame)]
+        return shared
 
     def _unlike(self, frame: pd.DataFrame) -> list[str]:
         """The factors that describe each table, and not its people: with one label in each, and not the same."""
@@ -164,6 +166,12 @@ class Exposures:
             f"{self.name} has the exposure of no row. It covers the ages {listing(map(label, self.spans), 4)} and "
             f"{covered}."
         )
+
+
+def _dividing(frame: pd.DataFrame, known: list[str], others: list[str]) -> list[str]:
+    """Those of the other factors that tell series apart which the known ones do not."""
+    count = row_codes(frame, known)[1] if others else 0
+    return [name for name in others if row_codes(frame, [*known, name])[1] > count]
 
 
 def _folded_keys(frame: pd.DataFrame, factors: list[str]) -> list[tuple[str, ...]]:

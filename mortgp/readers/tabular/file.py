@@ -61,7 +61,9 @@ class Table:
         with sheet.document.blamed():
             dialect = next(filter(None, (recognise(sheet, role.holds) for recognise in dialects)), Dialect())
             dialect = replace(dialect, credits=(*dialect.credits, *sheet.credits))
-            layout = layout.over(dialect.layout)
+            # Whoever names the columns of a table gets its other columns as factors, whatever its source.
+            described = role.holds == "deaths" and (own.columns or own.ignore) and not selection.countries
+            layout = layout.over(dialect.layout.with_factors_as_written() if described else dialect.layout)
             if role.holds == "exposure":
                 layout = replace(layout, measure="exposure", per=None)
             sheet = sheet.without_titles(dialect.titles)
@@ -136,7 +138,7 @@ def _sheet(file: Location, layout: Layout, role: Role) -> Sheet:
             raise
         if role.hints.sheet is None:
             raise MortgpError(
-                f"{error} For this file, that is `exposure_options={{'sheet': ...}}`."
+                f"{error} For this file, that is `exposure_options={{'sheet': '?'}}`."
             ) from error
         return read(role.hints.sheet)
 

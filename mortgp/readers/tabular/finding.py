@@ -31,9 +31,15 @@ def find_header(sheet: Sheet, layout: Layout, role: Role, first_line: int = 0) -
         header = _read(_cells(line, row, top[:n], top[n + 1 :], sheet), layout, role)
         if header.across and top[n + 1 :] and (both := joined_rows(row, top[n + 1][1], min(header.across))):
             header = _read(_cells(top[n + 1][0], both, top[:n], top[n + 2 :], sheet), layout, role)
-        if not _lacking(header, layout):
+        if not (absent := _lacking(header, layout)):
             return settled(header, layout, role, sheet.document.name)
         tried.append(header)
+        if (
+            absent == ["values"]
+            and _is_headed(header)
+            and all(header.written[i] for i in header.keys.values())
+        ):
+            break  # the rows below are data
     raise _no_header(tried, layout, role)
 
 
@@ -161,6 +167,8 @@ def _runs_in_order(header: Header) -> bool:
     for kind, low, high in (("year", 1500, 2500), ("age", 0, 130)):
         cells = [labels[kind] for labels in header.across.values() if kind in labels]
         numbers = [int(cell) for cell in cells if cell.isdecimal()]
+        if 2 * sum(is_number(cell) and not READS[kind](cell) for cell in cells) >= max(len(cells), 1):
+            return False
         if 2 * len(numbers) > len(cells):
             steps = Counter(b - a for a, b in pairwise(dict.fromkeys(numbers)))
             regular = sum(count for step, count in steps.items() if abs(step) in (1, 4, 5, 10))
@@ -203,6 +211,6 @@ def _no_header(tried: Sequence[Header], layout: Layout, role: Role) -> MortgpErr
             f"{said}If the table is of one year, give it, as in `fixed={{'year': 2020}}`. "
             "Otherwise name the column of years in `columns`."
         )
-    example = {**layout.columns, **dict.fromkeys(absent, "?"), **guess}
+    example = dict.fromkeys(absent, "?") | guess
     others = " Values that are no deaths are named rate or probability." * ("deaths" in absent)
     return MortgpError(f"{said}Say which is which, by header or position, as in `columns={example}`.{others}")

@@ -59,13 +59,18 @@ def with_values(header: Header, free: Sequence[int], layout: Layout, role: Role)
     last_key = max(header.keys.get(key, -1) for key in ("age", "year"))
     numeric = [i for i in numeric if i > last_key] or numeric
     usual = [i for i in numeric if words.plain(header.written[i]) in _ANY_VALUE]
-    named = [i for i in numeric if metric_in(header.written[i]) == (measure or "deaths")]
-    for places in (usual, named if len(named) == len(numeric) or not layout.measure else [], numeric):
-        if len(places) == 1 and (measure or places is named):
-            said = f"{header.title(places[0])} was read as the {measure or 'deaths'}"
-            return header.with_names(
-                {places[0]: measure or "deaths"}, *[said] * (places is not usual or not layout.measure)
-            )
+    named = [
+        i
+        for i in numeric
+        if metric_in(header.written[i]) in ((measure,) if measure else ("deaths", "probability"))
+    ]
+    # With `measure`, several columns are causes, even if the header of one speaks of deaths.
+    for places in (usual, named if role.holds == "exposure" or not layout.measure else [], numeric):
+        if len(places) == 1 and (
+            name := measure or (places is named and metric_in(header.written[places[0]]))
+        ):
+            said = f"{header.title(places[0])} was read as the {name}"
+            return header.with_names({places[0]: name}, *[said] * (places is not usual or not layout.measure))
     unlikely = any(_NO_CAUSE.search(words.plain(header.written[i])) for i in numeric)
     if not numeric or unlikely or "cause" in header.names or layout.measure in (None, "exposure"):
         return header

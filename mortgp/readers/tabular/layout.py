@@ -1,8 +1,6 @@
 """What the user, and a source's own conventions, say of a table."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -25,7 +23,7 @@ _CHOICES: dict[str, Sequence[object]] = {
     "age_starts": (True, False),
 }
 # The options that reach the exposures' table too, as far as they fit it.
-_SHARED = (
+SHARED = (
     *("columns", "ignore", "where", "labels", "scale", "population", "age_starts"),
     *("decimal", "zero", "missing", "encoding", "sheet"),
 )
@@ -109,28 +107,16 @@ class Layout:
         merged["labels"] |= {name: {**defaults.labels[name], **self.labels[name]} for name in names}
         return Layout(**merged)
 
+    def with_factors_as_written(self) -> "Layout":
+        """A source's options without those that rename, add or leave out factors."""
+        columns = {name: source for name, source in self.columns.items() if name not in ("country", "cause")}
+        return replace(self, columns=columns, ignore=[x for x in self.ignore if isinstance(x, int)], fixed={})
+
     def for_exposures(self) -> "Layout":
         """What the options of the deaths' table may say of the exposures' too."""
-        shared = Layout(**{name: getattr(self, name) for name in _SHARED})
+        shared = Layout(**{name: getattr(self, name) for name in SHARED})
         columns = {name: x for name, x in self.columns.items() if name == "exposure" or name not in MEASURES}
         return replace(shared, columns=columns, ignore=[x for x in self.ignore if isinstance(x, str)])
-
-
-@contextmanager
-def of_second_table() -> Iterator[None]:
-    """Reword the advice in an error, where the option that it spells out would not reach the exposures' table."""
-
-    def reworded(advice: re.Match[str]) -> str:
-        by_position = advice[1] in ("columns", "ignore") and re.search(r"[\[ ]\d+[\]},]", advice[2])
-        if advice[1] not in OPTIONS or (advice[1] in _SHARED and not by_position):
-            return advice[0]
-        return f"`exposure_options={{'{advice[1]}': {advice[2]}}}`"
-
-    try:
-        yield
-    except MortgpError as error:
-        error.args = (re.sub(r"`(\w+)=([^`]+)`", reworded, str(error)),)
-        raise
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mortgp.readers.tabular.layout import MEASURES
 
 # The first that fits: a "death rate" is a rate, and "deaths between x and x+1 (dx)" are a life table's.
 _SAID = {
-    "probability": r"probab|\bprob\b|wahrscheinl|\bn?qx\b",
+    "probability": r"probab|\bprob(?:death)?\b|wahrscheinl|\bn?qx\b",
     "a life table's own column": r"\bn?(?:lx|dx|tx|ex|px)\b|surviv|sopravviv|life expectancy",
     "a share": r"percent|\bshare\b|proportion|anteil|\bratio\b",
     "rate": r"\brates?\b|\bn?mx\b|\bper \d|\btaux\b|\btas+[ao]\b|\btaxa\b|sterberate|ziffer|\bje \d|率|万対",

@@ -15,12 +15,13 @@ from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.absent import omission_notices, with_zeros
+from mortgp.readers.tabular.advice import of_second_table
 from mortgp.readers.tabular.age_sets import disjoint
 from mortgp.readers.tabular.exposures import Exposures
 from mortgp.readers.tabular.factors import place_columns
 from mortgp.readers.tabular.file import Table
 from mortgp.readers.tabular.keys import SIDE, factors_of, folded, only
-from mortgp.readers.tabular.layout import Layout, Recogniser, Role, of_second_table
+from mortgp.readers.tabular.layout import Layout, Recogniser, Role
 from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.totals import holds_all_causes
 from mortgp.readers.tabular.values import require_evident_unit

@@ -18,7 +18,8 @@ _COLUMNS = {
     "cause": "causes, cause of death, causes of death, cause name, cod, todesursache, todesursachen, causa",
     "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, dxt, gestorbene, "
     "sterbefalle, deces, defunciones, overledenen, morti, obitos, 死亡数",
-    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, policies exposed, person years, personyears, ext, "
+    "exposure": "exposures, exposure to risk, exposed to risk, central exposure, policies exposed, "
+    "person years, personyears, ext, "
     "population, pop, mid year population, bevolkerung, poblacion, bevolking, popolazione, populacao, 人口",
     "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, central death rate, "
     "mx, m x, nmx, sterberate, 死亡率",
@@ -26,9 +27,11 @@ _COLUMNS = {
     "sterbewahrscheinlichkeit",
 }
 _SEXES = {
-    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, feminin, feminino, fem, mujer, mujeres, mulheres, "
+    "female": "f, w, females, woman, women, weiblich, frauen, femme, femmes, feminin, feminino, fem, mujer, "
+    "mujeres, mulheres, "
     "femmine, vrouwen, kvinnor, kvinner, kvinder, 女, 女性",
-    "male": "m, males, man, men, mannlich, manner, homme, hommes, masculin, masculino, masc, hombre, hombres, varones, homens, "
+    "male": "m, males, man, men, mannlich, manner, homme, hommes, masculin, masculino, masc, hombre, "
+    "hombres, varones, homens, "
     "maschi, mannen, menn, mænd, 男, 男性",
     "total": "t, b, both, both sexes, all, all sexes, persons, all persons, insgesamt, ensemble, totaal, totale, "
     "ambos sexos, male and female, males and females, totaal mannen en vrouwen, i alt, 総数",

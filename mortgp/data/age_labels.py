@@ -35,7 +35,7 @@ def age_of(label: str) -> tuple[int, float] | None:
     text = re.sub(
         r"^\[(\d+), ?inf[\])]$", r"\1+", re.sub(r"^\[(\d+), ?(\d+)\)$", r"\1-<\2", text)
     )  # R's intervals
-    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub(r"\b(?:un|one)\b", "1", text)))
+    match = _AGE.fullmatch(_AGE_FILLER.sub("", re.sub(r"\b(?:un|one)(?= (?:an|year))", "1", text)))
     if not match or re.search(r"\d[\s_]+\d", label):
         return None
     if start := match["least"] or match["open"]:

@@ -95,13 +95,20 @@ def implausible(
                     "so with `scale={'exposure': 1000}` or `per`. If the rates are true, a table or a frame takes "
                     "`check_rates=False`."
                 )
-            return [f"{said} Check the exposures there."]
+            return [f"{said} Check the figures there."]
     pooled = _pooled(deaths, exposure, rate)
     if (young := _above(*pooled, np.where((age >= 5) & (grid.ages.upper <= 50), 0.15, np.inf))).any():
         series, group = np.argwhere(young)[0]
         notices.append(
             f"The rate of {grid.labels[series]} at age {grid.ages.labels[group]} is {pooled[2][series, group]:.2g} "
             "over all years, which is that of a war. Check the units of the deaths and exposures."
+        )
+    if all_causes is not False and "cause" not in grid.factors and (odd := _odd_end(grid, *pooled)).any():
+        series, (before, last) = odd.argmax(), grid.ages.labels[-2:]
+        notices.append(
+            f"The rate of {grid.labels[series]} goes from {pooled[2][series, -2]:.2g} at age {before} to "
+            f"{pooled[2][series, -1]:.2g} at {last}. Check that the deaths and the exposures of the last age group "
+            "cover the same ages: it may be open in one of them."
         )
     if all_causes is not False and "cause" not in grid.factors and (low := _far_too_low(age, *pooled)).any():
         notices.append(
@@ -131,6 +138,17 @@ def _pooled(
     deaths, exposure, total = (np.sum(x, axis=2, where=known) for x in (deaths, exposure, rate))
     with np.errstate(invalid="ignore"):
         return deaths, exposure, np.where(np.isnan(exposure), total / known.sum(axis=2), deaths / exposure)
+
+
+def _odd_end(grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The series whose rate halves at an old last age, or more than doubles beyond its usual rise into a closed one."""
+    if len(grid.ages) < 2 or not 60 <= grid.ages.lower[-1] <= 105:
+        return np.zeros(len(rate), dtype=bool)
+    rise = 2 * 1.13 ** (grid.ages.centres[-1] - grid.ages.centres[-2]) if grid.ages.width[-1] else np.inf
+    expected = rate[:, -2] * exposure[:, -1]
+    sure = np.fmin(deaths[:, -2], np.fmax(expected, deaths[:, -1])) > 100
+    with np.errstate(invalid="ignore"):
+        return sure & ((deaths[:, -1] > rise * expected) | (2 * deaths[:, -1] < expected))
 
 
 def _far_too_low(age: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray) -> np.ndarray:

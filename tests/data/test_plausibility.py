@@ -41,6 +41,13 @@ def test_what_is_odd_but_may_be_so_gets_a_notice():
     assert "age 80, 2000" in notices(frame)
 
 
+@pytest.mark.parametrize("column", ["deaths", "exposure"])
+def test_a_last_age_that_is_open_in_one_column_only(column):
+    frame = nation()
+    frame.loc[frame["age"] == 99, column] *= 4
+    assert "it may be open in one of them" in notices(frame)
+
+
 @pytest.mark.parametrize("people", [0.3, 3, 1e7])
 def test_chance_among_few_lives_is_no_fault(people):
     assert not notices(nation(people))

@@ -52,6 +52,20 @@ def case(text, rate, people=None, take=(0,), **options):
         case("extra_age_groups.csv", 0.004),
         case("age,year,rate\n70,2000,2000", 0.02),
         case("age,year,qx\n70,2000,20", 0.0202027),
+        case("age,year,qx\n70,2000,2", 0.0202027, take=(1,)),
+        case("cause,age,year,rate\nAlzheimer's,70,2000,0.02\nALZHEIMER'S,70,2001,0.02", 0.02),
+        case("sex,age,year,deaths\nBoth,70,2000,3", 0.01, "sex,age,2000\nF,70,200\nM,70,100"),
+        case("sex,age,year,deaths\nF,70,2000,2\nM,70,2000,3", 0.03, "age,2000\n70,100", sexes="male"),
+        case(DEATHS, 0.01, "sex,age,year,pop\nF,70,2000,200\nM,70,2000,100\nBoth,70,2000,300", take=(1,)),
+        case(
+            "icd,age,year,deaths\nC,70,2000,4\nC34,70,2000,3\nAll,70,2000,7",
+            0.07,
+            "age,2000\n70,100",
+            take=(1, 2),
+        ),
+        case(
+            "month,age,year,deaths,pop\n1,70,2000,1,40\n2,70,2000,2,60", 0.03, ignore="month", add_rows=True
+        ),
         case("age,rate\n70,0.02", 0.02),
         case("n,year,rate\n70,2000,0.02", 0.02),
         case("age,year,rate\n0,2000,0.02\n5,2000,0.001\n10,2000,0.001", 0.02),
@@ -93,6 +107,13 @@ def test_the_options_that_an_error_spells_out(read, text, people, options, take,
         ("Probability of death\nage,2000\n70,0.5", None, {"measure": "rate"}, [0.693147]),
         ("triangle,age,year,deaths,population\nlower,70,2000,3,100", None, {}, [0.03]),
         ("month,age,year,deaths,exposure\n1,70,2000,1,40\n2,70,2000,2,60", None, {}, [0.03]),
+        (
+            "age,2000,2001\n70,1,\n71,,",
+            "age,2000,2001\n70,100,100\n71,100,100",
+            {"measure": "deaths"},
+            [0.01, 0, 0, 0],
+        ),
+        ("age,year,cancer,heart,pop\n70,2000,2,3,100", None, {"columns": {"deaths": "cancer"}}, [0.02]),
         ("kon,age,year,rate\nM,70,2000,0.03\nF,70,2000,0.02\nBoth,70,2000,0.025", None, {}, [0.02, 0.03]),
         ("note,age,year,rate\nfinal,70,2000,0.02\ndraft,70,2001,0.03", None, {}, [0.02, 0.03]),
         ("a,b,c,age,year,rate\nx,y,z,70,2000,0.02", None, {}, [0.02]),
@@ -107,6 +128,18 @@ def test_the_options_that_a_notice_spells_out(read, text, people, options, rates
 @pytest.mark.parametrize(
     ("text", "options", "named", "mended"),
     [
+        (
+            "age,year,rate\n70,2000,0.03\n75,2000,0.1\n70,2001,0.1",
+            {"age_starts": True},
+            "`years`",
+            {"years": (2000, 2000)},
+        ),
+        (
+            "kind,age,year,rate\nShare,70,2000,0.1\nRate,70,2000,0.03",
+            {},
+            "a factor in `columns`",
+            {"columns": {"kind": "kind"}},
+        ),
         ("age,year,rate\n70,FY00,0.03", {}, "{'FY00': '?'}", {"labels": {"year": {"FY00": 2000}}}),
         ("age,year,rate\nold,2000,0.03", {}, "{'old': '?'}", {"labels": {"age": {"old": "70+"}}}),
         ("sex,age,year,rate\n1,70,2000,0.03", {}, "{'sex': {'1': '?'}}", {"labels": {"sex": {1: "male"}}}),
@@ -154,7 +187,7 @@ def test_the_options_that_a_notice_spells_out(read, text, people, options, rates
             "icd,age,year,deaths,pop\na,70,2000,3,100\nb,70,2000,4,100",
             {"ignore": "icd", "add_rows": True},
             "Keep the column",
-            {"ignore": ()},
+            {"ignore": (), "columns": {"cause": "icd"}},
         ),
         (
             "cause,age,year,rate\nTotal,70,2000,0.03\na,70,2000,0.01",

@@ -168,19 +168,24 @@ def _spaced(text: str, first: int, width: int) -> Block | None:
 
 def _regular(text: str, separator: str, first: int, width: int) -> Block | None:
     """Arrow's parser is ten times as fast, and serves where each line is one row of the full width."""
-    if not separator.isascii() or not text.strip() or ('"' in text and ' "' in text):
+    raw = text.encode()
+    if (
+        not separator.isascii()
+        or not text.strip()
+        or ('"' in text and not _is_plainly_quoted(raw, separator))
+    ):
         return None
     names = [str(i) for i in range(width)]
     try:
         table = csv.read_csv(
-            pa.BufferReader(raw := text.encode()),
+            pa.BufferReader(raw),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(raw) + 1),
             csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
-    if '"' in text and (table.num_rows != text.count("\n") or text.count('"') % 2):
+    if '"' in text and table.num_rows != text.count("\n"):
         return None
     columns = [
         column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
@@ -188,3 +193,11 @@ def _regular(text: str, separator: str, first: int, width: int) -> Block | None:
     if not text.isascii() or " " in text or (separator != "\t" and "\t" in text):
         columns = [pc.utf8_trim_whitespace(column) for column in columns]
     return Block(first + np.arange(table.num_rows), columns, np.full(table.num_rows, width))
+
+
+def _is_plainly_quoted(raw: bytes, separator: str) -> bool:
+    """Whether quotes open and close whole cells, or are doubled. Arrow lets others pass that Python would refuse."""
+    codes = np.frombuffer(b"\n" + raw, dtype=np.uint8)
+    quotes, edge = np.flatnonzero(codes == ord('"')), np.zeros(256, dtype=bool)
+    edge[[*f'{separator}\n"'.encode()]] = True
+    return len(quotes) % 2 == 0 and edge[codes[quotes[::2] - 1]].all() and edge[codes[quotes[1::2] + 1]].all()

@@ -62,13 +62,12 @@ def in_plain_notation(
         return cells
     if "other" in signs:
         texts = {name: _narrowed(column) for name, column in texts.items()}
-    fits = {mark: [pc.match_substring_regex(x, _NUMBER[mark]) for x in texts.values()] for mark in _NUMBER}
-    point, comma = (np.column_stack(fits[mark]).ravel() for mark in ".,")
-    mark = decimal or ("," if comma[(point != comma).argmax()] and (point != comma).any() else ".")
-    if not decimal and (point == comma).all():
+    if not (mark := decimal or shown_mark([*texts.values()])):
         _refuse_ambiguous(cells.index, texts, advice or "Save the file without thousands separators.")
+        mark = "."
     rewritten = {}
-    for (name, column), fit, with_point in zip(texts.items(), fits[mark], fits["."], strict=True):
+    for name, column in texts.items():
+        fit, with_point = (pc.match_substring_regex(column, _NUMBER[each]) for each in (mark, "."))
         plain = pc.replace_substring(
             pc.replace_substring_regex(column, f"[{_GROUPING[mark]}]", ""), mark, "."
         )
@@ -78,6 +77,16 @@ def in_plain_notation(
         )
         rewritten[name] = as_column(pc.if_else(fit, plain, misfit))
     return cells.assign(**rewritten)
+
+
+def shown_mark(columns: Sequence[pa.ChunkedArray]) -> str | None:
+    """The decimal mark of the first number, row by row, that can be read in one way only."""
+    if not (marked := [column for column in columns if _signs_in(column) & {".", ","}]):
+        return None
+    point, comma = (
+        np.column_stack([pc.match_substring_regex(x, _NUMBER[mark]) for x in marked]).ravel() for mark in ".,"
+    )
+    return None if (point == comma).all() else "," if comma[(point != comma).argmax()] else "."
 
 
 def _signs_in(texts: pa.ChunkedArray) -> set[str]:

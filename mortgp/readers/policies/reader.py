@@ -72,7 +72,7 @@ def read_policies(
         )
         lives = lives.drop(columns="amount")
     data, amounts = split(lives, names, start[seen], stop[seen], died)
-    data = plausible(credited(data, *documents)).noting(
+    data = plausible(credited(data, *documents), refuse=False).noting(
         *notices, *_quiet_ends(data, death[seen][died], first, end)
     )
     return AmountData(data, amounts) if "amount" in lives else data

@@ -26,6 +26,10 @@ def labels_across(
     """The labels of the free columns from the first that bears a kind of key which the table is `lacking`."""
     for kind in (kind for kind in READS if kind in lacking):
         parts = {i: _parts(written[i], kind, lacking, layout) for i in free}
+        if kind == "sex" and all(
+            "measure" in x and words.sex_of(x["sex"]) == "total" for x in parts.values() if x
+        ):
+            continue  # `Total deaths` alone is no sex
         if found := [i for i in free if parts[i] or (kind == "age" and DATE.fullmatch(written[i]))]:
             across = {
                 i: parts[i] or {kind: written[i]}

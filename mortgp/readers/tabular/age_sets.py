@@ -80,6 +80,7 @@ def disjoint(
     In a table that is `nested`, wide groups may stand beside any of their parts. In another, they must equal them.
     """
     spans = Spans.of(frame)
+    further = [(a, b) for a, b in further if spans.lower[0] <= a < spans.upper.max()]
     if not (spans.meeting.any() or any(a < age < b for a, b in further for age in spans.lower)):
         return frame
     table, count = row_codes(frame, [*factors_of(frame), "year"])
@@ -108,7 +109,7 @@ def disjoint(
                 "be merged. Select `years` or `ages` with one set of groups."
             )
         values.pop("rate", None)
-        coarse = finest[:, [label(span) in merged for span in spans]].any(axis=1)[table]
+        coarse = (finest @ np.array([label(span) in merged for span in spans]))[table]
         years = f" They are so wide in {listing(np.unique(frame['year'][coarse]).astype(int), 6)}." * int(
             coarse.any()
         )

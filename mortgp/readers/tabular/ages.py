@@ -1,7 +1,7 @@
 """From the labels of ages to age groups."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +21,12 @@ Group = tuple[int, float]  # the first age and the width, which is NaN if it is 
 
 
 def ages_of(
-    cells: pd.DataFrame, valued: np.ndarray, layout: Layout, grid: Grid | None, bounds: tuple[int, int] | None
+    cells: pd.DataFrame,
+    valued: np.ndarray,
+    offered: Collection[str],
+    layout: Layout,
+    grid: Grid | None,
+    bounds: tuple[int, int] | None,
 ) -> dict[str, np.ndarray]:
     """The columns `age` and `age_width`; the age is NaN for a row that belongs to no group.
 
@@ -31,9 +36,13 @@ def ages_of(
         plain = in_plain_notation(cells, ("age", "age_width"), separator=",")
         return {name: numbers(plain, name) for name in ("age", "age_width")}
     labels = [label for label in levels_of(cells["age"]) if not words.is_open(label)]
-    groups = _in_context(labels)
+    groups = _in_context([*{*labels, *offered}])
     groups |= _widened(groups, layout, grid)
-    if (unread := [label for label in labels if label not in groups]) and not _cover(groups.values(), bounds):
+    if layout.age_starts and layout.absent != "zero":
+        _require_the_same_starts(cells[cells["age"].isin([*groups]).to_numpy()])
+    if (unread := [label for label in labels if label not in groups]) and not _cover(
+        [groups[x] for x in labels if x in groups], bounds
+    ):
         age_groups(
             cells.loc[cells["age"].isin(unread).to_numpy(), ["age"]],
             f"Say what it means, or None to leave it out: `labels={ {'age': dict.fromkeys(unread[:8], '?')} }`.",
@@ -83,6 +92,17 @@ def _widened(groups: dict[str, Group], layout: Layout, grid: Grid | None) -> dic
         else:
             return {}
     return {label: (first, widths.get(first, 1)) for label, (first, width) in groups.items() if width == 1}
+
+
+def _require_the_same_starts(cells: pd.DataFrame) -> None:
+    """Where a year lacks an age, either its row is missing or the group before is wider."""
+    table, _ = row_codes(cells, ["year", *(name for name in factors_of(cells) if name != "cause")])
+    counts = cells["age"].groupby(table).nunique().to_numpy()[table]
+    if (short := counts < len(levels_of(cells["age"]))).any():
+        raise MortgpError(
+            f"With `age_starts`, every year and population must have the same ages, and that of line "
+            f"{cells.index[short.argmax()]} lacks some. Select `years` with one set, or add a column age_width."
+        )
 
 
 def _cover(groups: Iterable[Group], bounds: tuple[int, int] | None) -> bool:

@@ -1,8 +1,8 @@
 """The rows under a header, as one row of text for each series, age and year."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import accumulate, pairwise
 
@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.blocks import Block, Sheet, unpacked
 from mortgp.readers.decoding.limits import require_table_cells
-from mortgp.readers.decoding.notation import as_column, is_number
+from mortgp.readers.decoding.notation import as_column, is_number, shown_mark
 from mortgp.readers.tabular.across import READS
 from mortgp.readers.tabular.header import Header
+from mortgp.readers.tabular.layout import Layout
 from mortgp.readers.tabular.selection import Test
 
 _MAX_FOOTER_ROWS = 5000
@@ -24,53 +25,86 @@ _MAX_FOOTER_ROWS = 5000
 _FIGURE = re.compile(r"(?:[-+]?[.,]?\d[\d\s.,'\u2019]*(?:[eE][-+]?\d+)?|:)(?: @?[a-zA-Z]{1,4})?")
 
 
-def long_cells(
-    sheet: Sheet,
-    header: Header,
-    tests: Sequence[tuple[int | str, Test]],
-    sieve: Callable[[Iterable[Block]], Iterable[Block]],
-) -> tuple[pd.DataFrame, list[str]]:
-    """The selected cells under their standard names, indexed by line, and notices. Labels are categories."""
-    name, footer = sheet.document.name, list[int]()
-    tests = [(place, cache(test)) for place, test in tests]
-    values = [
-        i
-        for i in header.values
-        if all(test(header.across[i][str(kind)]) for kind, test in tests if kind in header.across.get(i, {}))
-    ]
+@dataclass(frozen=True)
+class Body:
+    """The selected `cells` under their standard names, indexed by line, and what the whole file showed."""
+
+    cells: pd.DataFrame  # labels are categories
+    offered: dict[
+        str, set[str]
+    ]  # all ages and years, and the other labels of rows that fail on their year at most
+    decimal: str | None
+    notices: list[str]
+
+    @classmethod
+    def read(
+        cls,
+        sheet: Sheet,
+        header: Header,
+        layout: Layout,
+        tests: Sequence[tuple[int | str, Test]],
+        sieve: Callable[[Iterable[Block]], Iterable[Block]],
+    ) -> "Body":
+        tests = [(place, cache(test)) for place, test in tests]
+        values = [
+            i
+            for i in header.values
+            if all(test(header.across[i][str(x)]) for x, test in tests if x in header.across.get(i, {}))
+        ]
+        lines, texts = [], {i: list[pa.Array]() for i in values}
+        labels, decimal, notices = {i: _Labels() for i in header.keys.values()}, layout.decimal, list[str]()
+        for block in sieve(_rows(sheet, header, (*layout.zero, *layout.missing), notices)):
+            decimal = decimal or shown_mark([pa.chunked_array([block.columns[i]]) for i in header.values])
+            block = _selected(block, header, tests, labels)
+            lines.append(block.lines.astype(np.int32))
+            require_table_cells("The selection", sum(map(len, lines)) * (len(labels) + len(texts)))
+            for i in labels:
+                labels[i].append(block.columns[i])
+            for i in texts:
+                texts[i].append(block.columns[i])
+        if not lines:
+            raise MortgpError("There are no rows under the header.")
+        offered = {key: {*labels[i].known, *labels[i].passed} for key, i in header.keys.items()}
+        for kind in {"age", "year"} & header.kinds - {*offered}:
+            offered[kind] = {across[kind] for across in header.across.values()}
+        index = pd.Index(np.concatenate(lines), name="line")
+        keys = pd.DataFrame({key: labels[i].categories() for key, i in header.keys.items()}, index)
+        return cls(
+            _stacked(keys, {i: pa.chunked_array(texts[i]) for i in values}, header), offered, decimal, notices
+        )
+
+
+def _rows(sheet: Sheet, header: Header, marks: Collection[str], notices: list[str]) -> Iterator[Block]:
+    """The rows of data, each with all its labels. The notices are complete once the rows are."""
+    name, footer, carried = sheet.document.name, list[int](), _given_once(header)
     blocks = (block.without(header.row) for block in sheet.blocks(len(header.row), header.line))
     if header.packed:
         blocks = (unpacked(block, header.packed) for block in blocks)
-    carried = _given_once(header)
     if header.section is not None:
-        blocks, carried = (
-            (_with_headings(block, header) for block in blocks),
-            [*carried, len(header.written) - 1],
-        )
-    lines, texts = [], {i: list[pa.Array]() for i in values}
-    labels = {i: _Labels() for i in header.keys.values()}
-    for block in sieve(
-        _carried_down(_well_formed(_above_footer(blocks, header, footer), header), carried, header)
-    ):
-        wanted = np.ones(len(block), dtype=bool)
-        for place, test in tests:
-            if isinstance(place, int):
-                wanted &= block.passing(place, test)
-        block = block.only(wanted)
-        lines.append(block.lines.astype(np.int32))
-        require_table_cells("The selection", sum(map(len, lines)) * (len(labels) + len(texts)))
-        for i in labels:
-            labels[i].append(block.columns[i])
-        for i in texts:
-            texts[i].append(block.columns[i])
-    if not lines:
-        raise MortgpError("There are no rows under the header.")
-    notices = [f"In {name}, the lines from {footer[0]} on were taken for a footer."] if footer else []
+        blocks = (_with_headings(block, header) for block in blocks)
+        carried.append(len(header.written) - 1)
+    yield from _carried_down(
+        _well_formed(_above_footer(blocks, header, marks, footer), header), carried, header
+    )
+    if footer:
+        notices.append(f"In {name}, the lines from {footer[0]} on were taken for a footer.")
     if shown := listing(key for key, i in header.keys.items() if i in carried):
         notices.append(f"In {name}, the {shown} stands once, and holds for the rows below it.")
-    index = pd.Index(np.concatenate(lines), name="line")
-    keys = pd.DataFrame({key: labels[i].categories() for key, i in header.keys.items()}, index)
-    return _stacked(keys, {i: pa.chunked_array(texts[i]) for i in values}, header), notices
+
+
+def _selected(
+    block: Block, header: Header, tests: Sequence[tuple[int | str, Test]], labels: dict[int, "_Labels"]
+) -> Block:
+    passes = [(place, block.passing(place, test)) for place, test in tests if isinstance(place, int)]
+    if all(rows.all() for _, rows in passes):
+        return block
+    year, every = header.keys.get("year"), np.ones(len(block), dtype=bool)
+    any_year = block.only(np.all([every, *(rows for place, rows in passes if place != year)], axis=0))
+    for key, i in header.keys.items():
+        labels[i].passed.update(
+            (block if key in ("age", "year") else any_year).columns[i].unique().to_pylist()
+        )
+    return block.only(np.all([rows for _, rows in passes], axis=0))
 
 
 class _Labels:
@@ -79,6 +113,7 @@ class _Labels:
     def __init__(self) -> None:
         self.known: dict[str, int] = {}
         self.codes: list[np.ndarray] = []
+        self.passed: set[str] = set()  # in rows that were not kept
 
     def append(self, texts: pa.Array) -> None:
         found = texts.dictionary_encode()
@@ -99,7 +134,9 @@ def _with_headings(block: Block, header: Header) -> Block:
     return Block(block.lines, columns, np.where(alone, len(block.columns), block.fields) + 1)
 
 
-def _above_footer(blocks: Iterable[Block], header: Header, footer: list[int]) -> Iterator[Block]:
+def _above_footer(
+    blocks: Iterable[Block], header: Header, marks: Collection[str], footer: list[int]
+) -> Iterator[Block]:
     """The rows up to the last with a number among its values, and those with a year or an age that follow at once.
 
     The first line of the rest goes to `footer`.
@@ -109,7 +146,8 @@ def _above_footer(blocks: Iterable[Block], header: Header, footer: list[int]) ->
     for block in blocks:
         block = waiting + block
         rows = range(len(block) - 1, max(len(block) - _MAX_FOOTER_ROWS, 0) - 1, -1)
-        numeric = (n for n in rows if any(_FIGURE.fullmatch(block.columns[i][n].as_py()) for i in values))
+        cells = ((n, block.columns[i][n].as_py()) for n in rows for i in values)
+        numeric = (n for n, cell in cells if _FIGURE.fullmatch(cell) or (cell and cell in marks))
         end = next(numeric, rows.stop) + 1
         while key and end < len(block) and READS[key](block.columns[header.keys[key]][end].as_py()):
             end += 1
@@ -130,8 +168,8 @@ def _well_formed(blocks: Iterable[Block], header: Header) -> Iterator[Block]:
         for i in {*range(width)} - {*named}:
             if (stray := ~block.equals(i, "")).any():
                 raise MortgpError(
-                    f"Line {block.lines[stray][0]} has a value in a column with no name. Leave it out with "
-                    f"`ignore=[{i + 1}]`, or name it by its position, as in `columns={{'cause': {i + 1}}}`."
+                    f"Line {block.lines[stray][0]} has a value in a column with no name. Name it by its position, "
+                    f"as in `columns={{'cause': {i + 1}}}`, or leave it out with `ignore=[{i + 1}]`."
                 )
         yield block
 
@@ -154,7 +192,7 @@ def _given_once(header: Header) -> list[int]:
     for i in (i for i in header.keys.values() if i < finest):
         cells = header.column(i)[:end]
         repeats = any(a and a == b for a, b in pairwise(cells))
-        if cells and cells[0] and not repeats and 2 * cells.count("") >= len(cells):
+        if cells and cells[0] and not repeats and cells.count("") >= max(len(cells) // 2, 1):
             found.append(i)
     filled: list[Iterable[str]] = []
     for i in header.keys.values():

@@ -1,21 +1,21 @@
 """Person-years from a table of exposures or of populations, for the rows of a table of deaths."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mortgp.data.grid import require_cells
-from mortgp.data.tidy import first_rows, refuse_repeats, refuse_rows, row_codes
+from mortgp.data.tidy import first_rows, refuse_repeats, row_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.age_sets import Span, Spans, label
 from mortgp.readers.tabular.keys import SIDE, factors_of, folded, levels_of
 
-_OF_PEOPLE = re.compile(
-    r"sex|cause|countr|region|area|state\b|count[yi]|provinc|district|location|entity|city|territor|geo|place|name"
-    r"|race|ethnic|group|class|scheme"
+_OF_TABLE = re.compile(
+    r"statisti|record|variable|merkmal|unit|measure|metric|indicator|element|source|reliab|time|zeit|value|uom|scalar"
 )
 
 
@@ -35,7 +35,8 @@ class Exposures:
     @classmethod
     def of(cls, frame: pd.DataFrame, day: str | None, name: str) -> "Exposures":
         """From a tidy frame, whose people were counted on the first or last `day` of the year, or on none."""
-        refuse_rows(frame, (frame["exposure"] < 0).to_numpy(), "Negative exposure")
+        if frame["exposure"].isna().all():
+            raise MortgpError("It has no exposure: all its cells are empty.")
         factors, spans = factors_of(frame), Spans.of(frame)
         population, count = row_codes(frame, factors)
         year = frame["year"].to_numpy(dtype=int)
@@ -62,6 +63,11 @@ class Exposures:
             notices.append(
                 f"The table and {self.name} are taken to be of the same people, though labelled {shown}."
             )
+        one_sided = frame if "sex" not in self.populations else self.populations if "sex" not in frame else {}
+        if "sex" in one_sided and (sex := one_sided["sex"].iloc[0]) != "total":
+            notices.append(
+                f"Only one of the table and {self.name} names a sex. Both are taken to be of {sex}s."
+            )
         known, spans = (population >= 0) & (year >= 0), Spans.of(frame)
         merged = np.stack([self._between(span) for span in spans], axis=-1)
         exposure = np.where(known, merged[population, year, spans.of_row], np.nan)
@@ -82,8 +88,16 @@ class Exposures:
             )
         return frame.assign(exposure=exposure)
 
+    def require_divided(self, narrowed: Collection[str], frame: pd.DataFrame) -> None:
+        """Refuse the exposures of all for the deaths of one sex or country, which the selection has left."""
+        for name in {"sex", "country"} & {*narrowed} & {*frame} - {*self.populations}:
+            raise MortgpError(
+                f"The table is by {name}, and {self.name} has no such column. If it is of the selected {name} alone, "
+                f"say so with `exposure_options={ {'fixed': {name: frame[name].iloc[0]}} }`."
+            )
+
     def finest(self, frame: pd.DataFrame, always: bool = False) -> list[Span]:
-        """The finest age groups of the populations and years that a frame has deaths for, within its ages.
+        """The finest age groups of the populations and years that a frame has deaths for.
 
         They are those of any, or with `always` those of all.
         """
@@ -97,9 +111,7 @@ class Exposures:
         given = np.concatenate([~np.isnan(values[wanted]) for values in self.ends])
         finest = self.spans.finest(given[given.any(axis=1)])
         used = finest.sum(axis=0) >= max(len(finest) * always, 1)
-        own = Spans.of(frame)
-        first, last = own.lower[0], own.upper.max()
-        return [(a, b) for (a, b), kept in zip(self.spans, used, strict=True) if kept and first <= a < last]
+        return [span for span, kept in zip(self.spans, used, strict=True) if kept]
 
     def _between(self, span: Span) -> np.ndarray:
         first, last = self.ends
@@ -120,7 +132,7 @@ class Exposures:
             name, level = extra[0], people[extra[0]].iloc[-1]
             raise MortgpError(
                 f"{self.name} gives exposures by {listing(extra)}, and this table has no such column. Say which "
-                f"{name} this table holds, as in `fixed={{'{name}': '{level}'}}`, or add the exposures up with "
+                f"{name} this table holds, as in `fixed={ {name: level} }`, or add the exposures up with "
                 f"`exposure_options={{'ignore': '{name}', 'add_rows': True}}`."
             )
         known = [name for name in own if name in (*shared, "cause")]
@@ -128,16 +140,14 @@ class Exposures:
             name = lacking[0]
             raise MortgpError(
                 f"The table is by {listing(lacking)}, and {self.name} has no such column. If it holds causes, give "
-                f"`columns={{'cause': '{name}'}}`. Otherwise select one with `where`, or add the deaths up with "
+                f"`columns={{'cause': '{name}'}}`. Otherwise add the deaths up with "
                 f"`ignore='{name}'` and `add_rows=True`."
             )
         return shared
 
     def _unlike(self, frame: pd.DataFrame) -> list[str]:
         """The factors that describe each table, and not its people: with one label in each, and not the same."""
-        both = [
-            x for x in factors_of(frame) if x in self.populations and not _OF_PEOPLE.search(words.plain(x))
-        ]
+        both = [x for x in factors_of(frame) if x in self.populations and _OF_TABLE.search(words.plain(x))]
         labels = {x: [*map(folded, (*levels_of(frame[x]), *levels_of(self.populations[x])))] for x in both}
         return [name for name, found in labels.items() if len(found) == len({*found}) == 2]
 
@@ -154,11 +164,17 @@ class Exposures:
     def _no_match(self, frame: pd.DataFrame) -> MortgpError:
         for name in self._shared(frame):
             own, other = frame[name].unique(), self.populations[name].unique()
+            if name == "sex" and not {*own} & {*other}:
+                add = " Add them up with `exposure_options={'ignore': 'sex', 'add_rows': True}`."
+                return MortgpError(
+                    f"The table's sex is {listing(own)}, and {self.name} has the exposures of {listing(other)} only."
+                    + add * ({*other} == {"female", "male"})
+                )
             if not {*map(folded, own)} & {*map(folded, other)}:
                 return MortgpError(
                     f"{self.name} has the exposure of no row: its {name} is {listing(other, 4)}, and the table's is "
                     f"{listing(own, 4)}. If they are the same, give "
-                    f"`labels={{'{name}': {{'{other[0]}': '{own[0]}'}}}}`."
+                    f"`labels={ {name: {other[0]: own[0]}} }`."
                 )
         years = np.array(self.years)[~np.isnan(self.ends[0] + self.ends[1]).all(axis=(0, 2))]
         covered = f"the years {years[0]}-{years[-1]}" if len(years) else "no year from its start to its end"

@@ -15,7 +15,7 @@ from mortgp.readers.tabular.values import measures_of
 
 STANDARD = ("country", "sex", "cause")
 _MIN_LIVES = 10
-_ONE_SPELLING = "Use one, or join them with `labels={{'{name}': {{'{label}': '{other}'}}}}`."
+_ONE_SPELLING = "Use one, or join them with `labels={{{name!r}: {{{label!r}: {other!r}}}}}`."
 
 
 def place_columns(frame: pd.DataFrame) -> list[str]:
@@ -35,12 +35,14 @@ def added_up(frame: pd.DataFrame, by_cohort: bool) -> pd.DataFrame:
     cell, count = row_codes(frame, [*factors_of(frame), *place_columns(frame)])
     first = frame.iloc[first_rows(cell)]
     if "exposure" in frame and count < len(frame) and not by_cohort:
-        each = first["exposure"].to_numpy()[cell]
-        if (frame["exposure"] == each).all() and np.median(each) > 1:
+        exposure = frame["exposure"].to_numpy()
+        shared = (np.bincount(cell) > 1)[cell] & (np.bincount(cell, np.isnan(exposure)) == 0)[cell]
+        each = first["exposure"].to_numpy()[cell][shared]
+        if len(each) and (exposure[shared] == each).all() and np.median(each) > 1:
             raise MortgpError(
                 "The rows of each cell repeat one exposure, as the causes of one population do, and adding them "
-                "would count its people many times. Keep the column that tells them apart, or name this same file "
-                "in `exposures` with one of its labels in `exposure_options={'where': ...}`."
+                "would count its people many times. Keep the column that tells them apart, and name it the cause "
+                "in `columns`."
             )
     return first.assign(**{name: np.bincount(cell, frame[name], count) for name in measures_of(frame)})
 
@@ -64,7 +66,7 @@ def judged(
     reasons |= {name: "empty" for name, labels in levels.items() if labels == [""]}
     frame = frame.drop(columns=[*reasons])
     for name in factors_of(frame):
-        advice = f"Give it a label, as in `labels={{'{name}': {{'': 'none'}}}}`."
+        advice = f"Give it a label, as in `labels={ {name: {'': 'none'}} }`."
         refuse_rows(frame, (frame[name] == "").to_numpy(), f"The {name} is empty", advice)
         require_one_spelling(frame[name], _ONE_SPELLING)
     for name in (name for name in varied if name not in reasons):
@@ -126,11 +128,11 @@ def _doubts(frame: pd.DataFrame, name: str, heading: str, file: str) -> list[str
     if part := words.part_of_year(name):
         return [
             f"In {file}, each {part} is a series of its own, whose rates are right only if its exposures are "
-            f"the person-years of that {part}. To add them up by year, give `ignore='{heading}'` and `add_rows=True`."
+            f"the person-years of that {part}. To add them up by year, give `ignore={heading!r}` and `add_rows=True`."
         ]
     if "sex" not in frame and all(map(words.sex_of, levels_of(frame[name]))):
         return [
-            f"In {file}, {heading} is a factor like any other. If it is the sex, give `columns={{'sex': '{heading}'}}`."
+            f"In {file}, {heading} is a factor like any other. If it is the sex, give `columns={ {'sex': heading} }`."
         ]
     others = [other for other in factors_of(frame) if other != name]
     left, series = _distinct(frame, others, False), _distinct(frame, factors_of(frame), False)
@@ -138,6 +140,6 @@ def _doubts(frame: pd.DataFrame, name: str, heading: str, file: str) -> list[str
     if left < series and _needless(filled, [name]):
         return [
             f"In {file}, the column {name} was read as a factor, and cuts {left:,} series into {series:,} that "
-            f"share no cell. If it only holds remarks, leave it out with `ignore='{heading}'`."
+            f"share no cell. If it only holds remarks, leave it out with `ignore={heading!r}`."
         ]
     return []

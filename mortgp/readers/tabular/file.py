@@ -10,18 +10,27 @@ import pyarrow as pa
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.blocks import Sheet
 from mortgp.readers.decoding.locate import Location, SeveralTables, table_in
+from mortgp.readers.decoding.notation import is_number
 from mortgp.readers.decoding.text import Document
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.body import long_cells
+from mortgp.readers.tabular.body import Body
 from mortgp.readers.tabular.factors import STANDARD, added_up, judged
 from mortgp.readers.tabular.finding import find_header
 from mortgp.readers.tabular.header import Header
-from mortgp.readers.tabular.keys import factors_of, without_totals
+from mortgp.readers.tabular.keys import factors_of, levels_of, without_totals
 from mortgp.readers.tabular.layout import Dialect, Layout, Recogniser, Request, Role
-from mortgp.readers.tabular.metrics import check_metrics, require_one_metric
-from mortgp.readers.tabular.naming import LeftOut
-from mortgp.readers.tabular.rows import chosen_by, labelled, of_sexes, placed, without_spent
-from mortgp.readers.tabular.selection import Selection, Test
+from mortgp.readers.tabular.metrics import check_metrics
+from mortgp.readers.tabular.naming import IGNORED, LeftOut
+from mortgp.readers.tabular.rows import (
+    chosen_by,
+    labelled,
+    of_sexes,
+    offered_labels,
+    placed,
+    without_ignored,
+    without_spent,
+)
+from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.values import (
     measure_notices,
     unit_of,
@@ -30,6 +39,7 @@ from mortgp.readers.tabular.values import (
     without_marks,
 )
 
+_FEW_LABELS = 60  # numbers, such as months or weeks, among which a total may stand
 _DAYS = {"january": "1 January", "december": "31 December"}
 
 
@@ -45,6 +55,7 @@ class Table:
     notices: list[str]
     day: str | None  # on which its people were counted, if they are no person-years
     lost_causes: bool  # whether the options left any out
+    offered: dict[str, set[str]]  # the labels of the file, with those of rows that were not selected
 
     @classmethod
     def read(
@@ -78,13 +89,20 @@ class Table:
         name = sheet.document.name
         notices = [*dialect.notices, *header.notices, *measure_notices(header, layout, name)]
         day = _count_day(header, layout, name, notices)
-        tests = selection.tests(header, layout, role, margin=int(bool(day)))
-        if layout.add_rows:
-            _require_like_rows(header, tests)
         asked = replace(layout, where={**role.hints.where, **layout.where})
+        read = _with_ignored(header) if layout.add_rows else header
+        tests = selection.tests(read, layout, role, margin=int(bool(day)))
         request = Request(header.written, asked, selection.countries, selection.years, [])
-        cells, said = long_cells(sheet, header, tests, lambda blocks: dialect.sieve(blocks, request))
-        notices += [*request.notices, *said]
+        body = Body.read(sheet, read, layout, tests, lambda blocks: dialect.sieve(blocks, request))
+        notices += [*request.notices, *body.notices]
+        cells, offered, layout = (
+            body.cells,
+            offered_labels(body, layout),
+            replace(layout, decimal=body.decimal),
+        )
+        del body
+        for factor in {"country", "cause"} & {*offered} if selection.years or selection.ages else ():
+            selection.emptied[factor] |= offered[factor]
         if cells.empty:
             selection.passed_over.extend(request.notices)
             return None
@@ -93,14 +111,22 @@ class Table:
             chosen_by(header, asked.where),
         )
         cells = without_marks(cells, layout, dialect, name, notices)
+        cells = without_ignored(cells, read, layout, name, notices)
         named = (*layout.columns, *layout.fixed, *role.hints.columns, *role.factors)
         own = {x: _heading(header, x) for x in factors_of(cells) if x not in (*named, *STANDARD)}
         notices += check_metrics(cells, own, chosen, name)
         cells = of_sexes(
             without_totals(without_spent(cells, chosen), name, notices), selection, role, notices
         )
-        if cells.empty or (cells := placed(cells, layout, role, selection, bool(day), name, notices)).empty:
+        if (
+            cells.empty
+            or (
+                cells := placed(cells, layout, role, selection, offered["age"], bool(day), name, notices)
+            ).empty
+        ):
             return None
+        for factor in {*selection.emptied} & {*cells}:
+            selection.emptied[factor] -= {*levels_of(cells[factor])}
         cells = cells.assign(**values_of(cells, header, layout, sheet.document.separator))
         pa.default_memory_pool().release_unused()  # or Arrow would keep the room of all the text
         frame = _in_person_years(cells, header, layout, name, notices)
@@ -114,7 +140,9 @@ class Table:
         if (frame := dialect.refined(frame, name, notices)).empty:
             return None
         frame = with_rates(frame, name, notices) if "probability" in frame else frame
-        return cls(sheet.document, dialect, layout, header, frame, notices, day, unlabelled or unchosen)
+        return cls(
+            sheet.document, dialect, layout, header, frame, notices, day, unlabelled or unchosen, offered
+        )
 
     @property
     def has_unit(self) -> bool:
@@ -169,8 +197,13 @@ def _count_day(header: Header, layout: Layout, file: str, notices: list[str]) ->
     years = header.column(header.keys["year"]) if "year" in header.keys else []
     years += [labels.get("year", "") for labels in header.across.values()]
     sides = {found[1] for found in map(words.year_of, years) if found}
-    said = (header.heading("exposure"), *(" ".join(row) for _, row in header.titles), Path(file).stem)
-    days = ("december" * ("end" in sides), *map(words.count_day, said), "january" * bool({"-", "+"} <= sides))
+    heading = header.heading("exposure")
+    days = [words.count_day(heading), "january" * ({"-", "+"} <= sides)]
+    if (
+        words.counts_heads(heading) or words.column_of(heading) != "exposure"
+    ):  # person-years are so, whatever else
+        days += ["december" * ("end" in sides and "deaths" not in header.names)]
+        days += map(words.count_day, (*(" ".join(row) for _, row in header.titles), Path(file).stem))
     day = layout.population or next(filter(None, days), None)
     if day:
         notices.append(
@@ -185,14 +218,13 @@ def _heading(header: Header, factor: str) -> str:
     return (header.written[header.keys[factor]] if factor in header.keys else "") or factor
 
 
-def _require_like_rows(header: Header, tests: Sequence[tuple[int | str, Test]]) -> None:
-    """Before rows are added up, look in the columns that are left out for a sign that some are rates."""
-    rows = [row for row in header.sample if len(row) >= len(header.written)]
-    rows = [row for row in rows if all(test(row[i]) for i, test in tests if isinstance(i, int))]
-    measure, *others = {header.names[i] for i in header.values}
-    for i, name in enumerate(header.names):
-        if isinstance(name, LeftOut) and not others and words.column_of(header.written[i]) != "cause":
-            require_one_metric(header.title(i), dict.fromkeys(row[i] for row in rows), measure)
+def _with_ignored(header: Header) -> Header:
+    """The header under which the ignored columns of text are read too, each as `/` and its position."""
+    texts = [i for i in range(len(header.names)) if not all(map(is_number, filter(None, header.column(i))))]
+    ignored = [i for i, name in enumerate(header.names) if name == IGNORED]
+    return header.with_names(
+        {i: f"/{i}" for i in ignored if i in texts or len({*header.column(i)}) <= _FEW_LABELS}
+    )
 
 
 def _in_person_years(

@@ -28,7 +28,10 @@ def find_header(sheet: Sheet, layout: Layout, role: Role, first_line: int = 0) -
     for n, (line, row) in enumerate(top[:MAX_TITLE_ROWS]):
         if line < first_line:
             continue
-        header = _read(_cells(line, row, top[:n], top[n + 1 :], sheet), layout, role)
+        if top[n + 1 :] and (both := _over_index_names(row, top[n + 1][1])):
+            header = _read(_cells(top[n + 1][0], both, top[:n], top[n + 2 :], sheet), layout, role)
+        else:
+            header = _read(_cells(line, row, top[:n], top[n + 1 :], sheet), layout, role)
         if header.across and top[n + 1 :] and (both := joined_rows(row, top[n + 1][1], min(header.across))):
             header = _read(_cells(top[n + 1][0], both, top[:n], top[n + 2 :], sheet), layout, role)
         if not (absent := _lacking(header, layout)):
@@ -41,6 +44,16 @@ def find_header(sheet: Sheet, layout: Layout, role: Role, first_line: int = 0) -
         ):
             break  # the rows below are data
     raise _no_header(tried, layout, role)
+
+
+def _over_index_names(row: list[str], below: list[str]) -> list[str] | None:
+    """pandas names the labels across in their own row, and the columns of labels in a row below."""
+    names = [*filter(None, below)]
+    kind = words.column_of(row[0])
+    if kind not in READS or names != below[: len(names)] or not any(map(words.column_of, names)):
+        return None
+    labels = row[len(names) :]
+    return [*names, *labels] if labels and all(map(READS[kind], labels)) else None
 
 
 def _cells(line: int, row: list[str], above: Sequence[Row], below: Sequence[Row], sheet: Sheet) -> Header:

@@ -17,15 +17,19 @@ _ANY_VALUE = {
     "obs value",
     "count",
     "number",
-    "n",
     "anzahl",
     "wert",
     "valor",
     "valeur",
     "indhold",
 }
-_NO_CAUSE = re.compile(r"\b(?:upper|lower|low|high|[lu]?c[il]|se|sd|error|percent|share|amount|id|code)\b")
-_OTHER_YEARS = re.compile(r"cohort|birth|born|geburt|naiss|issue|entry|source|version|revision")
+_NO_CAUSE = re.compile(
+    r"\b(?:upper|lower|low|high|[lu]?c[il]|se|sd|error|percent|share|amount|id|code|n|pop\w*|py\w*)\b"
+)
+_REMARKS = re.compile(r"note|remark|comment|flag|status|source")
+_OTHER_TIMES = re.compile(
+    r"[ck]ohort|birth|born|\byob\b|generation|geburt|naiss|issue|entry|since|diagnos|source|version|revision|\bid\b"
+)
 _WHOLE_TABLE = 85  # ages, from which 0, 1, 2 are no mere row numbers
 
 
@@ -74,6 +78,9 @@ def with_values(header: Header, free: Sequence[int], layout: Layout, role: Role)
     unlikely = any(_NO_CAUSE.search(words.plain(header.written[i])) for i in numeric)
     if not numeric or unlikely or "cause" in header.names or layout.measure in (None, "exposure"):
         return header
+    # A cause may have no values in the first years.
+    late = [i for i in free if i > numeric[0] and header.written[i] and {*header.column(i)} <= {*MISSING}]
+    numeric = sorted([*numeric, *(i for i in late if not _REMARKS.search(words.plain(header.written[i])))])
     shown = ", ".join(header.written[i] for i in numeric)
     return header.with_names(dict.fromkeys(numeric, str(measure)), f"the columns {shown} were read as causes")
 
@@ -125,16 +132,16 @@ def _holds(header: Header, position: int, kind: str) -> bool:
         for row in rows
         if row[position] and not words.sums_ages(row[position]) and not words.is_unknown(row[position])
     ]
-    if not cells or not READS[kind](cells[0]) or not _mostly(cells, READS[kind], 0.9):
+    if (
+        not cells
+        or _OTHER_TIMES.search(heading)
+        or not READS[kind](cells[0])
+        or not _mostly(cells, READS[kind], 0.9)
+    ):
         return False
     if kind == "year":
         years = [found[0] for found in map(words.year_of, cells) if found]
-        return (
-            not _OTHER_YEARS.search(heading)
-            and min(years) >= 1700
-            and max(years) <= 2200
-            and not READS[kind](heading)
-        )
+        return min(years) >= 1700 and max(years) <= 2200 and not READS[kind](heading)
     if kind == "sex" or not _mostly(cells, is_number, 0.5):
         return True
     if heading:  # plain numbers may be anything

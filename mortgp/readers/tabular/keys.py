@@ -164,9 +164,9 @@ def years_of(cells: pd.DataFrame, counted: bool) -> dict[str, Any]:
 
 
 def sexes_of(cells: pd.DataFrame, asked: bool) -> pd.Categorical:
-    """Female, male or total. If sexes were `asked` for, a label that is none of them is merely not selected."""
+    """Female, male or total. If sexes were `asked` for and both are known, any other label is merely not selected."""
     sexes = relabelled(cells["sex"], words.sex_of)
-    if sexes.isna().all() or not asked:
+    if not (asked and {"female", "male"} <= {*sexes.categories}):
         unread = [label for label in levels_of(cells["sex"]) if not words.sex_of(label)]
         advice = f"Say which each label is in this file: `labels={ {'sex': dict.fromkeys(sorted(unread)[:8], '?')} }`."
         refuse_rows(cells, sexes.isna(), "The sex is not female, male or total, in words or letters,", advice)

@@ -10,15 +10,16 @@ from mortgp.readers.tabular import words
 from mortgp.readers.tabular.keys import levels_of
 from mortgp.readers.tabular.layout import MEASURES
 
-# The first that fits: a "death rate" is a rate, and "deaths between x and x+1 (dx)" are a life table's.
+_LIFE_TABLE = "a life table's own column"
+# The first that fits, so that a "death rate" is a rate.
 _SAID = {
     "probability": r"probab|\bprob(?:death)?\b|wahrscheinl|\bn?qx\b",
-    "a life table's own column": r"\bn?(?:lx|dx|tx|ex|px)\b|surviv|sopravviv|life expectancy",
+    _LIFE_TABLE: r"^(?:number of )?(?:survivors|sopravviv)|life expectancy",
     "a share": r"percent|\bshare\b|proportion|anteil|\bratio\b",
     "rate": r"\brates?\b|\bn?mx\b|\bper \d|\btaux\b|\btas+[ao]\b|\btaxa\b|sterberate|ziffer|\bje \d|率|万対",
     "a burden of disease": r"\b(?:dalys?|ylls?|ylds?|incidence|prevalence)\b",
     "deaths": r"death|\bn?dths\b|gestorben|sterbefall|\bdeces|defunc|overleden|\bmorti\b|obitos|\bd[oø]d[ae]\b|死亡数",
-    "exposure": r"popul|expos|bevolk|poblac|popol|\bfolke?m|人口",
+    "exposure": r"^(?:number of |total |resident |mid year )?(?:popul|expos|bevolk|poblac|popol|folke?m|人口)",
     "a count": r"\b(?:number|count|anzahl|aantal)\b",
 }
 _OF_METRICS = re.compile(
@@ -30,6 +31,8 @@ _FITTING = {"deaths": ("deaths", "a count"), "exposure": ("exposure", "a count")
 def metric_in(text: str) -> str | None:
     """A measure, or in words what else a text says that values are."""
     plain = words.plain(text.replace("%", " percent "))
+    if re.search(r"(?:^|\(| - )n?(?:lx|Lx|dx|Tx|ex|px)(?:$|\)| - )", text):
+        return _LIFE_TABLE
     return next((metric for metric, pattern in _SAID.items() if re.search(pattern, plain)), None)
 
 
@@ -43,7 +46,8 @@ def require_one_metric(name: str, labels: Iterable[str], measure: str) -> None:
         ]
         raise MortgpError(
             f"The rows hold different measures, by their {name}: {listing(map(repr, said))}. Keep those that give "
-            f"the {measure}, as in `where={ {name: (fitting or ['?'])[0]} }`."
+            f"the {measure}, as in `where={ {name: (fitting or ['?'])[0]} }`. "
+            "If they do not, make it a factor in `columns`."
         )
 
 

@@ -1,6 +1,7 @@
 """Which column of a header is which."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.tabular import words
@@ -13,10 +14,15 @@ class LeftOut(str):
     """In place of a column's name: why it is not read."""
 
 
+IGNORED = LeftOut("in `ignore`")
+
+
 def positions(written: Sequence[str], source: Position, option: str) -> list[int]:
     """The columns that the user means. An exact spelling wins over another case, and that over other punctuation."""
+    if not isinstance(source, str | Integral):
+        raise MortgpError(f"`{option}` takes headers and positions, not {source!r}.")
     if not isinstance(source, str):
-        return [source - 1] if 0 < source <= len(written) else []
+        return [int(source) - 1] if 0 < source <= len(written) else []
     for spelling in (str.strip, lambda text: text.strip().lower(), words.plain):
         found = [i for i, cell in enumerate(written) if cell and spelling(cell) == spelling(source)]
         if len({written[i] for i in found}) > 1 or (len(found) > 1 and option != "ignore"):
@@ -32,7 +38,7 @@ def positions(written: Sequence[str], source: Position, option: str) -> list[int
 def given_names(written: Sequence[str], layout: Layout) -> dict[int, str]:
     """The names that `columns` gives and `ignore` takes, by position."""
     names: dict[int, str] = {
-        i: LeftOut("in `ignore`") for source in layout.ignore for i in positions(written, source, "ignore")
+        i: IGNORED for source in layout.ignore for i in positions(written, source, "ignore")
     }
     chosen: dict[int, str] = {}
     for name, sources in layout.columns.items():
@@ -49,10 +55,9 @@ def names_of(written: Sequence[str], given: dict[int, str]) -> list[str]:
     taken, names = {*given.values()}, []
     symbols = [words.plain(cell).replace(" ", "") for cell in written]
     # A life table's `dx` are the deaths of an imagined cohort, and its `Lx` that cohort's person-years.
-    of_life_table = "tx" in symbols or (
-        "lx" in symbols and bool({"dx", "ndx", "qx", "nqx", "mx"} & {*symbols})
-    )
-    of_life_table |= {"dx", "ex"} <= {*written}
+    unnamed = {symbol for i, symbol in enumerate(symbols) if isinstance(given.get(i, IGNORED), LeftOut)}
+    of_life_table = bool({"lx", "tx"} & unnamed and {"dx", "ndx", "qx", "nqx", "mx", "ex"} & {*symbols})
+    of_life_table |= {"dx", "ex"} <= {*written} & unnamed and "exposure" not in taken
     commuted = ("Mx", "M(x)") if "nx" in symbols else ()  # beside N(x), M(x) is a sum of discounted deaths
     for i, cell in enumerate(written):
         if i in given:

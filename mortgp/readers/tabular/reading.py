@@ -1,11 +1,11 @@
 """From tables of deaths, and perhaps of exposures, to data."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from mortgp.data.coverage import LEFT_OUT
 from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData
 from mortgp.data.plausibility import agreeing
@@ -14,7 +14,7 @@ from mortgp.errors import MortgpError, listing, said_once
 from mortgp.readers.decoding.locate import Location
 from mortgp.readers.decoding.text import credited
 from mortgp.readers.tabular import words
-from mortgp.readers.tabular.absent import omission_notices, with_zeros
+from mortgp.readers.tabular.absent import Offered, omission_notices, with_zeros
 from mortgp.readers.tabular.advice import of_second_table
 from mortgp.readers.tabular.age_sets import disjoint
 from mortgp.readers.tabular.exposures import Exposures
@@ -22,9 +22,10 @@ from mortgp.readers.tabular.factors import place_columns
 from mortgp.readers.tabular.file import Table
 from mortgp.readers.tabular.keys import SIDE, factors_of, folded, only
 from mortgp.readers.tabular.layout import Layout, Recogniser, Role
-from mortgp.readers.tabular.selection import Selection
+from mortgp.readers.tabular.metrics import metric_in
+from mortgp.readers.tabular.selection import Selection, place_of
 from mortgp.readers.tabular.totals import holds_all_causes
-from mortgp.readers.tabular.values import require_evident_unit
+from mortgp.readers.tabular.values import lone_cause, require_evident_unit
 
 
 @dataclass(frozen=True)
@@ -39,27 +40,41 @@ class Reading:
 
     def data(self, files: Sequence[Location], exposure_files: Sequence[Location] = ()) -> MortalityData:
         """The selected rows of all the files. The selection is yet to be trimmed, and the rates to be judged."""
+        layout, role = self.layout, Role(apart=bool(exposure_files))
+        if exposure_files:
+            layout = replace(
+                layout, columns={x: layout.columns[x] for x in layout.columns if x != "exposure"}
+            )
+        found = (Table.read(file, layout, role, self.selection, self.dialects) for file in files)
+        tables = [table for table in found if table]
+        self.selection.require_offered(self.layout.where)
+        if not tables:
+            raise self.selection.nothing_left()
         with of_second_table():
             people = self._people(exposure_files, files)
-        layout, role = self.layout, Role(apart=bool(people))
-        if people:
-            columns = {name: source for name, source in layout.columns.items() if name != "exposure"}
-            layout = replace(layout, columns=columns)
-        tables = (Table.read(file, layout, role, self.selection, self.dialects) for file in files)
+        years = [year for table in tables for year in table.offered.get("year", ())]
+        if len(tables) > 1 and len(years) == len({*years}):  # a file a year: a cause may be absent from one
+            causes = set().union(*(table.offered.get("cause", ()) for table in tables))
+            tables = [replace(table, offered=table.offered | {"cause": causes}) for table in tables]
         with said_once():
-            parts = [self._data_of(table, people) for table in tables if table]
-        self.selection.require_offered(self.layout.where)
-        if not parts:
-            raise self.selection.nothing_left()
+            parts = [self._data_of(table, people) for table in tables]
         data = parts[0] if len(parts) == 1 else MortalityData.combine(parts)
         for factor in data.grid.factors if len(parts) > 1 else ():
             spellings = pd.Series(data.grid.levels(factor))
             if (twins := spellings[spellings.map(folded).duplicated(keep=False)]).any():
                 raise MortgpError(
                     f"The files spell one {factor} in several ways: {listing(map(repr, twins))}. Join them with "
-                    f"`labels={{'{factor}': {{'{twins.iloc[0]}': '{twins.iloc[1]}'}}}}`."
+                    f"`labels={ {factor: {twins.iloc[0]: twins.iloc[1]}} }`."
                 )
-        return data.noting(*self.selection.passed_over)
+        return data.noting(*self.selection.passed_over, *self._emptied(data))
+
+    def _emptied(self, data: MortalityData) -> list[str]:
+        """Notices of labels that the selected ages and years have left no row of."""
+        notices = []
+        for factor, labels in self.selection.emptied.items():
+            if gone := sorted(labels - {*(data.grid.levels(factor) if factor in data.grid.factors else ())}):
+                notices.append(f"{LEFT_OUT}{listing(gone)}.")
+        return notices
 
     def exposures_on(self, file: Location, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
         """The exposures that a table gives for the cells of a grid, as a tidy frame; and notices."""
@@ -85,7 +100,7 @@ class Reading:
         hints = self.layout.for_exposures()
         if {*files} & {*of_deaths}:  # its sheet and rows of deaths are not those of the exposures
             hints = replace(hints, sheet=None)
-        selection = replace(self.selection, seen=defaultdict(set))
+        selection = self.selection.anew()
         role = Role("exposure", hints=hints)
         found = (Table.read(file, self.exposure_layout, role, selection, self.dialects) for file in files)
         tables = [table for table in found if table]
@@ -111,6 +126,27 @@ class Reading:
             frame = tables[0].frame if len(tables) == 1 else pd.concat([table.frame for table in tables])
             return Exposures.of(frame, tables[0].day, name), tables
 
+    def _undivided(self, table: Table, others: Sequence[Table]) -> list[str]:
+        """A notice where `where` chose some of the people among the deaths, and could not among the exposures."""
+        names = [
+            name
+            for name, labels in self.layout.where.items()
+            if name in self.selection.narrowed
+            and all(place_of(name, other.header) is None for other in others)
+            if not (
+                words.column_of(name)
+                or words.names_causes(name)
+                or table.layout.columns.get("cause") == name
+                or any(map(metric_in, labels))
+            )
+        ]
+        if not names or any(other.layout.where for other in others):
+            return []
+        return [
+            f"The deaths were chosen by {listing(names)}, and the exposures have no such column. They are taken to be "
+            "of the same people."
+        ]
+
     def _data_of(self, table: Table, people: tuple[Exposures, list[Table]] | None) -> MortalityData:
         exposures, others = people or (None, [])
         frame, name = table.frame, table.document.name
@@ -118,6 +154,9 @@ class Reading:
         with table.document.blamed():
             if table.day:
                 exposures, frame = _own_exposures(table, self.selection)
+            elif exposures:
+                exposures.require_divided(self.selection.narrowed, frame)
+                notices += self._undivided(table, others)
             zeros = table.layout.absent == "zero"
             nested = any(each.dialect.nested_ages for each in (table, *others))
             frame = disjoint(
@@ -132,7 +171,13 @@ class Reading:
                 notices=notices,
             )
             if zeros:
-                frame = with_zeros(frame, exposures.finest(frame) if exposures else (), name, notices)
+                frame = with_zeros(
+                    frame,
+                    Offered.of(table.offered, self.selection),
+                    exposures.finest(frame) if exposures else (),
+                    name,
+                    notices,
+                )
             if exposures:
                 frame = exposures.joined_to(frame, notices)
             if table.layout.absent is None:
@@ -152,7 +197,8 @@ class Reading:
         )
         return data.with_provenance(
             all_causes=table.dialect.all_causes if all_causes is None else all_causes,
-            summed="cause" not in frame and "cause" in map(words.column_of, table.header.written),
+            summed="cause" not in frame
+            and any([lone_cause(table.header), *map(words.names_causes, table.header.written)]),
             columns={each.document.name: each.header.reading() for each in reversed(tables)},
         ).noting(*notices, *said)
 
@@ -164,4 +210,6 @@ def _own_exposures(table: Table, selection: Selection) -> tuple[Exposures, pd.Da
     people = frame[[*keys, "exposure"]].dropna(subset="exposure").drop_duplicates()
     first, last = selection.years or (0, 9999)
     deaths = only(frame, frame["year"].between(first, last).to_numpy()).drop(columns=["exposure", SIDE])
+    if deaths.empty:
+        raise selection.nothing_left()
     return Exposures.of(people, table.day, table.document.name), deaths

@@ -1,6 +1,6 @@
 """The rows of a table under the user's labels, and those of them that are of the selected sexes and ages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.text import MISSING
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.ages import ages_of
+from mortgp.readers.tabular.body import Body
 from mortgp.readers.tabular.header import Header
 from mortgp.readers.tabular.keys import (
     factors_of,
@@ -23,6 +24,7 @@ from mortgp.readers.tabular.keys import (
     years_of,
 )
 from mortgp.readers.tabular.layout import Layout, Role
+from mortgp.readers.tabular.metrics import require_one_metric
 from mortgp.readers.tabular.selection import Selection, place_of
 from mortgp.readers.tabular.values import measures_of
 
@@ -48,11 +50,63 @@ def labelled(cells: pd.DataFrame, layout: Layout, role: Role) -> tuple[pd.DataFr
     return only(cells, cells[keys].notna().all(axis=1).to_numpy()), lost
 
 
+def offered_labels(body: Body, layout: Layout) -> dict[str, set[str]]:
+    """The labels that the file had, selected or not. A factor's are the user's, and no totals."""
+    found = {
+        name: {translated(x, layout.labels.get(name, {})) for x in labels}
+        for name, labels in body.offered.items()
+    }
+    found["age"] = {*found.get("age", ()), *(x for x in body.offered.get("age", ()) if x.isdecimal())}
+    return {name: {x for x in labels if x and not words.is_total(x)} for name, labels in found.items()}
+
+
+def without_ignored(
+    cells: pd.DataFrame, header: Header, layout: Layout, file: str, notices: list[str]
+) -> pd.DataFrame:
+    """Before rows are added up over the columns that are ignored, see that they are parts, and of one measure."""
+    measure, *others = measures_of(cells)
+    for name in [name for name in cells if name.startswith("/")]:
+        labels, heading = levels_of(cells[name]), header.title(header.keys[name])
+        if not others and not words.names_causes(heading):
+            require_one_metric(heading, labels, measure)
+        sexes = any(words.sex_of(label) in ("female", "male") for label in labels)
+        totals = [x for x in labels if words.is_total(x) or (sexes and words.sex_of(x) == "total")]
+        if totals and len(labels) > 1:  # its parts may hold subtotals
+            notices.append(
+                f"In {file}, the {heading} '{totals[0]}' is the sum of the others, and is taken alone."
+            )
+            cells = cells[(cells[name] == totals[0]).to_numpy()]
+        elif part := words.part_of_year(heading):
+            cells = _whole_years(cells, name, part, header, layout, notices)
+        cells = cells.drop(columns=name)
+    return cells
+
+
+def _whole_years(
+    cells: pd.DataFrame, name: str, part: str, header: Header, layout: Layout, notices: list[str]
+) -> pd.DataFrame:
+    """Without person-years beside them, the deaths of part of a year would be set against a whole year's people."""
+    if "exposure" in cells:
+        if words.counts_heads(header.heading("exposure")) and layout.population != "exposure":
+            raise MortgpError(
+                f"Adding up the population of each {part} would count its people many times. If it holds the "
+                f"person-years of each {part}, give `population='exposure'`. "
+                "Otherwise name a yearly table in `exposures`."
+            )
+        return cells
+    parts = cells[name].groupby(cells["year"].array, observed=True).nunique()
+    if short := [*parts.index[parts < {"week": 52, "month": 12, "quarter": 4}[part]]]:
+        if len(short) == len(parts):
+            raise MortgpError(f"No year has every {part}, so the deaths cannot be added up by year.")
+        notices.append(f"Left out, lacking some of their {part}s: the years {listing(short)}.")
+    return cells[~cells["year"].isin(short).to_numpy()]
+
+
 def chosen_by(header: Header, where: Mapping[str, Sequence[str]]) -> tuple[list[str], bool]:
     """The columns by which `where` chose the rows, and whether it left a cause out."""
     places = {name: place_of(name, header) for name in where}
     kinds = {name: header.names[place] if isinstance(place, int) else place for name, place in places.items()}
-    causes = [x for name in where if "cause" in (kinds[name], words.column_of(name)) for x in where[name]]
+    causes = [x for name in where if kinds[name] == "cause" or words.names_causes(name) for x in where[name]]
     return [kind for kind in kinds.values() if kind], not all(map(words.is_total, causes))
 
 
@@ -72,6 +126,7 @@ def of_sexes(cells: pd.DataFrame, selection: Selection, role: Role, notices: lis
     wanted = selection.sexes or (present if role.holds == "exposure" else present - {"total"} or present)
     kept = cells["sex"].isin([*wanted]).to_numpy()
     if role.holds == "deaths" and kept.any() and not kept.all():
+        selection.narrowed.update(["sex"] * (selection.sexes in (["female"], ["male"])))
         others = [name for name in factors_of(cells) if name in ("country", "cause")]
         series, _ = row_codes(cells, others)
         if (lost := ~np.isin(series, np.unique(series[kept]))).any():
@@ -85,13 +140,17 @@ def placed(
     layout: Layout,
     role: Role,
     selection: Selection,
+    offered: Collection[str],
     counted: bool,
     file: str,
     notices: list[str],
 ) -> pd.DataFrame:
-    """The rows of the selected ages, with their age groups and years as numbers."""
+    """The rows of the selected ages, with their age groups and years as numbers.
+
+    The ages that were `offered` include those of rows that are left out already.
+    """
     valued = ~cells[measures_of(cells)].isin(MISSING).all(axis=1).to_numpy()
-    ages = ages_of(cells, valued, layout, role.grid, selection.ages)
+    ages = ages_of(cells, valued, offered, layout, role.grid, selection.ages)
     lower, width = ages["age"], ages["age_width"]
     kept = ~np.isnan(lower) | ("age_width" in cells)
     if (unread := ~kept & valued).any():

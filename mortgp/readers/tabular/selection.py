@@ -25,6 +25,10 @@ class Selection:
     ages: tuple[int, int] | None = None
     years: tuple[int, int] | None = None
     seen: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    narrowed: set[str] = field(default_factory=set)  # the columns of which some labels were not wanted
+    emptied: dict[str, set[str]] = field(
+        default_factory=lambda: defaultdict(set)
+    )  # labels, by the ages or years
     passed_over: list[str] = field(default_factory=list)  # the sources' reasons why whole files gave no row
 
     @classmethod
@@ -63,6 +67,10 @@ class Selection:
             found.append((header.keys.get("year", "year"), test))
         return found
 
+    def anew(self) -> "Selection":
+        """The same selection, for other tables."""
+        return Selection(self.countries, self.sexes, self.ages, self.years)
+
     def require_offered(self, where: Mapping[str, Sequence[str]]) -> None:
         """Refuse a label that no file had."""
         for name, wanted in {"country": self.countries, "sex": self.sexes, **where}.items():
@@ -86,7 +94,9 @@ class Selection:
         def test(text: str) -> bool:
             spellings = {label_of(text), translated(text, labels) or ""} - {""}
             self.seen[name] |= spellings
-            return any(_folded(label, kind) in folded for label in spellings)
+            if not (is_wanted := any(_folded(label, kind) in folded for label in spellings)):
+                self.narrowed.add(name)
+            return is_wanted
 
         return test
 

@@ -87,5 +87,5 @@ def _require_disjoint(causes: Sequence[Cause]) -> None:
             if (other := seen.setdefault(code, cause.label)) != cause.label:
                 raise MortgpError(
                     f"The causes {other} and {cause.label} both hold {code}. Leave one out, as in "
-                    f"`labels={{'cause': {{'{other}': None}}}}`."
+                    f"`labels={ {'cause': {other: None}} }`."
                 )

@@ -9,13 +9,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mortgp.data.tidy import refuse_rows
+from mortgp.data.tidy import KEYS, refuse_rows
 from mortgp.errors import MortgpError, listing
-from mortgp.readers.decoding.notation import as_column, in_plain_notation, texts_of
+from mortgp.readers.decoding.notation import as_column, in_plain_notation, is_number, texts_of
 from mortgp.readers.decoding.text import MISSING, numbers
 from mortgp.readers.tabular import words
 from mortgp.readers.tabular.header import Header
 from mortgp.readers.tabular.layout import MEASURES, Dialect, Layout
+from mortgp.readers.tabular.metrics import metric_in
 
 _MARK_ADVICE = " If it marks a zero or a missing value, list it in `zero` or `missing`."
 
@@ -70,6 +71,7 @@ def values_of(cells: pd.DataFrame, header: Header, layout: Layout, separator: st
     except MortgpError as error:
         raise MortgpError(f"{error}{_MARK_ADVICE}") from error
     for name in {"deaths", "exposure"} & {*names}:
+        refuse_rows(cells[[name]], values[name] < 0, f"Negative {name}")
         values[name] *= layout.scale.get(name) or words.scale_of(header.heading(name)) or 1
     for name in {"rate", "probability"} & {*names}:
         values[name] /= unit_of(header, layout) or 1
@@ -98,7 +100,10 @@ def with_rates(frame: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFra
     """Death probabilities as central rates, under a constant hazard within each age group."""
     q, width = frame["probability"].to_numpy(), frame["age_width"].to_numpy()
     refuse_rows(
-        frame, (q < 0) | (q > 1), "A probability is outside 0-1", "If it is per 1,000, give `per=1000`."
+        frame,
+        (q < 0) | (q > 1),
+        "A probability is outside 0-1",
+        "State its unit: `per=1000`, or `per=100` for percent.",
     )
     notices.append(
         f"In {file}, death probabilities were turned into rates, at a constant hazard within each age."
@@ -115,13 +120,44 @@ def with_rates(frame: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFra
     return frame.drop(columns="probability").assign(rate=-np.log1p(-np.where(final, np.nan, q)) / width)
 
 
+def lone_cause(header: Header) -> str | None:
+    """The header of the deaths, if it does not speak of deaths and stands among unknown columns of numbers."""
+    heading = header.heading("deaths")
+    if (
+        header.across
+        or "cause" in header.names
+        or len(heading) < 5
+        or metric_in(heading)
+        or words.is_total(heading)
+    ):
+        return None
+    place = header.names.index("deaths")
+    beside = [
+        i
+        for i in (place - 1, place + 1)
+        if 0 <= i < len(header.names) and header.names[i] not in (*KEYS, *MEASURES)
+    ]
+    counts = [
+        i for i in beside if all(map(is_number, header.column(i))) and not words.column_of(header.written[i])
+    ]
+    return heading if counts and "value" not in words.plain(heading) else None
+
+
 def measure_notices(header: Header, layout: Layout, file: str) -> list[str]:
     """Of values that may not be what they are read as."""
     notices = []
+    for name in ("deaths", "exposure"):
+        if name not in layout.scale and (scale := words.scale_of(header.heading(name))):
+            notices.append(f"In {file}, each unit of {header.heading(name)} is taken for {scale:,.0f}.")
     if amounts := [x for x in map(header.heading, ("deaths", "exposure")) if "amount" in words.plain(x)]:
         notices.append(
             f"In {file}, {listing(amounts)} are read as counts of lives. Amounts give a rate, but far too little "
             "noise, and so intervals that are too narrow. For experience by amounts, see read_policies."
+        )
+    if one := lone_cause(header):
+        notices.append(
+            f"In {file}, the deaths are those of the column {one}, beside other columns of numbers. If it is one "
+            f"cause, say so with `columns={ {'deaths': [one]} }`: a life table needs all."
         )
     said = " ".join([file, *(cell for _, row in header.titles for cell in row)])
     if (

@@ -19,6 +19,7 @@ _COLUMNS = {
     "deaths": "death, death count, death counts, number of deaths, no of deaths, dx, dxt, gestorbene, "
     "sterbefalle, deces, defunciones, overledenen, morti, obitos, 死亡数",
     "exposure": "exposures, exposure to risk, exposed to risk, central exposure, policies exposed, "
+    "pyears, pyrs, midyear pop, "
     "person years, personyears, ext, "
     "population, pop, mid year population, bevolkerung, poblacion, bevolking, popolazione, populacao, 人口",
     "rate": "rates, death rate, death rates, mortality rate, mortality rates, crude rate, central death rate, "
@@ -39,6 +40,7 @@ _SEXES = {
 _TOTALS = {
     *TOTALS,
     *("totals", "grand total", "subtotal", "sum", "all ages", "total all ages", "age total", "all years"),
+    *("overall", "total deaths", "all deaths", "deaths total", "all causes of death"),
     *("insgesamt", "totaal", "totale", "todas las edades", "tous ages", "総数"),
 }
 _UNKNOWN = {
@@ -48,19 +50,22 @@ _UNKNOWN = {
 _STANDARDISED = re.compile(r"(?:age )?(?:standardi[sz]ed|adjusted)(?: rate)?")
 _OPEN = {"y open", "open", "open ended", "open ended age class", "open age group"}
 _PERSON_YEARS = re.compile(r"expos|person ?years|ext?$")
-_UNIT = re.compile(r"(.*?) ?\bper (100|1 ?000|10 ?000|100 ?000|1 ?000 ?000|100k|thousand|million)\b[a-z ]*")
-_NAMED_UNITS = {"100k": "100000", "thousand": "1000", "million": "1000000"}
-_SCALE = re.compile(r"(.*?) (?:in |x ?)?(thousands?|millions?|1 ?000s?|000s?)")
+_AMOUNT = r"(?:(?:10{0,2} ?)?(?:k|thousand|million)|1(?: ?0+)+|000)s?"
+_UNIT = re.compile(rf"(.*?) ?\bper ({_AMOUNT})\b[a-z ]*")
+_SCALE = re.compile(rf"(.*?[^\d ]) (?:in |x ?)?({_AMOUNT})")
 _DAY = {
-    "january": r"(?:0?1|1st|1er|first) (?:of |de )?(?:jan|enero|gennaio)[a-z]*|jan(?:uary)? 0?1(?:st)?|0?1 0?1"
-    r"|(?:start|beginning) of (?:the )?year|pjan[a-z]*",
+    "january": r"(?:0?1|1st|1er|first) (?:of |de )?(?:jan|enero|gennaio)[a-z]*|jan(?:uary)? 0?1(?:st)?|01 01"
+    r"|(?:start|beginning) of (?:the )?year",
     "december": r"31(?:st)? (?:of |de )?(?:de[cz]|dic)[a-z]*|dec(?:ember)? 31(?:st)?|31 12"
     r"|end of (?:the )?year|year end",
 }
 _COUNT_DAY = re.compile(
     rf"(.*?) (?:on |at |as of |as at |am |au |al |op )?(?:the )?(?:{'|'.join(_DAY.values())})"
 )
-_OF_PEOPLE = re.compile(r"popul|bevolk|poblac|popol|folk|inhabit|resident|pjan")
+_PEOPLE = r"(?:popul|bevolk|poblac|popol|folke?m|inhabit|resident)"
+_BETWEEN = (
+    r"(?: (?:size|estimates?|residente?|by|and|age|sex|group|on|at|as|of|the|am|au|al|op|per|a|le|el|den))*"
+)
 _YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+|年| ?\*+| ?\(p\))?(?P<side>[-+]?)")
 _LAST_DAY = re.compile(r"31[./]12[./](\d{4})|(\d{4})-12-31(?: 00:00:00)?")
 PERIOD = re.compile(r"(?i)x?\d{4}\s*(?:[-./\u2013]|to)\s*\d{2,4}")
@@ -94,23 +99,38 @@ def column_of(header: str) -> str | None:
 
 def scale_of(header: str) -> float | None:
     """What one stands for under a header such as `Population (thousands)`."""
-    if match := _SCALE.fullmatch(plain(header)):
-        return 1e6 if match[2].startswith("million") else 1e3
-    return None
+    match = _SCALE.fullmatch(plain(header))
+    return _amount(match[2]) if match and _amount(match[2]) >= 100 else None
+
+
+def _amount(text: str) -> float:
+    digits = re.sub(r"\D", "", text)
+    return float(int(digits or 1) or 1000) * (
+        1e6 if "million" in text else 1e3 if re.search("k|thousand", text) else 1
+    )
 
 
 def count_day(text: str) -> str | None:
     """`january` or `december`, if a title or a header says that people were counted at the turn of the year."""
     words = plain(re.sub(r"(?<=[a-z])(?=\d)|(?<=\d)(?=[A-Z])|(?<=[a-z])(?=[A-Z])", " ", text))
-    if not _OF_PEOPLE.search(words) or re.search(r"average|mean|mid ?year|durchschnitt|moyenne|expos", words):
+    if re.search(r"average|mean|mid ?year|durchschnitt|moyenne|expos|\bjun[ei]\b|\bjul[yi]\b", words):
         return None
-    # A day with a year after it dates the file, or the end of a span, as often as the count.
+    # The day must stand with the people. With a year after it, it dates the file as often as the count.
     days = [
         day
         for day, said in _DAY.items()
-        if re.search(rf"(?<!\d )\b(?:{said})\b(?! \d{{2,4}}\b(?! \d{{4}}))", words)
+        if re.search(
+            rf"{_PEOPLE}\w*{_BETWEEN} (?:{said})\b(?! \d{{2,4}}\b(?! \d{{4}}))|\b(?:{said}) {_PEOPLE}", words
+        )
     ]
-    return days[0] if len(days) == 1 else None
+    return "january" if re.search(r"\bpjan", words) else days[0] if len(days) == 1 else None
+
+
+def names_causes(header: str) -> bool:
+    """Whether a header speaks of causes of death, in any words."""
+    return column_of(header) == "cause" or bool(
+        re.search(r"\bcaus[ae]|\bicd|disease|diagnos|ursache|死因", plain(header))
+    )
 
 
 def part_of_year(header: str) -> str | None:
@@ -135,7 +155,7 @@ def year_of(label: str) -> tuple[int, str] | None:
 def unit_of(header: str) -> float | None:
     """The person-years that a header such as `Rate per 100,000` states."""
     match = _UNIT.fullmatch(plain(header))
-    return float(_NAMED_UNITS.get(match[2], match[2]).replace(" ", "")) if match else None
+    return _amount(match[2]) if match else 100.0 if "%" in header else 1000.0 if "\u2030" in header else None
 
 
 def sex_of(label: str) -> str | None:

@@ -100,6 +100,8 @@ def test_a_country_that_the_years_remove_is_named(read):
         "country,age,year,rate\nA,70,2000,0.1\nB,70,2001,0.1\n", countries=["A", "B"], years=(2000, 2000)
     )
     assert "having no data there: B" in said(data)
+    data = read("cause,age,year,rate\na,70,2000,0.1\nb,70,2001,0.1\n", years=(2000, 2000))
+    assert data.provenance.all_causes is False
 
 
 @pytest.mark.parametrize(

@@ -200,4 +200,6 @@ def _is_plainly_quoted(raw: bytes, separator: str) -> bool:
     codes = np.frombuffer(b"\n" + raw, dtype=np.uint8)
     quotes, edge = np.flatnonzero(codes == ord('"')), np.zeros(256, dtype=bool)
     edge[[*f'{separator}\n"'.encode()]] = True
-    return len(quotes) % 2 == 0 and edge[codes[quotes[::2] - 1]].all() and edge[codes[quotes[1::2] + 1]].all()
+    return bool(
+        len(quotes) % 2 == 0 and edge[codes[quotes[::2] - 1]].all() and edge[codes[quotes[1::2] + 1]].all()
+    )

@@ -112,7 +112,7 @@ def _require_no_single_lives(frame: pd.DataFrame, suspects: list[str]) -> None:
         return
     series = _distinct(frame, factors_of(frame), False)
     if "exposure" in frame:
-        personal = frame["exposure"].max() <= 1.01
+        personal = frame["exposure"].max() <= 1.01 and 2 * len(frame) <= series * _distinct(frame, [])
     else:
         personal = frame["deaths"].max() <= 1 and len(frame) <= 2 * series
     scattered = frame["age"].nunique() > _MIN_LIVES and len(frame) <= 2 * series

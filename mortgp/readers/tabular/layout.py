@@ -84,7 +84,7 @@ class Layout:
                 f"`scale` is for deaths and exposure, not {stray[0]!r}. The unit of rates is `per`."
             )
         for name, value in (("per", self.per), *(("scale", value) for value in self.scale.values())):
-            if value is not None and not (isinstance(value, int | float) and 0 < value < np.inf):
+            if value is not None and not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
                 raise MortgpError(f"`{name}` takes a positive number, such as 1000, not {value!r}.")
         if both := {*self.zero} & {*self.missing}:
             raise MortgpError(f"{listing(map(repr, both))} is in both `zero` and `missing`. Keep it in one.")

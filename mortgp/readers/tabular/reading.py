@@ -66,15 +66,11 @@ class Reading:
                     f"The files spell one {factor} in several ways: {listing(map(repr, twins))}. Join them with "
                     f"`labels={ {factor: {twins.iloc[0]: twins.iloc[1]}} }`."
                 )
-        return data.noting(*self.selection.passed_over, *self._emptied(data))
-
-    def _emptied(self, data: MortalityData) -> list[str]:
-        """Notices of labels that the selected ages and years have left no row of."""
-        notices = []
         for factor, labels in self.selection.emptied.items():
             if gone := sorted(labels - {*(data.grid.levels(factor) if factor in data.grid.factors else ())}):
-                notices.append(f"{LEFT_OUT}{listing(gone)}.")
-        return notices
+                data = data.noting(f"{LEFT_OUT}{listing(gone)}.")
+                data = data.with_provenance(all_causes=False) if factor == "cause" else data
+        return data.noting(*self.selection.passed_over)
 
     def exposures_on(self, file: Location, grid: Grid) -> tuple[pd.DataFrame, list[str]]:
         """The exposures that a table gives for the cells of a grid, as a tidy frame; and notices."""

@@ -142,7 +142,7 @@ def _pooled(
 
 def _odd_end(grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """The series whose rate halves at an old last age, or more than doubles beyond its usual rise into a closed one."""
-    if len(grid.ages) < 2 or not 60 <= grid.ages.lower[-1] <= 105:
+    if len(grid.ages) < 2 or not 80 <= grid.ages.lower[-1] <= 105:
         return np.zeros(len(rate), dtype=bool)
     rise = 2 * 1.13 ** (grid.ages.centres[-1] - grid.ages.centres[-2]) if grid.ages.width[-1] else np.inf
     expected = rate[:, -2] * exposure[:, -1]

@@ -39,7 +39,7 @@ def test_a_shared_population_is_not_added_up_though_one_is_missing(read):
 def test_a_year_that_lacks_months_is_left_out(read):
     rows = [(month, 70, year, 1) for year in (2000, 2001) for month in range(1, 13)][:18]
     data = read(lines("month,age,year,deaths", rows), PEOPLE, ignore="month", add_rows=True)
-    assert data.rate.item() == 0.12 and "the years 2001" in said(data)
+    assert data.rate.item() == 0.12 and "months: 2001" in said(data)
 
 
 def test_a_negative_count_does_not_vanish_in_a_sum(read):
@@ -107,6 +107,7 @@ def test_a_country_that_the_years_remove_is_named(read):
 @pytest.mark.parametrize(
     "title",
     [
+        "Deaths and population from 1 January to 31 December",
         "Table 1.1: Deaths and population by age",
         "Deaths in the year ended 31 December and population at 30 June",
         "Deaths and population with boundaries as of 1 January",
@@ -201,3 +202,44 @@ def test_a_pivot_of_two_measures_from_pandas(read):
 def test_plain_errors(read, deaths, people, options, message):
     with pytest.raises(MortgpError, match=message):
         read(deaths, people, **options)
+
+
+@pytest.mark.parametrize("title", ["Population in Denmark on 1 January", "1 January population"])
+def test_titles_that_give_the_day_of_the_count(read, title):
+    assert read(DEATHS, f"{title}\nage,2000,2001\n70,100,300").exposure.item() == 200
+
+
+def test_the_starts_of_other_years_do_not_narrow_the_groups(read):
+    text = lines(
+        "age,year,rate", [(60, 2000, 0.1), (70, 2000, 0.1), *((age, 2001, 0.1) for age in (60, 65, 70))]
+    )
+    assert read(text, age_starts=True, years=(2000, 2000)).grid.ages.labels == ["60-69", "70+"]
+
+
+def test_a_total_replaces_its_own_parts_only(read):
+    rows = [("W", 2000, 1), ("B", 2000, 2), ("W", 2001, 1), ("B", 2001, 3), ("Total", 2001, 5)]
+    data = read(lines("race,year,deaths", rows), PEOPLE, fixed={"age": 70}, ignore="race", add_rows=True)
+    assert data.deaths.data.ravel().tolist() == [3, 5]
+
+
+def test_months_are_counted_for_each_country(read):
+    rows = [(country, month, 70, 2000, 1) for country in "AB" for month in range(1, 13)][:18]
+    people, options = "country,age,2000\nA,70,100\nB,70,100", {"ignore": "month", "add_rows": True}
+    assert read(lines("country,month,age,year,deaths", rows), people, **options).grid.labels == ["A"]
+    with pytest.raises(MortgpError, match="`absent='zero'`"):
+        read(text := lines("country,month,age,year,deaths", rows[12:]), people, **options)
+    assert read(text, people, absent="zero", **options).deaths.item() == 6
+
+
+def test_a_cause_of_other_ages_or_of_the_other_sex_is_not_lost(read):
+    text = "cause,sex,age,year,rate\nheart,M,70,2000,0.1\novary,F,70,2000,0.1\nperinatal,M,69,2000,0.1\n"
+    assert read(text, sexes="male", ages=(70, 70), years=(2000, 2000)).provenance.all_causes is None
+
+
+def test_zeros_are_filled_for_the_selected_countries_and_ages_alone(read):
+    text = "country,age,year,deaths\nA,60,2000,1\nA,61,2000,1\nA,64,2000,1\nB,60,2000,1\nB,62,2000,1\n"
+    people = "country,age,2000\n" + "".join(
+        f"{country},{age},100\n" for country in "AB" for age in range(60, 66)
+    )
+    assert read(text, people, absent="zero", countries="B").grid.ages.labels == ["60", "61", "62"]
+    assert "lacks" not in said(read(text, people, absent="zero", ages=(61, 62)))

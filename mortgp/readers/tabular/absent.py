@@ -29,8 +29,14 @@ class Offered:
 
     @classmethod
     def of(cls, labels: Mapping[str, set[str]], selection: Selection) -> "Offered":
-        groups = [group for group in map(age_of, labels["age"]) if group]
+        groups = [group for group in map(age_of, labels.get("age", ())) if group]
         ages = sorted((first, np.inf if np.isnan(width) else first + width) for first, width in groups)
+        if selection.ages:
+            ages = [
+                (a, b)
+                for a, b in ages
+                if selection.ages[0] <= a and (a if np.isinf(b) else b - 1) <= selection.ages[1]
+            ]
         years = [found[0] for found in map(year_of, labels.get("year", ())) if found]
         if selection.years and years:
             years = [max(min(years), selection.years[0]), min(max(years), selection.years[1])]

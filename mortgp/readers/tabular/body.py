@@ -30,9 +30,7 @@ class Body:
     """The selected `cells` under their standard names, indexed by line, and what the whole file showed."""
 
     cells: pd.DataFrame  # labels are categories
-    offered: dict[
-        str, set[str]
-    ]  # all ages and years, and the other labels of rows that fail on their year at most
+    offered: dict[str, set[str]]  # the ages and years of all causes, and the other labels of all years
     decimal: str | None
     notices: list[str]
 
@@ -98,12 +96,12 @@ def _selected(
     passes = [(place, block.passing(place, test)) for place, test in tests if isinstance(place, int)]
     if all(rows.all() for _, rows in passes):
         return block
-    year, every = header.keys.get("year"), np.ones(len(block), dtype=bool)
-    any_year = block.only(np.all([every, *(rows for place, rows in passes if place != year)], axis=0))
     for key, i in header.keys.items():
-        labels[i].passed.update(
-            (block if key in ("age", "year") else any_year).columns[i].unique().to_pylist()
+        spared = [header.keys.get(name) for name in ((key, "cause") if key in ("age", "year") else ("year",))]
+        rows = np.all(
+            [np.ones(len(block), dtype=bool), *(x for place, x in passes if place not in spared)], axis=0
         )
+        labels[i].passed.update(block.columns[i].filter(rows).unique().to_pylist())
     return block.only(np.all([rows for _, rows in passes], axis=0))
 
 

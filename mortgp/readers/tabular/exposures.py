@@ -15,7 +15,7 @@ from mortgp.readers.tabular.age_sets import Span, Spans, label
 from mortgp.readers.tabular.keys import SIDE, factors_of, folded, levels_of
 
 _OF_TABLE = re.compile(
-    r"statisti|record|variable|merkmal|unit|measure|metric|indicator|element|source|reliab|time|zeit|value|uom|scalar"
+    r"statisti|record|variable|merkmal|\bunit\b|measure|metric|indicator|element|source|reliab|\btime\b|zeit|value|uom|scalar"
 )
 
 

@@ -17,7 +17,7 @@ from mortgp.readers.tabular.body import Body
 from mortgp.readers.tabular.factors import STANDARD, added_up, judged
 from mortgp.readers.tabular.finding import find_header
 from mortgp.readers.tabular.header import Header
-from mortgp.readers.tabular.keys import factors_of, levels_of, without_totals
+from mortgp.readers.tabular.keys import factors_of, levels_of, translated, without_totals
 from mortgp.readers.tabular.layout import Dialect, Layout, Recogniser, Request, Role
 from mortgp.readers.tabular.metrics import check_metrics
 from mortgp.readers.tabular.naming import IGNORED, LeftOut
@@ -103,6 +103,12 @@ class Table:
         del body
         for factor in {"country", "cause"} & {*offered} if selection.years or selection.ages else ():
             selection.emptied[factor] |= offered[factor]
+        current = (
+            {translated(x, layout.labels.get("cause", {})) for x in levels_of(cells["cause"])}
+            if "cause" in cells
+            else set()
+        )
+        selection.outdated.update(offered.get("cause", set()) - current)
         if cells.empty:
             selection.passed_over.extend(request.notices)
             return None
@@ -121,7 +127,7 @@ class Table:
         if (
             cells.empty
             or (
-                cells := placed(cells, layout, role, selection, offered["age"], bool(day), name, notices)
+                cells := placed(cells, layout, role, selection, offered["starts"], bool(day), name, notices)
             ).empty
         ):
             return None

@@ -52,8 +52,10 @@ class Reading:
             raise self.selection.nothing_left()
         with of_second_table():
             people = self._people(exposure_files, files)
-        years = [year for table in tables for year in table.offered.get("year", ())]
-        if len(tables) > 1 and len(years) == len({*years}):  # a file a year: a cause may be absent from one
+        years = [table.offered.get("year", set()) for table in tables]
+        if {*map(len, years)} == {1} and len(set().union(*years)) == len(
+            tables
+        ):  # a cause may be absent from one year
             causes = set().union(*(table.offered.get("cause", ()) for table in tables))
             tables = [replace(table, offered=table.offered | {"cause": causes}) for table in tables]
         with said_once():
@@ -69,7 +71,8 @@ class Reading:
         for factor, labels in self.selection.emptied.items():
             if gone := sorted(labels - {*(data.grid.levels(factor) if factor in data.grid.factors else ())}):
                 data = data.noting(f"{LEFT_OUT}{listing(gone)}.")
-                data = data.with_provenance(all_causes=False) if factor == "cause" else data
+        if self.selection.outdated - {*(data.grid.levels("cause") if "cause" in data.grid.factors else ())}:
+            data = data.with_provenance(all_causes=False)
         return data.noting(*self.selection.passed_over)
 
     def exposures_on(self, file: Location, grid: Grid) -> tuple[pd.DataFrame, list[str]]:

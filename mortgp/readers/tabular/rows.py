@@ -23,7 +23,7 @@ from mortgp.readers.tabular.keys import (
     translated,
     years_of,
 )
-from mortgp.readers.tabular.layout import Layout, Role
+from mortgp.readers.tabular.layout import MEASURES, Layout, Role
 from mortgp.readers.tabular.metrics import require_one_metric
 from mortgp.readers.tabular.selection import Selection, place_of
 from mortgp.readers.tabular.values import measures_of
@@ -51,12 +51,15 @@ def labelled(cells: pd.DataFrame, layout: Layout, role: Role) -> tuple[pd.DataFr
 
 
 def offered_labels(body: Body, layout: Layout) -> dict[str, set[str]]:
-    """The labels that the file had, selected or not. A factor's are the user's, and no totals."""
+    """The labels that the file had, selected or not. They are the user's, and no totals.
+
+    `starts` are the ages with those that `labels` leaves out, which still close the group before.
+    """
     found = {
         name: {translated(x, layout.labels.get(name, {})) for x in labels}
         for name, labels in body.offered.items()
     }
-    found["age"] = {*found.get("age", ()), *(x for x in body.offered.get("age", ()) if x.isdecimal())}
+    found["starts"] = {*found.get("age", ()), *(x for x in body.offered.get("age", ()) if x.isdecimal())}
     return {name: {x for x in labels if x and not words.is_total(x)} for name, labels in found.items()}
 
 
@@ -69,13 +72,17 @@ def without_ignored(
         labels, heading = levels_of(cells[name]), header.title(header.keys[name])
         if not others and not words.names_causes(heading):
             require_one_metric(heading, labels, measure)
-        sexes = any(words.sex_of(label) in ("female", "male") for label in labels)
+        sexes = words.column_of(heading) == "sex" or {"female", "male"} <= {
+            words.sex_of(x) for x in labels if x[1:]
+        }
         totals = [x for x in labels if words.is_total(x) or (sexes and words.sex_of(x) == "total")]
         if totals and len(labels) > 1:  # its parts may hold subtotals
             notices.append(
                 f"In {file}, the {heading} '{totals[0]}' is the sum of the others, and is taken alone."
             )
-            cells = cells[(cells[name] == totals[0]).to_numpy()]
+            cell, _ = row_codes(cells, [x for x in cells if x not in MEASURES and not x.startswith("/")])
+            total = (cells[name] == totals[0]).to_numpy()
+            cells = cells[total | (np.bincount(cell, total) == 0)[cell]]
         elif part := words.part_of_year(heading):
             cells = _whole_years(cells, name, part, header, layout, notices)
         cells = cells.drop(columns=name)
@@ -94,12 +101,20 @@ def _whole_years(
                 "Otherwise name a yearly table in `exposures`."
             )
         return cells
-    parts = cells[name].groupby(cells["year"].array, observed=True).nunique()
-    if short := [*parts.index[parts < {"week": 52, "month": 12, "quarter": 4}[part]]]:
-        if len(short) == len(parts):
-            raise MortgpError(f"No year has every {part}, so the deaths cannot be added up by year.")
-        notices.append(f"Left out, lacking some of their {part}s: the years {listing(short)}.")
-    return cells[~cells["year"].isin(short).to_numpy()]
+    keys = [key for key in ("country", "year") if key in cells]
+    parts = cells[name].groupby(table := row_codes(cells, keys)[0]).nunique().to_numpy()[table]
+    if not (short := parts < {"week": 52, "month": 12, "quarter": 4}[part]).any():
+        return cells
+    shown = listing(cells.loc[short, keys].drop_duplicates().astype(str).agg(" ".join, axis=1), 6)
+    if layout.absent == "zero":
+        notices.append(
+            f"Some {part}s have no row in {shown}. If a year is incomplete, leave it out with `years`."
+        )
+        return cells
+    if short.all():
+        raise MortgpError(f"No year has every {part}. If the others had no deaths, give `absent='zero'`.")
+    notices.append(f"Left out, lacking some of their {part}s: {shown}.")
+    return cells[~short]
 
 
 def chosen_by(header: Header, where: Mapping[str, Sequence[str]]) -> tuple[list[str], bool]:

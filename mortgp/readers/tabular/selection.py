@@ -29,6 +29,7 @@ class Selection:
     emptied: dict[str, set[str]] = field(
         default_factory=lambda: defaultdict(set)
     )  # labels, by the ages or years
+    outdated: set[str] = field(default_factory=set)  # the causes that have rows in other years only
     passed_over: list[str] = field(default_factory=list)  # the sources' reasons why whole files gave no row
 
     @classmethod

@@ -63,9 +63,7 @@ _COUNT_DAY = re.compile(
     rf"(.*?) (?:on |at |as of |as at |am |au |al |op )?(?:the )?(?:{'|'.join(_DAY.values())})"
 )
 _PEOPLE = r"(?:popul|bevolk|poblac|popol|folke?m|inhabit|resident)"
-_BETWEEN = (
-    r"(?: (?:size|estimates?|residente?|by|and|age|sex|group|on|at|as|of|the|am|au|al|op|per|a|le|el|den))*"
-)
+_BETWEEN = r"(?: [a-z]+){0,8}"
 _YEAR = re.compile(r"(?i)(?:x|y|yr|year)?[ _]?(\d{4})(?:[.,]0+|年| ?\*+| ?\(p\))?(?P<side>[-+]?)")
 _LAST_DAY = re.compile(r"31[./]12[./](\d{4})|(\d{4})-12-31(?: 00:00:00)?")
 PERIOD = re.compile(r"(?i)x?\d{4}\s*(?:[-./\u2013]|to)\s*\d{2,4}")
@@ -113,7 +111,12 @@ def _amount(text: str) -> float:
 def count_day(text: str) -> str | None:
     """`january` or `december`, if a title or a header says that people were counted at the turn of the year."""
     words = plain(re.sub(r"(?<=[a-z])(?=\d)|(?<=\d)(?=[A-Z])|(?<=[a-z])(?=[A-Z])", " ", text))
-    if re.search(r"average|mean|mid ?year|durchschnitt|moyenne|expos|\bjun[ei]\b|\bjul[yi]\b", words):
+    if re.search(
+        r"average|mean|mid ?year|durchschnitt|moyenne|expos|\bjun[ei]\b|\bjul[yi]\b|boundar|ended|ending",
+        words,
+    ):
+        return None
+    if all(re.search(rf"\b(?:{said})\b", words) for said in _DAY.values()):
         return None
     # The day must stand with the people. With a year after it, it dates the file as often as the count.
     days = [

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mortgp.data.covariates import Covariates
 from mortgp.data.mortality import MortalityData
 from mortgp.data.withheld import settled
 
@@ -20,7 +21,11 @@ class BoundedData(MortalityData):
         found = settled(least, np.zeros(()), most - least, likely - least)
         whole = estimates[0]
         data = MortalityData(
-            whole.grid, deaths=found.deaths, exposure=whole.exposure.to_numpy(), provenance=whole.provenance
+            whole.grid,
+            deaths=found.deaths,
+            exposure=whole.exposure.to_numpy(),
+            provenance=whole.provenance,
+            covariates=whole.covariates,
         )
         vars(self).update(vars(data.noting(*found.notices).select()))
         self._estimates = estimates
@@ -48,6 +53,11 @@ class BoundedData(MortalityData):
             changes["notices"] = tuple(x for x in changes["notices"] if x not in self._passing)
         likely, *bounds = self._estimates
         vars(data)["_estimates"] = likely.with_provenance(**changes), *bounds
+        return data
+
+    def _knowing(self, covariates: Covariates) -> MortalityData:
+        data, (likely, *bounds) = super()._knowing(covariates), self._estimates
+        vars(data)["_estimates"] = likely._knowing(covariates), *bounds
         return data
 
     def _after(self, step: Step) -> MortalityData:

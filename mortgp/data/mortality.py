@@ -11,6 +11,7 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
+from mortgp.data.covariates import Covariates
 from mortgp.data.coverage import (
     LEFT_OUT,
     Coverage,
@@ -80,12 +81,14 @@ class MortalityData:
         exposure: np.ndarray | None = None,
         rate: np.ndarray | None = None,
         provenance: Provenance | None = None,
+        covariates: Covariates | None = None,
     ) -> None:
         factors = factor_order(grid.factors)
         keys = [tuple(key[grid.factors.index(name)] for name in factors) for key in grid.keys]
         order = sorted(range(len(keys)), key=keys.__getitem__)
         self.grid = replace(grid, factors=factors, keys=tuple(keys[i] for i in order))
         self.provenance = provenance or Provenance()
+        self.covariates = covariates.on(self.grid) if covariates else Covariates(self.grid)
         given = {"deaths": deaths, "exposure": exposure, "rate": rate}
         deaths, exposure, rate = (_checked(grid, name, values)[order] for name, values in given.items())
         np.multiply(rate, exposure, out=deaths, where=np.isnan(deaths))
@@ -106,7 +109,7 @@ class MortalityData:
         """
         frame, notices = agreeing(frame, has_unit=False)
         grid, arrays = arrays_from_frame(frame)
-        return plausible(cls(grid, **arrays, provenance=None).noting(*notices), check_rates)
+        return plausible(cls(grid, **arrays, provenance=None, covariates=None).noting(*notices), check_rates)
 
     def to_frame(self) -> pd.DataFrame:
         """The tidy table that `from_frame` reads; `rate` is included where counts do not give it."""
@@ -260,14 +263,14 @@ class MortalityData:
         deaths, exposure, rate = (np.stack([x[rows].sum(axis=0) for rows in members]) for x in self._arrays())
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
-            return self._rebuilt(grid, deaths, exposure, None).with_provenance(intact={})
+            return self._merged(grid, members, deaths, exposure, None).with_provenance(intact={})
         parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
         if differs.any():
             where = grid.describe(np.argwhere(differs)[0])
             raise MortgpError(f"Causes cannot be added up: their exposures differ at {where}.")
-        return self._rebuilt(grid, deaths, exposure, rate).with_provenance(summed=True)
+        return self._merged(grid, members, deaths, exposure, rate).with_provenance(summed=True)
 
     @classmethod
     def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
@@ -301,8 +304,14 @@ class MortalityData:
                 name: jointly([x, coverage.get(name, True)]) for name, x in coverage_of(part).items()
             }
         provenance = replace(Provenance.joined([part.provenance for part in parts]), **as_fields(coverage))
+        known = Covariates.joined(grid, [part.covariates for part in parts])
         data = MortalityData(
-            grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance
+            grid,
+            deaths=joined[0],
+            exposure=joined[1],
+            rate=joined[2],
+            provenance=provenance,
+            covariates=known,
         )
         if any(hasattr(part, "amounts") for part in parts):
             data = data.noting(
@@ -319,9 +328,15 @@ class MortalityData:
         if factor in self.grid.factors:
             raise MortgpError(f"The data already have the factor '{factor}'.")
         keys = tuple((*key, str(level)) for key in self.grid.keys)
-        return self._rebuilt(
-            replace(self.grid, factors=(*self.grid.factors, factor), keys=keys), *self._arrays()
-        )
+        grid = replace(self.grid, factors=(*self.grid.factors, factor), keys=keys)
+        return self._merged(grid, np.arange(len(keys))[:, None], *self._arrays())
+
+    def with_covariates(self, table: pd.DataFrame) -> "MortalityData":
+        """Add what is known of the series, from a tidy table keyed by any of their factors, and perhaps `year`.
+
+        Every other column is a covariate: an attribute of series or, if it is numbers by year, a path.
+        """
+        return self._knowing(self.covariates.with_table(table))
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
@@ -359,7 +374,31 @@ class MortalityData:
     def _rebuilt(
         self, grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
     ) -> "MortalityData":
-        return MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        return MortalityData(
+            grid,
+            deaths=deaths,
+            exposure=exposure,
+            rate=rate,
+            provenance=self.provenance,
+            covariates=self.covariates,
+        )
+
+    def _merged(
+        self, grid: Grid, members: Any, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
+    ) -> "MortalityData":
+        """`_rebuilt` with other factors. `members` are the rows behind each of the grid's series."""
+        data = MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        if not self.covariates:
+            return data
+        places = [grid.factors.index(name) for name in data.grid.factors]
+        rows = {tuple(key[i] for i in places): x for key, x in zip(grid.keys, members, strict=True)}
+        covariates, notices = self.covariates.moved(data.grid, [rows[key] for key in data.grid.keys])
+        return data._knowing(covariates).noting(*notices)
+
+    def _knowing(self, covariates: Covariates) -> "MortalityData":
+        data = object.__new__(type(self))
+        data.__dict__.update(self.__dict__, covariates=covariates.on(self.grid))
+        return data
 
     def _least_rate(self) -> np.ndarray:
         _, exposure, rate = self._arrays()
@@ -380,7 +419,8 @@ def coverage_of(data: MortalityData) -> Coverage:
 
 def to_stored(data: MortalityData) -> xr.Dataset:
     """The form in which fitted models and forecasts store their data."""
-    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance)})
+    known = {"covariates": data.covariates.record()} if data.covariates else {}
+    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance), **known})
 
 
 def from_stored(dataset: xr.Dataset) -> MortalityData:
@@ -396,7 +436,8 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
     if lost_in_record(record, grid):
         record["all_causes"] = False
-    return MortalityData(grid, **arrays, provenance=Provenance(**record))
+    known = Covariates.restored(grid, record.pop("covariates", {}))
+    return MortalityData(grid, **arrays, provenance=Provenance(**record), covariates=known)
 
 
 def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:

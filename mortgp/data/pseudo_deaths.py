@@ -16,4 +16,4 @@ def with_pseudo_deaths(data: MortalityData, deaths: float) -> MortalityData:
         return data
     data.require_counts("Adding pseudo-deaths")
     more, exposure = data.deaths.to_numpy() + deaths * data.observed, data.exposure.to_numpy()
-    return MortalityData(data.grid, deaths=more, exposure=exposure, provenance=data.provenance)
+    return data._rebuilt(data.grid, more, exposure, None)

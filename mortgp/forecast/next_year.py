@@ -96,4 +96,6 @@ def _with_year(data: MortalityData, rate: np.ndarray) -> MortalityData:
     exposure = np.where(np.isnan(rate), np.nan, data.carried_exposure(1)[..., -1])
     added = {"deaths": rate * exposure, "exposure": exposure, "rate": rate}
     arrays = {name: np.dstack([getattr(data, name).to_numpy(), x]) for name, x in added.items()}
-    return MortalityData(data.grid.extended(1), **arrays, provenance=data.provenance)
+    return MortalityData(
+        data.grid.extended(1), **arrays, provenance=data.provenance, covariates=data.covariates
+    )

@@ -60,6 +60,7 @@ def pooled(
             exposure=known[..., :fitted],
             rate=data.rate.to_numpy(),
             provenance=data.provenance,
+            covariates=data.covariates,
         )
     summed = data.sum(over)
     shares = np.empty(grid.shape)

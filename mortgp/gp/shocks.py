@@ -20,9 +20,7 @@ def without_years(data: MortalityData, years: Sequence[int]) -> MortalityData:
         return data
     hidden = np.isin(data.grid.years, years)
     deaths, rate = (np.where(hidden, np.nan, x.to_numpy()) for x in (data.deaths, data.rate))
-    return MortalityData(
-        data.grid, deaths=deaths, exposure=data.exposure.to_numpy(), rate=rate, provenance=data.provenance
-    )
+    return data._rebuilt(data.grid, deaths, data.exposure.to_numpy(), rate)
 
 
 @torch.no_grad()

@@ -190,7 +190,7 @@ class Reading:
             grid, arrays = arrays_from_frame(frame)
         tables = (table, *others)
         data = credited(
-            MortalityData(grid, **arrays, provenance=None),
+            MortalityData(grid, **arrays, provenance=None, covariates=None),
             *(each.document for each in tables),
             credits=[credit for each in tables for credit in each.dialect.credits],
         )

@@ -24,6 +24,10 @@ data:
   causes: null
   sum_over: null
   icd_changes: null
+  covariates: null
+  scenario: null
+  covariate_options: null
+  new_series: false
 
 hydra:
   help:

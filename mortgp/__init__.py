@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mortgp.readers import (
         MissingFiles,
         read_book,
+        read_covariates,
         read_eurostat,
         read_hcd,
         read_hmd,
@@ -39,6 +40,7 @@ __all__ = [
     "load_model",
     "models",
     "read_book",
+    "read_covariates",
     "read_eurostat",
     "read_hcd",
     "read_hmd",
@@ -53,6 +55,7 @@ __all__ = [
 _NAMES = {
     "data": ("MortalityData", "simulate"),
     "data.scheme_simulator": ("simulate_scheme",),
+    "readers.covariates": ("read_covariates",),
     "readers.eurostat": ("read_eurostat",),
     "readers.policies": ("read_book", "read_policies"),
     "errors": ("MortgpError",),

@@ -12,6 +12,7 @@ age_basis: null # exact, but for layered terms on a long table; or, for the laye
 across: null # the factors that one fit spans; null is all
 shock_years: [] # left out of the fit
 change_points: [] # such as [{year:1996,kind:step,country:NLD},{year:2013,kind:slope,cause:drugs}]
+covariates: [] # those of data.covariates that enter the mean, such as [income,smoking]
 sexes_cross: true # false keeps the sexes in their last fitted order
 long_run: null # the yearly improvement that the forecast converges to, such as 0.015 or {rate:0.015,period:30}
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}

@@ -4,6 +4,7 @@ half_life: null # the fit chooses how each large shock passes; or the years in w
 gaps: null # sex, country and other places do not part for ever; or a list of such factors
 sexes_cross: false # true lets one sex overtake the other in the forecast
 change_points: [] # such as [{year:1996,kind:step,country:NLD},{year:2013,kind:slope,cause:drugs}]
+covariates: [] # those of data.covariates whose effects are estimated, such as [income,smoking]
 share: null # each factor, and all but sex together; or a list such as [country,sex]
 age_basis: null # as many functions of age as the ages need
 inference: laplace # or map, which holds the hyperparameters fixed

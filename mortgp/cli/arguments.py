@@ -22,7 +22,8 @@ from mortgp.errors import MortgpError
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
 TASK_FILES = ("task.exposure", "task.scheme.policies", "task.scheme.table", "task.book.policies")
-PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", *TASK_FILES)
+COVARIATE_FILES = ("data.covariates", "data.scenario")
+PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", *COVARIATE_FILES, *TASK_FILES)
 _FROM_FILES = {"data": "source, sources, countries and ages", "model": "name or _target_, rank and kernel"}
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _NESTED_PATH = re.compile(rf"""{_QUOTED}|\b(path|exposures)\s*:\s*(\[[^\]]*\]|[^\s,{{}}'"][^,{{}}]*)""")

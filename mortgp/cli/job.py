@@ -13,7 +13,7 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from mortgp import __version__
-from mortgp.cli.arguments import TASK_FILES, with_mappings
+from mortgp.cli.arguments import COVARIATE_FILES, TASK_FILES, with_mappings
 from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.folder import CONFIG, STAMP, RunFolder, write_csv
 from mortgp.cli.scratch import clear_dead_scratch
@@ -65,13 +65,13 @@ class Settings(Options):
         return f"{STAMP} {__version__}, with code {code}\n"
 
     def task_files(self) -> list[str]:
-        """The files that the keys under `task` name."""
+        """The files that the keys under `task` name, and those of covariates."""
         names = []
-        for key in TASK_FILES:
-            value: Any = {"task": self.task}
+        for key in (*TASK_FILES, *COVARIATE_FILES):
+            value: Any = {"task": self.task, "data": self.data}
             for part in key.split("."):
                 value = value.get(part) if isinstance(value, dict) else None
-            names += [value] if value and isinstance(value, str) else []
+            names += [x for x in (value if isinstance(value, list) else [value]) if x and isinstance(x, str)]
         return names
 
     def inputs(self) -> list[Path]:

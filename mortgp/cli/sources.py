@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator
 
@@ -150,12 +150,29 @@ class DataConfig(Source):
     age_groups: list[int] | None = None  # the first ages of wider groups
     sum_over: str | list[str] | None = None  # factors to add up, such as race
     icd_changes: Any = None  # the first years of new revisions; the job bridges them after `read`
+    covariates: str | list[str] | None = None  # files of attributes and paths
+    scenario: str | None = None  # a file of the paths' values after the data
+    covariate_options: dict[Literal["sheet", "decimal", "encoding"], str] | None = None
+    new_series: bool = False  # forecast the series that only the first file of covariates has
 
     def read(self, seed: int) -> MortalityData:
         """Read every source, join them, and add up factors and age groups if asked to."""
         data = self._joined(seed)
         data = data.sum(self.sum_over) if self.sum_over else data
-        return data if self.age_groups is None else data.regroup_ages(self.age_groups)
+        return self._with_covariates(data if self.age_groups is None else data.regroup_ages(self.age_groups))
+
+    def _with_covariates(self, data: MortalityData) -> MortalityData:
+        files = [self.covariates] if isinstance(self.covariates, str) else self.covariates or []
+        if not files and (self.scenario or self.new_series or self.covariate_options):
+            raise MortgpError(
+                "data.scenario, data.new_series and data.covariate_options need data.covariates=FILE."
+            )
+        options = {str(name): value for name, value in (self.covariate_options or {}).items()}
+        with advising(("decimal",), "data.covariate_options={{{name}: {value}}}"):
+            for number, file in enumerate(files):
+                table = mortgp.read_covariates(file, **options)
+                data = data.with_covariates(table, new_series=self.new_series and not number)
+            return data._under(mortgp.read_covariates(self.scenario, **options))[0] if self.scenario else data
 
     def _joined(self, seed: int) -> MortalityData:
         root = Path(self.root or "data").expanduser()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -116,6 +116,45 @@ class Covariates:
         """With the covariates of a tidy table, which replace any of the same names."""
         return replace(self, values={**self.values, **_read(table, self.grid)})
 
+    def under(self, scenario: pd.DataFrame) -> tuple["Covariates", list[str]]:
+        """With other paths after the data's last year, and their names. A series that is not named keeps its own."""
+        given, last, values = _read(scenario, self.grid), self.grid.years[-1], dict(self.values)
+        for name, paths in given.items():
+            if self.kind(name) != "path" or _kind(next(iter(paths.values()))) != "path":
+                raise MortgpError(
+                    f"A scenario gives paths by year, and '{name}' is not one in it or in the data."
+                )
+            held: dict[Key, Any] = dict(values[name])
+            for key, path in cast(dict[Key, dict[int, float]], paths).items():
+                past = {year: x for year, x in held.get(key, {}).items() if year <= last}
+                if other := [
+                    t for t in self.grid.years if t in path and not np.isclose(path[t], past.get(t, np.nan))
+                ]:
+                    raise MortgpError(
+                        f"The scenario changes '{name}' in {listing(other, 4)}, which the data cover. "
+                        f"Give only the years after {last}."
+                    )
+                held[key] = path | past
+            values[name] = held
+        return replace(self, values=values), list(given)
+
+    def further(self, table: pd.DataFrame) -> list[Key]:
+        """The series that a table has rows for and the grid lacks, at each level of the factors that it leaves out."""
+        table, factors = _checked(table), self.grid.factors
+        keyed = [i for i, name in enumerate(factors) if name in table]
+        known = {tuple(key[i].casefold() for i in keyed) for key in self.grid.keys}
+        spelt = [{key[i].casefold(): key[i] for key in self.grid.keys} for i in range(len(factors))]
+        found = set()
+        for row in table[[factors[i] for i in keyed]].dropna().drop_duplicates().itertuples(index=False):
+            levels = {
+                i: spelt[i].get(_level(x).casefold(), _level(x)) for i, x in zip(keyed, row, strict=True)
+            }
+            if tuple(x.casefold() for x in levels.values()) not in known:
+                found |= {tuple(levels.get(i, x) for i, x in enumerate(key)) for key in self.grid.keys}
+        if not found:
+            raise MortgpError("new_series was asked for, and the table has no series that the data lack.")
+        return sorted(found)
+
     def record(self) -> dict[str, list[Any]]:
         """As plain values, a series each."""
         return {name: [held.get(key) for key in self.grid.keys] for name, held in self.values.items()}
@@ -162,10 +201,11 @@ def _kind(value: Value) -> str:
     return "path" if isinstance(value, dict) else "text" if isinstance(value, str) else "number"
 
 
-def _read(table: pd.DataFrame, grid: Grid) -> dict[str, dict[Key, Value]]:
-    """In a table by year, numbers are paths. Rows of series that the grid lacks are not needed."""
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
-        raise MortgpError(f"Covariates are a pandas DataFrame, not {type(table).__name__}.")
+        raise MortgpError(
+            f"Covariates are a pandas DataFrame, not {type(table).__name__}; mortgp.read_covariates reads a file."
+        )
     table = table.rename(columns=str).reset_index(drop=True)
     if table.columns.has_duplicates:
         raise MortgpError(
@@ -173,11 +213,17 @@ def _read(table: pd.DataFrame, grid: Grid) -> dict[str, dict[Key, Value]]:
         )
     if "age" in table:
         raise MortgpError("Covariates are by series and year, not by age. Give a column for each age group.")
+    return table
+
+
+def _read(table: pd.DataFrame, grid: Grid) -> dict[str, dict[Key, Value]]:
+    """In a table by year, numbers are paths. Rows of series that the grid lacks are not needed."""
+    table = _checked(table)
     factors = [name for name in grid.factors if name in table]
     keyed = [*factors, *(["year"] if "year" in table else [])]
     if not (names := [name for name in table.columns if name not in keyed]):
         raise MortgpError(f"The table of covariates has no column besides {listing(keyed) or 'its keys'}.")
-    levels = [tuple(_level(table.at[row, x]) for x in factors) for row in table.index]
+    levels = [tuple(_level(table.at[row, x]).casefold() for x in factors) for row in table.index]
     years = _years(table["year"]) if "year" in table else [0] * len(table)
     if (twice := pd.Series(list(zip(levels, years, strict=True)), dtype=object).duplicated()).any():
         row = listing(f"{x}={table.at[twice.idxmax(), x]}" for x in keyed) or "all series"
@@ -185,7 +231,7 @@ def _read(table: pd.DataFrame, grid: Grid) -> dict[str, dict[Key, Value]]:
             f"The covariates have several rows for {row}. Rows are told apart by columns named as the data's "
             f"factors ({listing(grid.factors) or 'none'}) and year."
         )
-    wanted = {key: tuple(key[grid.factors.index(x)] for x in factors) for key in grid.keys}
+    wanted = {key: tuple(key[grid.factors.index(x)].casefold() for x in factors) for key in grid.keys}
     found: dict[str, dict[Key, Value]] = {}
     for name in names:
         by_level: dict[Key, dict[int, Any]] = {}

@@ -149,6 +149,12 @@ class MortalityData:
         return ~np.isnan(self.rate.to_numpy())
 
     @property
+    def new_series(self) -> np.ndarray:
+        """True for a series that has covariates and no observed cell."""
+        known = set().union(*self.covariates.values.values())
+        return np.array([key in known for key in self.grid.keys]) & ~self.observed.any(axis=(1, 2))
+
+    @property
     def has_counts(self) -> bool:
         """Whether every rate comes with its deaths and exposure."""
         return not np.isnan(self.exposure.to_numpy()[self.observed]).any()
@@ -175,10 +181,11 @@ class MortalityData:
         each with a notice.
         """
         data = self.take(self.grid.matching(factors))
+        new = data.new_series
         age_slice, age_notices = ages_within(data.grid.ages, ages)
         year_slice, year_notices = years_within(data.grid.years, data.observed[:, age_slice], years)
         data = data.take(ages=age_slice, years=year_slice)
-        filled = data.observed.any(axis=(1, 2))
+        filled = data.observed.any(axis=(1, 2)) | new
         if not filled.all():
             empty = listing(np.array(data.grid.labels)[~filled])
             data = data.take(np.flatnonzero(filled)).noting(f"{LEFT_OUT}{empty}.")
@@ -331,12 +338,19 @@ class MortalityData:
         grid = replace(self.grid, factors=(*self.grid.factors, factor), keys=keys)
         return self._merged(grid, np.arange(len(keys))[:, None], *self._arrays())
 
-    def with_covariates(self, table: pd.DataFrame) -> "MortalityData":
+    def with_covariates(self, table: pd.DataFrame, *, new_series: bool = False) -> "MortalityData":
         """Add what is known of the series, from a tidy table keyed by any of their factors, and perhaps `year`.
 
         Every other column is a covariate: an attribute of series or, if it is numbers by year, a path.
+        With `new_series`, the table's series that the data lack are added, with no deaths, to be forecast.
         """
-        return self._knowing(self.covariates.with_table(table))
+        data = self
+        if new_series:
+            further = self.covariates.further(table)
+            grid = replace(self.grid, keys=(*self.grid.keys, *further))
+            rows = (0, len(further)), (0, 0), (0, 0)
+            data = self._rebuilt(grid, *(np.pad(x, rows, constant_values=np.nan) for x in self._arrays()))
+        return data._knowing(data.covariates.with_table(table))._crediting(table)
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
@@ -394,6 +408,14 @@ class MortalityData:
         rows = {tuple(key[i] for i in places): x for key, x in zip(grid.keys, members, strict=True)}
         covariates, notices = self.covariates.moved(data.grid, [rows[key] for key in data.grid.keys])
         return data._knowing(covariates).noting(*notices)
+
+    def _under(self, scenario: pd.DataFrame) -> tuple["MortalityData", list[str]]:
+        """With other paths after the last year, and their names."""
+        covariates, names = self.covariates.under(scenario)
+        return self._knowing(covariates)._crediting(scenario), names
+
+    def _crediting(self, table: pd.DataFrame) -> "MortalityData":
+        return self.with_provenance(sources={**self.provenance.sources, **table.attrs.get("sources", {})})
 
     def _knowing(self, covariates: Covariates) -> "MortalityData":
         data = object.__new__(type(self))

@@ -97,6 +97,11 @@ def rolling_folds(
             f"Not out of sample: the years up to origin {listing(early)} were rescaled by comparability "
             f"ratios that read years up to {bridged_to}. Origins from {bridged_to} on are free of this."
         )
+    if paths := [name for name in data.covariates.names if data.covariates.kind(name) == "path"]:
+        log.warning(
+            f"A model that uses {listing(paths)} is given the true values after each origin. Its scores are those of "
+            "a forecast that knows them, and leave out the error of forecasting them."
+        )
     return folds
 
 

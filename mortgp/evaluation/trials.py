@@ -104,6 +104,8 @@ class Study:
         )
         for values in (data.deaths, data.exposure, data.rate):
             digest.update(np.nan_to_num(values.to_numpy(), nan=-1.0).tobytes())
+        if data.covariates:
+            digest.update(json.dumps(data.covariates.record()).encode())
         self.digest = digest.hexdigest()
 
     @cached_property

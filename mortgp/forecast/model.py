@@ -97,6 +97,10 @@ class Model(Options):
         """Pseudo-deaths stand in for the zero rule, so a model of counts gets none."""
         return self.uses_log_rates()
 
+    def _forecasts_new_series(self) -> bool:
+        """Whether it can take a series that has covariates and no deaths yet."""
+        return False
+
     def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple["Model", MortalityData]:
         """The model and the data to fit, when that many pseudo-deaths are asked for."""
         return self, with_pseudo_deaths(data, deaths) if self._takes_pseudo_deaths() else data
@@ -198,7 +202,12 @@ class Model(Options):
             )
         if self.needs_counts():
             data.require_counts(f"Model {self.name}, with these options,")
-        empty = ~(data.rate.to_numpy() > 0).any(axis=(1, 2))
+        if data.new_series.any() and not self._forecasts_new_series():
+            raise MortgpError(
+                f"{listing(np.array(data.grid.labels)[data.new_series], 4)} has no deaths yet, which model "
+                f"{self.name} cannot forecast. Use model structural, with its option covariates."
+            )
+        empty = ~(data.rate.to_numpy() > 0).any(axis=(1, 2)) & ~data.new_series
         if empty.any():
             raise MortgpError(
                 f"No deaths are observed in {listing(np.array(data.grid.labels)[empty])}. "
@@ -285,11 +294,21 @@ class FittedModel:
             )
         return tuple(notices)
 
-    def forecast(self, horizon: int = 10, *, draws: int | None = 1000, seed: int | None = None) -> Forecast:
+    def forecast(
+        self,
+        horizon: int = 10,
+        *,
+        draws: int | None = 1000,
+        seed: int | None = None,
+        scenario: pd.DataFrame | None = None,
+    ) -> Forecast:
         """The fitted years and `horizon` more. Groups that were fitted apart are drawn independently.
 
         A number of `draws` is made at once, unless they pass 4 GB. None is 1,000, made in pieces once they pass 0.5 GB.
+        `scenario` is a tidy table of the covariates' paths after the fitted years, in place of the data's.
         """
+        if scenario is not None:
+            return self._under(scenario).forecast(horizon, draws=draws, seed=seed)
         seed = self.seed if seed is None else seed
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         if draws is not None:
@@ -303,8 +322,18 @@ class FittedModel:
             log.warning(notice)
         return forecast
 
-    def terms(self, horizon: int = 10) -> xr.DataArray:
+    def _under(self, scenario: pd.DataFrame) -> "FittedModel":
+        data, changed = self.data._under(scenario)
+        if idle := [name for name in changed if name not in _named_covariates(self.model.options())]:
+            log.warning(
+                f"The scenario gives {listing(idle)}, which is not among the covariates of model {self.model.name}."
+            )
+        return replace(self, data=data)
+
+    def terms(self, horizon: int = 10, *, scenario: pd.DataFrame | None = None) -> xr.DataArray:
         """What the forecast's mean log rate is made of: it is the sum of this over `term` and `part`."""
+        if scenario is not None:
+            return self._under(scenario).terms(horizon)
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         groups = zip(self._groups.values(), self.estimates, strict=True)
         parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
@@ -440,6 +469,14 @@ class FittedModel:
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
         return self.model._groups(self.data)
+
+
+def _named_covariates(options: Any) -> list[str]:
+    """Those in a model's option `covariates`, or in that of any model inside it."""
+    if isinstance(options, Mapping):
+        own = options.get("covariates")
+        return [*(own if isinstance(own, list) else ()), *_named_covariates(list(options.values()))]
+    return [name for x in options for name in _named_covariates(x)] if isinstance(options, list) else []
 
 
 def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:

@@ -40,6 +40,8 @@ def describe(process: Process, fit: Conditioned, coefficients: Coefficients | No
     own = [_described(process.likelihood, grid, ()), process.mean.describe(coefficients, process.inputs)]
     if process.mean.known is not None:
         own.append(_prefixed("mean", _described(process.mean.known, grid, ())))
+    if process.effects:
+        own.append(process.effects.describe(fit))
     whole = xr.Dataset(coords={"series": grid.labels})
     for part in (_stacked(plain), *named, _between_series(process, fit), *own):
         whole = _joined(whole, part)
@@ -60,6 +62,8 @@ def split(
             by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
+    for name, effect in process.effects.by_covariate(fit, inputs).items() if process.effects else ():
+        found.setdefault(name.partition("=")[0], {})[name if "=" in name else "covariate"] = effect
     if not sexes_cross:
         total = sum(part for by_part in found.values() for part in by_part.values())
         gap = found.setdefault("gap", {})

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -122,7 +123,12 @@ class Mean(nn.Module):
         """Refuse data whose observed cells do not determine the coefficients and leave something over."""
         inputs = Inputs.of(data.grid)
         basis, short, left = self.basis(inputs), [], []
-        for label, cells in zip(data.grid.labels, data.observed, strict=True):
+        if basis.own and data.new_series.any():
+            raise MortgpError(
+                f"{listing(np.array(data.grid.labels)[data.new_series], 4)} has no deaths yet, and the mean has "
+                "coefficients for each series. Use mean=zero, with a term for the levels."
+            )
+        for label, cells in compress(zip(data.grid.labels, data.observed, strict=True), ~data.new_series):
             own, common = np.hsplit(basis.functions.numpy()[:, cells].T, [basis.own])
             if len(own) < basis.own + 2 or (basis.own and np.linalg.matrix_rank(own) < basis.own):
                 short.append(label)

@@ -16,7 +16,17 @@ from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, 
 from mortgp.forecast.long_run import Converging, Course
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
+from mortgp.gp import (
+    change_points,
+    change_sizes,
+    first_release,
+    new_series,
+    parts,
+    sampling,
+    scenarios,
+    shocks,
+    tuning,
+)
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.gp.description import split
@@ -62,6 +72,7 @@ class GP(sampling.Sampling, Converging, Model):
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
+        covariates: Those of the data that enter the mean, such as `["income", "smoking"]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
         long_run: The yearly improvement to which the forecast converges, such as 0.015.
         sexes_cross: If false, the mean forecast keeps the sexes at each age in their last fitted order.
@@ -82,6 +93,7 @@ class GP(sampling.Sampling, Converging, Model):
     across: FactorNames | None = None
     shock_years: list[int] = Field(default_factory=list)
     change_points: ChangePoints = Field(default_factory=list)
+    covariates: list[str] = Field(default_factory=list)
     trend_scale: dict[str, float] | None = None
     sexes_cross: bool = True
 
@@ -89,6 +101,12 @@ class GP(sampling.Sampling, Converging, Model):
     def _can_be_sampled(self) -> Self:
         if self.inference == "nuts" and not parts.likelihood_of(self.likelihood).gaussian:
             raise ValueError("inference=nuts takes no likelihood of counts; use inference=laplace")
+        if self.covariates and (
+            self.inference == "nuts" or not parts.likelihood_of(self.likelihood).gaussian
+        ):
+            raise ValueError(
+                "covariates need normal noise and no NUTS; use likelihood=pooled and inference=laplace"
+            )
         return self
 
     def process(self, data: MortalityData, estimate: Estimate | None = None) -> Process:
@@ -104,6 +122,9 @@ class GP(sampling.Sampling, Converging, Model):
     def uses_log_rates(self) -> bool:
         return parts.likelihood_of(self.likelihood).uses_log_rates
 
+    def _forecasts_new_series(self) -> bool:
+        return True
+
     def idle_options(self) -> Mapping[str, str]:
         return sampling.idle_options(self.inference)
 
@@ -116,6 +137,7 @@ class GP(sampling.Sampling, Converging, Model):
         start, device = self._start(data, context.seed), torch_device(context.device)
         title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
         process = self._process(start.restart(0))
+        process.notices.extend(new_series.notices(process))
         if self.inference == "nuts":
             Hyperposterior(process)  # refuses a parameter without a prior, before the search
         plan = tuning.plan(process.to(device), self.tuning, self.max_iterations)
@@ -124,6 +146,7 @@ class GP(sampling.Sampling, Converging, Model):
             for x in range(self.restarts)
         )
         with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            process.settle_effects()
             fit_shocks(process)
             if process.free():
                 process, estimate = self._searched(chain([process], restarts), plan, title, context)
@@ -139,7 +162,7 @@ class GP(sampling.Sampling, Converging, Model):
         return replace(estimate, notices=(*self._notices(process), *estimate.notices))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        return self._prediction(data, estimate, _ahead(data, horizon), data.carried_exposure(horizon))
+        return self._prediction(data, estimate, _ahead(data, horizon), new_series.exposure(data, horizon))
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
@@ -182,7 +205,11 @@ class GP(sampling.Sampling, Converging, Model):
     ) -> tuple[Process, Estimate]:
         options = self.search, self.max_iterations, self.inference != "mle"
         found = maximise(processes, 1 + self.restarts, plan, *options, f"Fitting {title}", context)
-        process = found.best.process
+        if (process := found.best.process).effects:
+            process.settle_effects()
+            found = replace(
+                maximise([process], 1, plan, *options, f"Fitting {title}", context), starts=found.starts
+            )
         if self.inference == "nuts":
             return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
         laplace = self.inference == "laplace" or (
@@ -206,7 +233,14 @@ class GP(sampling.Sampling, Converging, Model):
             for part in made[0].modules():
                 if isinstance(part, Shocks):
                     part.usual_years = self.shock_years
-            process = Process(start.data, *made, solver=self.solver, age_basis=self.age_basis, start=start)
+            process = Process(
+                start.data,
+                *made,
+                solver=self.solver,
+                age_basis=self.age_basis,
+                start=start,
+                covariates=self.covariates,
+            )
             if self.trend_scale and not process.mean.has_year_slope(process.inputs):
                 raise MortgpError(
                     "trend_scale needs a mean with a year_slope to scale, such as mean=quadratic."
@@ -262,7 +296,8 @@ class GP(sampling.Sampling, Converging, Model):
 
 
 def _with_shocks(restart: Process, first: Process) -> Process:
-    """Those of the first start, so that all climb one objective."""
+    """Those of the first start, and its covariates' sizes, so that all climb one objective."""
+    restart.effects = first.effects
     if restart.layering and first.layering and restart.layering.shocks and first.layering.shocks:
         restart.layering.shocks.variance.copy_(first.layering.shocks.variance)
     return restart

@@ -70,11 +70,15 @@ def predict(
         posterior, known = process.posterior(inputs, fit), known_part(process, fit, inputs, trend_scale)
         posterior.matheron = matheron
         mean, variance = (x.numpy() for x in posterior.moments())
+        moves = np.empty((0, *mean.shape))
+        if process.effects:
+            effects, moves = process.effects.ahead(fit, posterior, inputs)
+            known += effects
         if not sexes_cross:
             known += sexes.apart(inputs.grid, inputs.year[0].numpy(), mean + known)
-        moves = np.empty((0, *mean.shape))
         if spread is not None:
-            moves = linearised.forecast_moves(process, posterior, inputs, spread)
+            further = linearised.forecast_moves(process, posterior, inputs, spread)
+            moves = np.concatenate([moves, further]) if len(moves) else further
     noise = np.zeros(())
     if exposure is not None:
         noise = process.likelihood.observing(torch.from_numpy(exposure * np.exp(mean + known))).numpy()

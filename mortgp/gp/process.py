@@ -1,6 +1,6 @@
 """A Gaussian process on a mortality grid: kernel, mean, likelihood and solver, put together."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -18,6 +18,7 @@ from mortgp.gp.age_basis import AgeBasis
 from mortgp.gp.binding import bind_part
 from mortgp.gp.checks import require_covariances
 from mortgp.gp.choice import SolverName, choose_solver
+from mortgp.gp.effects import Effects
 from mortgp.gp.inputs import Inputs, Observations
 from mortgp.gp.kernels.series import rotations
 from mortgp.gp.layering import Layering, basis_size, is_layered, is_regular
@@ -50,6 +51,7 @@ class Process(Module):
 
     Args:
         age_basis: How many functions of age the layered or the latent solver keeps, as in `GP`.
+        covariates: The names of those that enter the mean, as in `GP`.
         start: The starting values; by default the best guess.
     """
 
@@ -65,6 +67,7 @@ class Process(Module):
         solver: SolverName = "auto",
         age_basis: int | Literal["auto"] | None = None,
         start: Start | None = None,
+        covariates: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.data, self.likelihood, self.kernel = (
@@ -73,6 +76,7 @@ class Process(Module):
             kernel,
         )
         self.mean = Polynomial() if mean is None else mean
+        self.effects = Effects(data, covariates) if covariates else None
         self._placed: dict[torch.device, _Training] = {}
         self.double().cpu()
         with seeded(0), torch.no_grad():
@@ -104,8 +108,15 @@ class Process(Module):
         return self._training.basis
 
     def observations(self) -> Observations:
-        """Less the known part of the mean."""
-        return self._training.observations.less(self.mean.offset(self.inputs))
+        """Less the known part of the mean, and the covariates' effects as they were last settled."""
+        observations = self._training.observations.less(self.mean.offset(self.inputs))
+        return observations.less(self.effects.pilot if self.effects else None)
+
+    @torch.no_grad()
+    def settle_effects(self) -> None:
+        """Fit the sizes of the covariates' effects, at the present hyperparameters."""
+        if self.effects:
+            self.effects.settle(self._without_effects(), self.inputs)
 
     def free(self) -> list[Tensor]:
         """The hyperparameters that a fit moves."""
@@ -117,7 +128,9 @@ class Process(Module):
         redundant += sum(
             rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel)
         )
-        coefficients = self.basis.count(self.inputs.shape[0])
+        coefficients = self.basis.count(self.inputs.shape[0]) + (
+            len(self.effects.sizes) if self.effects else 0
+        )
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
 
     def is_large(self) -> bool:
@@ -132,7 +145,12 @@ class Process(Module):
 
     def conditioned(self) -> Conditioned:
         """Factorise the covariance of the training data at the present hyperparameters."""
-        terms, observations = self.terms(self.inputs), self.observations()
+        fit = self._without_effects()
+        return self.effects.regressed(fit, self.inputs) if self.effects else fit
+
+    def _without_effects(self) -> Conditioned:
+        terms = self.terms(self.inputs)
+        observations = self._training.observations.less(self.mean.offset(self.inputs))
 
         def factorise(noise: Tensor) -> Solver:
             return self.solver(terms, self._checked(noise), self.basis, observations.gaps)

@@ -34,6 +34,9 @@ class Recipe(Model):
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return super().joint_factors(data) if self._built_in else self.fitted_recipe(data).joint_factors(data)
 
+    def _forecasts_new_series(self) -> bool:
+        return not self._built_in or hasattr(self, "covariates")
+
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         if self._built_in:

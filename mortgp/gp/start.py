@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError, listing
 from mortgp.forecast.plugins import seeded
 from mortgp.gp.inputs import ROW, Columns
 from mortgp.gp.means import Mean, Polynomial
@@ -34,6 +35,10 @@ class Start:
     @torch.no_grad()
     def of(cls, data: MortalityData, mean: Mean, seed: int = 0) -> "Start":
         """From the residuals of a mean. One that has a `bind` is first given those of the quadratic mean."""
+        if data.new_series.all():
+            raise MortgpError(
+                f"No deaths are observed in {listing(data.grid.labels, 4)}, nor in any series that is fitted with it."
+            )
         if any(hasattr(part, "bind") for part in mean.modules()):
             with seeded(0):
                 cls._around(data, Polynomial(), seed).bind_mean(mean)
@@ -43,6 +48,12 @@ class Start:
 
     @classmethod
     def _around(cls, data: MortalityData, mean: Mean, seed: int) -> "Start":
+        if (new := data.new_series).any():  # each starts as a typical one, unrelated to the others
+            seen, signal = cls._around(data.take(np.flatnonzero(~new)), mean, seed), np.diag(new * 1.0)
+            signal *= np.median(seen.signal.diagonal())
+            variance = np.full(len(new), np.median(seen.noise))
+            signal[np.ix_(~new, ~new)], variance[~new] = seen.signal, seen.noise
+            return cls(data, signal, variance, seen.rng)
         residuals = mean.residuals(data)
         noise = [_noise(r, cells) for r, cells in zip(residuals, data.observed, strict=True)]
         flat = residuals.reshape(len(residuals), -1) / np.sqrt(data.observed.sum(axis=(1, 2)))[:, None]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mortgp.data import MortalityData
+from mortgp.gp.effects import Regressed
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.process import Process
@@ -21,6 +22,7 @@ def death_shares(data: MortalityData, groups: np.ndarray | None = None) -> np.nd
     deaths = np.where(data.observed, (data.deaths if data.has_counts else data.rate).to_numpy(), 0).sum(
         axis=2
     )
+    deaths[data.new_series] = deaths.sum(axis=0) / deaths.sum()  # those of all series stand in
     deaths = deaths if groups is None else groups.T @ deaths
     return deaths / deaths.sum(axis=1, keepdims=True)
 
@@ -44,4 +46,7 @@ def summarised(fit: Conditioned, terms: list[Any], weights: Tensor) -> tuple[Ten
     seen = reach[..., :ages, :years] * solver.gaps.observed
     mean = seen.flatten(1) @ solver.solve(fit.y)[0].flatten()
     covariance = weights.flatten(1) @ reach.flatten(1).T - solver.inner_products(seen)
+    if isinstance(fit, Regressed):
+        moved = fit.moves @ (fit.solved.flatten(1) @ seen.flatten(1).T)
+        covariance += moved.T @ moved
     return mean, (covariance + covariance.T) / 2

@@ -51,7 +51,7 @@ def plan(process: Process, tuning: Tuning, max_steps: int) -> Plan:
         return Plan()
     costs, free = process.layering.costs(process.inputs), sum(x.numel() for x in process.free())
     mean = process.basis.count(process.inputs.shape[0])
-    solves = (free * (2 if mean else 0.5) + mean) * costs.solve()
+    solves = (free * (2 if mean else 0.5) + mean + 4 * len(process.effects or ())) * costs.solve()
     step = costs.step() + solves + 2 * free**2 * math.prod(process.inputs.shape)
     if tuning == "full" or not can_be_quick(process) or (tuning == "auto" and step < TINY_STEP):
         found = Plan()

@@ -1,6 +1,7 @@
 """Readers: a folder a source, each giving `MortalityData`."""
 
 from mortgp.errors import MissingFiles
+from mortgp.readers.covariates import read_covariates
 from mortgp.readers.eurostat import read_eurostat
 from mortgp.readers.hcd import read_hcd
 from mortgp.readers.hmd import read_hmd
@@ -12,6 +13,7 @@ from mortgp.readers.wonder import read_wonder
 __all__ = [
     "MissingFiles",
     "read_book",
+    "read_covariates",
     "read_eurostat",
     "read_hcd",
     "read_hmd",

@@ -4,6 +4,7 @@ from mortgp.gp.kernels.ages import Stretched, Tilted
 from mortgp.gp.kernels.base import InDecades, stationary
 from mortgp.gp.kernels.cells import AgeYear, CohortEffect
 from mortgp.gp.kernels.changes import Chosen, SlopeChange, Step
+from mortgp.gp.kernels.covariates import Attributes
 from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
 from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
@@ -15,6 +16,7 @@ from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, 
 
 __all__ = [
     "AgeYear",
+    "Attributes",
     "AxisKernel",
     "ByFactor",
     "Chosen",

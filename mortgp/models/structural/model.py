@@ -41,6 +41,7 @@ class Structural(Converging, Recipe):
         gaps: The factors whose levels do not part for ever; by default sex, country and other names of places.
         sexes_cross: Lets the mean forecast of one sex overtake the other's.
         change_points: Steps and changes of slope in named years, as `GP` takes them.
+        covariates: Those of the data whose effects are estimated, such as `["income", "smoking"]`.
         share: The factors, or lists of factors, whose levels have parts of their own; by default each factor, and
             all but sex together.
         age_basis: How many functions of age the changes over time are made of; by default as the ages need.
@@ -56,6 +57,7 @@ class Structural(Converging, Recipe):
     gaps: FactorNames | None = None
     sexes_cross: bool = False
     change_points: ChangePoints = Field(default_factory=list)
+    covariates: list[str] = Field(default_factory=list)
     share: list[str | list[str]] | None = None
     age_basis: PositiveInt | None = None
     inference: Literal["laplace", "map"] = "laplace"
@@ -81,7 +83,7 @@ class Structural(Converging, Recipe):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         usual = data.observed.any(axis=1) & ~np.isin(data.grid.years, self.shock_years)
-        if (short := usual.sum(axis=1) < MIN_YEARS).any():
+        if (short := (usual.sum(axis=1) < MIN_YEARS) & ~data.new_series).any():
             raise MortgpError(
                 f"Model structural needs {MIN_YEARS} years with data, besides any shock years, and "
                 f"{listing(np.array(data.grid.labels)[short])} has fewer."
@@ -111,7 +113,7 @@ class Structural(Converging, Recipe):
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
         first, *others = [*kernels, self.extra_kernel.build()] if self.extra_kernel else kernels
-        passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations")
+        passed = ("shock_years", "change_points", "covariates", "inference", "tuning", "max_iterations")
         return GP(
             kernel=sum(others, first),
             mean="zero",

@@ -1,0 +1,76 @@
+"""Series with attributes and no deaths yet, and what a process must be to forecast them."""
+
+import numpy as np
+from gpytorch.kernels import IndexKernel
+from torch import nn
+
+from mortgp.data import MortalityData
+from mortgp.errors import MortgpError, listing
+from mortgp.gp.kernels import Attributes, Chosen, Independent, Pooled, SeriesKernel, Shared
+from mortgp.gp.likelihoods import PooledNoise
+from mortgp.gp.process import Process
+
+
+def notices(process: Process) -> list[str]:
+    """It refuses a process with a parameter that only such a series' own deaths could tell."""
+    if not (new := process.data.new_series).any():
+        return []
+    names, parts = _named(process.data), list(process.kernel.modules())
+    own = [x for x in parts if isinstance(x, SeriesKernel | IndexKernel) and not _is_pooled(x)]
+    likelihood = process.likelihood
+    if not isinstance(likelihood, PooledNoise) and any(
+        x.numel() == len(new) for x in likelihood.parameters()
+    ):
+        own.append(likelihood)
+    if own:
+        raise MortgpError(
+            f"{names} has no deaths yet, and {type(own[0]).__name__} has parameters for each series. Use Attributes, "
+            "Pooled, Shared or Independent(common=True) over series, and likelihood=pooled."
+        )
+    used = [name for x in parts if isinstance(x, Attributes) for name in x.names]
+    if not (used := [*used, *(process.effects.regressors.names if process.effects else ())]):
+        raise MortgpError(
+            f"{names} has no deaths yet, and the model uses none of its covariates. Name them in the model's option "
+            "covariates."
+        )
+    found = [
+        f"No deaths are observed in {names}. Such a series is forecast from {listing(dict.fromkeys(used))}."
+    ]
+    if _without_exposure(process.data).any():
+        found.append(
+            f"With no exposure for {listing(np.array(process.data.grid.labels)[_without_exposure(process.data)], 4)}, "
+            "the noise of observing such a series is that at the others' median exposure. Its true rates need none."
+        )
+    for name in process.data.covariates.names:
+        if name in used and process.data.covariates.kind(name) == "number":
+            x = process.data.covariates.attributes(name)[:, 0]
+            if (beyond := (x < x[~new].min()) | (x > x[~new].max())).any():
+                found.append(
+                    f"The {name} of {listing(np.array(process.data.grid.labels)[beyond], 4)} lies beyond that of "
+                    "all series with deaths, so its effect is extrapolated."
+                )
+    return found
+
+
+def exposure(data: MortalityData, horizon: int) -> np.ndarray:
+    """`carried_exposure`, with the other series' median for a new one that has none."""
+    carried = data.carried_exposure(horizon)
+    if (lacking := _without_exposure(data)).any():
+        carried[lacking] = np.median(carried[~lacking], axis=0)
+    return carried
+
+
+def _without_exposure(data: MortalityData) -> np.ndarray:
+    return data.new_series & ~(data.exposure.to_numpy() > 0).any(axis=(1, 2)) & data.has_counts
+
+
+def _named(data: MortalityData) -> str:
+    return listing(np.array(data.grid.labels)[data.new_series], 4)
+
+
+def _is_pooled(kernel: nn.Module) -> bool:
+    if isinstance(kernel, Independent):
+        return kernel.common or not kernel.log_sd.requires_grad
+    return isinstance(kernel, Attributes | Pooled | Shared | Chosen) or not any(
+        x.requires_grad for x in kernel.parameters()
+    )

@@ -1,0 +1,141 @@
+"""The functions of series, age and year through which covariates enter the mean."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from mortgp.data.covariates import Covariates
+from mortgp.errors import MortgpError
+
+# The centres of the sizes, for a covariate that moves by one standard deviation. SLOPE is fixed, and wide.
+SLOPE, BY_AGE, BY_LEVEL, BEND = 1.0, 0.05, 0.03, 0.02
+PER_YEAR = 0.02  # the size of an attribute's effect on the trend, against that on the level
+KNOT_SPACING, AGE_LENGTHSCALE, AGE_FUNCTIONS, FEW_AGE_FUNCTIONS = 10.0, 25.0, 8, 3
+BEND_LENGTHSCALE, BEND_FUNCTIONS = 2.0, 6
+DIFFERING = ("sex", "cause")  # the factors whose levels respond to a covariate in their own ways
+
+
+@dataclass(frozen=True)
+class Block:
+    """Products of functions of the series, the age and the year, whose coefficients have one size.
+
+    `weights` (L, Q) multiply the standardised covariate, or in a `bend` stand for it. `ages` counts smooth functions
+    of age; none is a constant. With `trend` they are multiplied by the years since the middle of the data.
+    """
+
+    column: str
+    weights: np.ndarray
+    ages: int
+    trend: bool
+    centre: float
+    bend: bool = False
+
+    @property
+    def count(self) -> int:
+        return self.weights.shape[1] * max(self.ages, 1)
+
+
+class Regressors:
+    """An effect is a slope, the same for all, plus its smooth changes with age, sex and cause.
+
+    An attribute has that on the trend too, and a number's effect may bend: smoothly, and with no slope on average.
+    """
+
+    def __init__(self, covariates: Covariates, names: Sequence[str]) -> None:
+        self.covariates, self.grid, self.names = covariates, covariates.grid, list(names)
+        self.paths = [name for name in names if covariates.kind(name) == "path"]
+        attributes = [name for name in names if name not in self.paths]
+        self._attributes = dict(
+            zip(covariates.columns(attributes), covariates.attributes(attributes).T, strict=True)
+        )
+        self.columns = [*self._attributes, *self.paths]
+        self._moments = {x: self._spread(x) for x in self.columns}
+        ages = self.grid.ages.centres
+        self._knots = np.linspace(ages[0], ages[-1], int(np.ceil(np.ptp(ages) / KNOT_SPACING)) + 1)
+        self._by_knot = _components(_matern(self._knots / AGE_LENGTHSCALE), np.ones((len(self._knots), 1)))
+        self.blocks = [block for x in self.columns for block in self._blocks(x, x in names) if block.count]
+
+    def values(self, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """On (coefficient, series, age, year)."""
+        found, since = [], years - np.mean(self.grid.years)
+        standard = {x: (self._raw(x, years) - mean) / sd for x, (mean, sd) in self._moments.items()}
+        for block in self.blocks:
+            by_year = (1.0 if block.bend else standard[block.column]) * (since if block.trend else 1.0)
+            by_year = np.broadcast_to(by_year, (len(self.grid.keys), len(years)))
+            found.append(self._shapes(block, ages)[..., None] * by_year[:, None])
+        return np.concatenate(found)
+
+    def slopes(self, column: str, trend: bool) -> np.ndarray:
+        """What each coefficient adds for a unit of the covariate, on (coefficient, series, age)."""
+        return (
+            np.concatenate(
+                [
+                    self._shapes(x, self.grid.ages.centres)
+                    * ((x.column, x.trend, x.bend) == (column, trend, False))
+                    for x in self.blocks
+                ]
+            )
+            / self._moments[column][1]
+        )
+
+    def _raw(self, column: str, years: np.ndarray) -> np.ndarray:
+        if column in self.paths:
+            low, high = (
+                self.covariates.paths(column, x(years).tolist())[..., 0] for x in (np.floor, np.ceil)
+            )
+            return low + (high - low) * (years % 1)
+        return self._attributes[column][:, None]
+
+    def _spread(self, column: str) -> tuple[float, float]:
+        values = self._raw(column, np.array(self.grid.years))
+        if not np.ptp(values):
+            raise MortgpError(
+                f"The covariate '{column}' is the same in all the series and years of one fit, so its effect cannot "
+                "be estimated. Leave it out, or fit series or years in which it differs."
+            )
+        return values.mean(), values.std()
+
+    def _blocks(self, column: str, number: bool) -> Iterator[Block]:
+        series, smooth = len(self.grid.keys), self._by_knot.shape[1]
+        many, few = min(smooth, AGE_FUNCTIONS), min(smooth, FEW_AGE_FUNCTIONS)
+        for trend in (False,) if column in self.paths else (False, True):
+            unit = PER_YEAR if trend else 1.0
+            yield Block(column, np.ones((series, 1)), 0, trend, SLOPE * unit if number else BY_AGE * unit)
+            if many:
+                yield Block(column, np.ones((series, 1)), few if trend else many, trend, BY_AGE * unit)
+            factors = [x for x in DIFFERING if x in self.grid.factors and (number or not trend)]
+            for factor, ages in product(factors, {0} if trend else {0, few}):
+                levels = np.equal.outer(self.grid.column(factor), self.grid.levels(factor))
+                contrasts = _components(np.eye(levels.shape[1]), np.ones((levels.shape[1], 1)))
+                yield Block(column, levels @ contrasts, ages, trend, BY_LEVEL * unit)
+            if number and column not in self.paths:
+                mean, sd = self._moments[column]
+                x, rows = np.unique((self._attributes[column] - mean) / sd, return_inverse=True)
+                bends = _components(_matern(x / BEND_LENGTHSCALE), np.c_[np.ones(len(x)), x])
+                for ages in {0} if trend else {0, few}:
+                    yield Block(column, bends[rows, :BEND_FUNCTIONS], ages, trend, BEND * unit, bend=True)
+
+    def _shapes(self, block: Block, ages: np.ndarray) -> np.ndarray:
+        """On (coefficient, series, age). Between the knots they are linear in age, and beyond them constant."""
+        by_age = [np.interp(ages, self._knots, x) for x in self._by_knot.T[: block.ages]] or [
+            np.ones(len(ages))
+        ]
+        return np.einsum("lq,fa->qfla", block.weights, by_age).reshape(block.count, -1, len(ages))
+
+
+def _matern(x: np.ndarray) -> np.ndarray:
+    distance = np.sqrt(3) * np.abs(x[:, None] - x)
+    return (1 + distance) * np.exp(-distance)
+
+
+def _components(covariance: np.ndarray, without: np.ndarray) -> np.ndarray:
+    """The principal components of what the columns of `without` leave, scaled to a mean variance of one.
+
+    Their signs follow the LAPACK at hand, so a fit stores the coefficients' sizes and not the coefficients.
+    """
+    rest = np.eye(len(without)) - without @ np.linalg.pinv(without)
+    values, vectors = np.linalg.eigh(rest @ covariance @ rest)
+    kept = np.flatnonzero(values > 1e-9)[::-1]
+    return vectors[:, kept] * np.sqrt(values[kept] * len(values) / values[kept].sum())

@@ -12,7 +12,7 @@ from mortgp.errors import MortgpError
 # The centres of the sizes, for a covariate that moves by one standard deviation. SLOPE is fixed, and wide.
 SLOPE, BY_AGE, BY_LEVEL, BEND = 1.0, 0.05, 0.03, 0.02
 PER_YEAR = 0.02  # the size of an attribute's effect on the trend, against that on the level
-KNOT_SPACING, AGE_LENGTHSCALE, AGE_FUNCTIONS, FEW_AGE_FUNCTIONS = 10.0, 25.0, 8, 3
+KNOT_SPACING, AGE_LENGTHSCALE, AGE_FUNCTIONS, FEW_AGE_FUNCTIONS = 5.0, 25.0, 14, 8
 BEND_LENGTHSCALE, BEND_FUNCTIONS = 2.0, 6
 DIFFERING = ("sex", "cause")  # the factors whose levels respond to a covariate in their own ways
 

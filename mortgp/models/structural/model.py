@@ -23,7 +23,7 @@ from mortgp.gp.layering import is_layered
 from mortgp.gp.parts import KernelOption
 from mortgp.gp.structure import products
 from mortgp.gp.tuning import Tuning
-from mortgp.models.structural.terms import first_terms, terms
+from mortgp.models.structural.terms import first_terms, loosen, terms
 
 MIN_YEARS = 3
 NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
@@ -67,6 +67,8 @@ class Structural(Converging, Recipe):
 
     def recipe(self, data: MortalityData) -> GP:
         kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
+        if any(data.covariates.kind(name) != "path" for name in self.covariates):
+            loosen(kernels)
         if self._takes_shocks():
             kernels.append(k.Shocks(self.share, self.half_life, open_group=True))
         return self._gp(kernels, self.sexes_cross)

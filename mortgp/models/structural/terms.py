@@ -14,6 +14,7 @@ from mortgp.gp import kernels as k
 # Prior spreads of a log size: for the term, for a layer, for a level, and for a level in all terms alike.
 STILL, STEADY, WIDE = (0.7, 0.7, 0.0, 0.0), (0.5, 0.5, 0.0, 0.3), (0.7, 0.7, 0.5, 0.3)
 POPULATIONS = ("country", "sex", "region", "state", "province", "county", "district", "area")
+EXPLAINED = 2.0  # the spread for a layer, beside attributes
 DRIFT = (0.02, 0.005, 0.003)
 
 
@@ -32,6 +33,14 @@ def terms(grid: Grid, h: k.Hierarchy, gaps: Sequence[str] | None) -> list[k.Term
         found.append(k.Term(gaps, k.Tilted(40, open_group=True), k.Improvement(12), name="gap"))
     # On long data the cohorts would take over the trend, which would then be undone by those not yet seen.
     return [*found, *_cohorts(grid, h, min(max((len(grid.years) - 40) / 5, 0), 1))]
+
+
+def loosen(found: Sequence[Kernel]) -> None:
+    """Let the parts of the level and the drift be far smaller than usual, since attributes may explain them."""
+    for term in found:
+        if term.name in ("level", "drift"):
+            whole, _, *levels = term.series.spreads
+            term.series.spreads = (whole, EXPLAINED, *levels)
 
 
 def first_terms(grid: Grid, h: k.Hierarchy) -> list[k.Term]:

@@ -1,12 +1,13 @@
 """Data in which some deaths are known only within bounds, so that a later sum can keep what a part lacks."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mortgp.data.mortality import MortalityData
-from mortgp.data.withheld import settled
+from mortgp.data.withheld import NEGLIGIBLE, settled
+from mortgp.errors import MortgpError
 
 Step = Callable[[MortalityData], MortalityData]
 Estimates = tuple[MortalityData, MortalityData, MortalityData]  # the likely deaths, the least and the most
@@ -17,26 +18,34 @@ class BoundedData(MortalityData):
 
     def __init__(self, estimates: Estimates) -> None:
         likely, least, most = (data.deaths.to_numpy() for data in estimates)
-        found = settled(least, np.zeros(()), most - least, likely - least)
+        deaths, notices = settled(least, np.zeros(()), most - least, likely - least)
         whole = estimates[0]
         data = MortalityData(
-            whole.grid, deaths=found.deaths, exposure=whole.exposure.to_numpy(), provenance=whole.provenance
+            whole.grid, deaths=deaths, exposure=whole.exposure.to_numpy(), provenance=whole.provenance
         )
-        vars(self).update(vars(data.noting(*found.notices).select()))
+        if whole.observed.any() and not data.observed.any():
+            raise MortgpError(
+                "No cell is left: the deaths that the source suppresses or hides could make each wrong by more "
+                f"than {NEGLIGIBLE:.0%}."
+            )
+        vars(self).update(vars(data.noting(*notices).select()))
         self._estimates = estimates
         self._passing = set(self.provenance.notices) - set(whole.provenance.notices)  # true of this sum only
 
     def select(self, **choice: Any) -> MortalityData:
+        choice = {name: _lasting(given) for name, given in choice.items()}
         return self._after(lambda data: data.select(**choice))
 
     def sum(self, over: str | Sequence[str]) -> MortalityData:
+        over = _lasting(over)
         return self._after(lambda data: data.sum(over))
 
     def regroup_ages(self, starts: Sequence[int]) -> MortalityData:
+        starts = _lasting(starts)
         return self._after(lambda data: data.regroup_ages(starts))
 
     def regroup_causes(self, groups: Mapping[str, Iterable[str]]) -> MortalityData:
-        lists = {name: [group] if isinstance(group, str) else list(group) for name, group in groups.items()}
+        lists = {name: _lasting(group) for name, group in groups.items()}
         return self._after(lambda data: data.regroup_causes(lists))
 
     def with_factor(self, factor: str, level: str) -> MortalityData:
@@ -64,3 +73,8 @@ def stepped(estimates: Estimates, step: Step) -> Estimates:
     likely = step(estimates[0])
     least, most = (step(data.with_provenance(notices=likely.provenance.notices)) for data in estimates[1:])
     return likely, least, most
+
+
+def _lasting(given: Any) -> Any:
+    """An argument that can serve all three steps."""
+    return list(given) if isinstance(given, Iterator) else given

@@ -15,6 +15,8 @@ from mortgp.data.coverage import (
     LEFT_OUT,
     Coverage,
     as_fields,
+    carried,
+    false_totals,
     having_lost,
     jointly,
     lost_in_record,
@@ -226,6 +228,8 @@ class MortalityData:
         ]
         kept = self.take(self.grid.matching({"cause": listed}))
         data = MortalityData.combine(sums).with_provenance(**as_fields(coverage_of(kept)))
+        if misnamed := false_totals(parts):
+            data = data.with_provenance(all_causes=False).noting(*misnamed)
         if left := [cause for cause in causes if cause not in listed]:
             return data.noting(f"In no group, so left out: {listing(left)}.")
         return data
@@ -260,7 +264,8 @@ class MortalityData:
         deaths, exposure, rate = (np.stack([x[rows].sum(axis=0) for rows in members]) for x in self._arrays())
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
-            return self._rebuilt(grid, deaths, exposure, None).with_provenance(intact={})
+            coverage = carried(coverage_of(self), self.grid, grid, members)
+            return self._rebuilt(grid, deaths, exposure, None).with_provenance(**as_fields(coverage))
         parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
@@ -284,14 +289,16 @@ class MortalityData:
         parts = [part.regroup_ages(shared_starts(part.grid.ages, groups)) for part in parts]
         grid = union([part.grid for part in parts])
         joined = np.full((3, *grid.shape), np.nan)
-        for part in parts:
+        for n, part in enumerate(parts):
             cells: Any = (slice(None), *overlap(part.grid, grid)[1])
             old, new = joined[cells], np.stack(part._arrays())
             taken, given = (~np.isnan(x[[0, 2]]).all(axis=0) for x in (old, new))  # by deaths or a rate
             if (twice := taken & given).any():
+                sources = part.provenance.sources  # one that an earlier part has too is likely of exposures
+                own = [x for x in sources if not any(x in other.provenance.sources for other in parts[:n])]
                 raise MortgpError(
                     f"Duplicate rows: {part.grid.describe(np.argwhere(twice)[0])} is in "
-                    f"{listing(part.provenance.sources) or 'one source'} and in an earlier one "
+                    f"{listing(own or sources) or 'one source'} and in an earlier one "
                     f"({twice.sum():,} repeated in all). Keep each cell in one source."
                 )
             joined[cells] = np.where(taken, old, np.where(given, new, np.fmax(old, new)))
@@ -319,9 +326,11 @@ class MortalityData:
         if factor in self.grid.factors:
             raise MortgpError(f"The data already have the factor '{factor}'.")
         keys = tuple((*key, str(level)) for key in self.grid.keys)
-        return self._rebuilt(
+        data = self._rebuilt(
             replace(self.grid, factors=(*self.grid.factors, factor), keys=keys), *self._arrays()
         )
+        same = ([row] for row in range(len(keys)))  # one further level leaves the series in their order
+        return data.with_provenance(**as_fields(carried(coverage_of(self), self.grid, data.grid, same)))
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
@@ -394,9 +403,11 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
     record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
-    if lost_in_record(record, grid):
-        record["all_causes"] = False
-    return MortalityData(grid, **arrays, provenance=Provenance(**record))
+    data = MortalityData(grid, **arrays, provenance=Provenance(**record))
+    lost, notices = lost_in_record(record, grid)
+    if lost:
+        data = data.with_provenance(**as_fields(coverage_of(data) | dict.fromkeys(lost, False)))
+    return data.noting(*notices)
 
 
 def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:

@@ -1,27 +1,18 @@
 """Sums of deaths of which a source withholds small parts: when they are kept, and at what value."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 NEGLIGIBLE = 0.05  # the most that a kept sum can be wrong by, as a share of the least that it can be
 
 
-class Settled(NamedTuple):
-    """`deaths` is NaN where too much is withheld; `kept` marks the cells that rest on an estimate."""
-
-    deaths: np.ndarray
-    kept: np.ndarray
-    notices: list[str]
-
-
 def settled(
     known: np.ndarray, least: np.ndarray, most: np.ndarray, likely: np.ndarray | None = None
-) -> Settled:
+) -> tuple[np.ndarray, list[str]]:
     """Add to `known` deaths the withheld ones, which lie between `least` and `most`, where they are negligible.
 
     They count as `likely`, by default the middle of their range. The arrays broadcast. Both bounds are 0
     where nothing is withheld; a NaN in any array leaves the cell missing, and out of the notices.
+    Gives the deaths, which are NaN where too much is withheld, and the notices.
     """
     known, least, most = np.broadcast_arrays(known, least, most)
     added = (least + most) / 2 if likely is None else np.clip(likely, least, most)
@@ -42,4 +33,4 @@ def settled(
             f"{lost.sum():,} cells are missing, since withheld counts could make them wrong by more than "
             f"{NEGLIGIBLE:.0%}. Wider groups of causes, ages or populations keep more."
         )
-    return Settled(deaths, kept, notices)
+    return deaths, notices

@@ -77,9 +77,11 @@ def read_table(
     given = locals()
     if exposure_options and exposures is None:
         raise MortgpError("`exposure_options` are for a second table. Name it in `exposures`.")
+    selection = Selection.of(countries, sexes, ages, years)
+    countries, sexes, ages, years = selection.countries, selection.sexes, selection.ages, selection.years
     reading = Reading(
         DIALECTS,
-        Selection.of(countries, sexes, ages, years),
+        selection,
         Layout.of({name: given[name] for name in OPTIONS}),
         Layout.of(exposure_options or {}),
         regrouped=causes is not None,

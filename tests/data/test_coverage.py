@@ -41,6 +41,12 @@ ROUTES = {
     "empty at those ages": lambda: whole("cause == 'other' and age == '80+'").select(ages=(80, 80)),
     "empty in one country": lambda: whole("cause == 'other' and country == 'A'").select().select(country="A"),
     "in no group": lambda: whole().regroup_causes({"x": CAUSES[1:]}),
+    "named like a total": lambda: (
+        whole().regroup_causes({"all": CAUSES[1:], "z": CAUSES[0]}).select(cause="all")
+    ),
+    "beside such a group": lambda: (
+        whole().regroup_causes({"total": CAUSES[0], "z": CAUSES[1:]}).select(cause="z")
+    ),
     "regrouped after": lambda: whole("cause == 'other'").select().regroup_causes({"x": CAUSES[:-1]}),
     "summed over countries": lambda: whole().select(cause="other").sum("country"),
     "combined": lambda: mg.MortalityData.combine(
@@ -78,12 +84,44 @@ def test_a_total_and_its_parts_each_hold_every_death():
         assert data.select(cause=causes).provenance.all_causes is holds
 
 
-@pytest.mark.parametrize(("country", "holds"), [("A", False), ("B", True)])
-def test_a_loss_that_a_stored_fit_has_only_in_its_notices(country, holds):
-    stored = to_stored(whole("cause == 'other' and country == 'A'").select().select(country=country))
+def by_sex(empty):
+    frame = pd.concat([table().assign(sex=sex) for sex in ("female", "male")], ignore_index=True)
+    frame["deaths"] = frame["deaths"].mask(frame.eval(empty, engine="python"))
+    return mg.MortalityData.from_frame(frame).with_provenance(all_causes=True)
+
+
+def test_sums_and_further_factors_keep_track_of_the_populations_that_lost_nothing():
+    data = by_sex("cause == 'other' and country == 'A'").select()
+    for each in (data.sum("sex"), data.with_factor("basis", "x"), data.with_factor("zone", "x").sum("sex")):
+        np.testing.assert_allclose(years_left(each.select(country="B")), 1 / 0.06)
+        assert each.select(country="A").provenance.all_causes is False
+
+
+def test_a_group_under_another_name_than_a_totals_is_one_of_all_causes():
+    np.testing.assert_allclose(
+        years_left(whole().regroup_causes({"most": CAUSES[1:], "z": CAUSES[0]})), 1 / 0.06
+    )
+
+
+@pytest.mark.parametrize(
+    ("empty", "steps", "holds", "doubt"),
+    [
+        ("cause == 'other' and country == 'A'", lambda x: x.select().select(country="A"), False, False),
+        ("cause == 'other' and country == 'A'", lambda x: x.select().select(country="B"), True, False),
+        ("cause == 'other'", lambda x: x.select().sum("country"), False, False),
+        ("cause == 'other'", lambda x: x.select().sum("sex"), False, False),
+        ("cause == 'other'", lambda x: x.select().sum("cause"), False, False),
+        ("cause == 'other'", lambda x: x.select().sum(["cause", "country", "sex"]), True, True),
+        ("sex == 'male'", lambda x: x.sum("cause").select().sum("sex"), True, False),
+        ("sex == 'male'", lambda x: x.select().sum("sex"), True, False),
+    ],
+)
+def test_a_loss_that_a_stored_fit_has_only_in_its_notices(caplog, empty, steps, holds, doubt):
+    stored = to_stored(steps(by_sex(empty)))
     record = json.loads(stored.attrs["record"]) | {"all_causes": True}
     del record["intact"], record["summed"]
     assert from_stored(stored.assign_attrs(record=json.dumps(record))).provenance.all_causes is holds
+    assert ("cost them a cause" in caplog.text) is doubt
 
 
 def test_a_sum_of_causes_that_nobody_vouched_for_is_noticed(caplog):
@@ -122,8 +160,9 @@ def test_a_life_expectancy_that_no_humans_have_is_noticed(caplog, rate, words):
 
 def test_withheld_deaths_are_kept_only_where_no_count_could_matter():
     known, most = np.array([100, 99, 0, np.nan]), np.array([10, 10, 0, 10])
-    found = settled(known, np.zeros(4), most)
-    np.testing.assert_equal(found.deaths, [105, np.nan, 0, np.nan])
-    assert found.kept.tolist() == [True, False, False, False]
-    assert "5 of their 105 deaths" in found.notices[0]
-    np.testing.assert_equal(settled(known, np.zeros(4), most, likely=np.zeros(4)).kept, False)
+    deaths, notices = settled(known, np.zeros(4), most)
+    np.testing.assert_equal(deaths, [105, np.nan, 0, np.nan])
+    assert "5 of their 105 deaths" in notices[0]
+    np.testing.assert_equal(
+        settled(known, np.zeros(4), most, likely=np.zeros(4))[0], [np.nan, np.nan, 0, np.nan]
+    )

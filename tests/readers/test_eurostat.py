@@ -122,7 +122,8 @@ def test_an_extract_that_may_skip_ages_below_the_open_group_is_pointed_out(tmp_p
     for name, value in (("demo_magec", 10), ("demo_pjan", 100)):
         tsv(tmp_path / f"{name}.tsv", "sex,age,geo", {f"F,{a},SE": value for a in ("Y88", "Y89", "Y_OPEN")})
     assert said(mg.read_eurostat(tmp_path), "is taken as 90+")
-    assert mg.read_eurostat(tmp_path, ages=(88, 89)).grid.ages.labels == ["88", "89"]
+    closed = mg.read_eurostat(tmp_path, ages=(88, 89))
+    assert (closed.grid.ages.labels, closed.rate.data.ravel().tolist()) == (["88", "89"], [0.1, 0.1])
 
 
 @pytest.mark.parametrize(
@@ -354,3 +355,39 @@ def test_the_old_data_explorers_csv_is_read(folder):
     assert mg.read_eurostat(file, exposures=people).deaths.data.tolist() == [[[2332]]]
     with pytest.raises(mg.MortgpError, match="titles and no codes"):
         mg.read_eurostat(file, exposures=people, causes="major6")
+
+
+def test_residents_are_found_however_far_down_they_start(folder):
+    def written(*residences):
+        places = [*(f"SE{n}" for n in range(100, 500)), "SE"]
+        rows = [
+            f"ESTAT:HLTH_CD_ARO(1.0),F,Y_GE5,TOTAL,{resid},{geo},2000,{100 + 20 * (resid == 'TOT_IN')}"
+            for resid, geo in itertools.product(residences, places)
+        ]
+        (folder / "a.csv").write_text(
+            "\n".join(["DATAFLOW,sex,age,icd10,resid,geo,TIME_PERIOD,OBS_VALUE", *rows])
+        )
+        return folder / "a.csv"
+
+    def read(file, **where):
+        data = mg.read_table(file, exposures=folder / "estat_demo_pjan.tsv.gz", countries="SE", where=where)
+        return data.deaths.item(), said(data, "counts the deaths of TOT_IN")
+
+    file = written(*RESID)
+    assert mg.read_eurostat(file, countries="SE").deaths.item() == 100
+    assert read(file) == read(file, resid="TOT_RESID") == (100, False)
+    assert read(file, resid="TOT_IN") == read(written("TOT_IN")) == (120, True)
+
+
+def test_a_file_without_causes_is_read_once_they_are_left_out(folder):
+    file = folder / "estat_demo_magec.tsv.gz"
+    with pytest.raises(mg.MortgpError, match="leave `causes` out"):
+        mg.read_eurostat(file, countries="SE", causes="major6")
+    data = mg.read_eurostat(file, countries=iter(["SE"]), sexes=iter(["male"]))
+    assert (data.grid.labels, data.deaths.data[0, 0, 0]) == (["SWE/male"], 10)
+
+
+def test_a_second_copy_of_the_deaths_is_named(folder):
+    everywhere(folder / "demo_magec (1).tsv", ["SE"], 10)
+    with pytest.raises(mg.MortgpError, match=r"is in [^,]*demo_magec[^,]* and in an earlier one"):
+        mg.read_eurostat(folder, countries="SE")

@@ -248,6 +248,8 @@ def test_what_gives_no_period_rates_is_refused(tmp_path, name, title, cause):
         if "_" in name
         else "Year Female Male Total\n2000 1 1 2\n"
     )
+    if "Periods" in cause:
+        rows = rows.replace("2000", "1990-1999").replace("2001", "2000-2009")
     named = put(tmp_path / f"UTO/{name}.txt", rows)
     renamed = put(tmp_path / "other/Mx_1x1.txt", f"Utopia, {title}{STAMP}\n\n{rows}")
     for read, path in (
@@ -343,3 +345,30 @@ def test_real_life_tables_and_rates_agree_with_the_counts(real_data):
     assert life_expectancy(males)["life_expectancy"].item() == pytest.approx(
         59.10, abs=0.02
     )  # the file's own
+
+
+@pytest.mark.parametrize(
+    "name", ["lung_deaths_5x1.csv", "COPD_Deaths_1x1.csv", "lung_deaths_5x5.csv", "deaths_5x5.csv"]
+)
+def test_a_table_is_not_hmds_for_a_part_of_its_name(tmp_path, name):
+    def table(name, value):
+        return put(tmp_path / name, f"Year,Age,Female,Male\n2000,80,{value},{value}\n")
+
+    data = read_table(table(name, 10), measure="deaths", exposures=table("people.csv", 1000))
+    assert (at_80(data), data.provenance.all_causes, data.provenance.credits) == ([0.01, 0.01], None, ())
+
+
+@pytest.mark.parametrize("name", ["lung_Mx_5x5.csv", "Mx_5x5.csv"])
+def test_periods_are_told_by_the_years(tmp_path, name):
+    file = put(tmp_path / name, "Year,Age,Female,Male\n2000-2004,80,0.1,0.2\n")
+    with pytest.raises(MortgpError, match="period"):
+        read_table(file, measure="rate")
+
+
+def test_iterators_select(tmp_path):
+    for kind in ("Deaths_1x1", "Exposures_1x1", "Mx_1x1"):
+        file = put(tmp_path / "UTO" / f"{kind}.txt", text(kind))
+    assert at_80(read_hmd(tmp_path, sexes=iter(["male"]))) == [0.2]
+    assert at_80(
+        read_table(file, sexes=iter(["male"]), fixed={"country": "UTO"}, countries=iter(["UTO"]))
+    ) == [0.24]

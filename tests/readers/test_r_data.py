@@ -166,7 +166,7 @@ def test_refusals(part, message):
 def test_files_with_no_choice_of_tables():
     with pytest.raises(MortgpError, match="holds no data frame"):
         read(None, "function.rda")
-    with pytest.raises(MortgpError, match=r"holds code.*save only the table"):
+    with pytest.raises(MortgpError, match=r"holds code.*save the numbers alone"):
         read("Dxt", "code.rda")
     with pytest.raises(MortgpError, match="leave `sheet` out"):
         read("Dxt", "matrix.rds")
@@ -179,3 +179,9 @@ def test_a_file_cut_short_is_called_damaged(name):
     for end in range(10, len(raw), 7):
         with pytest.raises(MortgpError, match="damaged"):
             converted(raw[:end], None)
+
+
+def test_a_ratetable_with_code_is_read_as_a_bare_array():
+    with pytest.raises(MortgpError, match=r"ratetable.*array\(x, dim\(x\), dimnames\(x\)\)"):
+        read(None, "ratetable.rds")
+    np.testing.assert_allclose(read(None, "ratetable_bare.rds").frame[YEARS], DEATHS / EXPOSURE, 1e-14)

@@ -331,6 +331,24 @@ def test_list_b_gives_the_groups_that_its_residual_does_not_touch(tmp_path):
     assert data.provenance.all_causes is False
 
 
+def test_one_countrys_gap_leaves_the_others_whole(tmp_path):
+    causes = {"B000": 21, "B017": 1, "B018": 2, "B026": 3, "B031": 4, "B047": 5, "B046": 6}
+    write(tmp_path, rows(kind="07A") + rows(kind="07B", causes=causes, country=2150), countries=(2450, 2150))
+    data = male(tmp_path, "major6")
+    assert [data.select(country=x).provenance.all_causes for x in ("USA", "Cuba")] == [True, False]
+
+
+def test_own_ranges_in_an_older_list_get_one_notice(tmp_path):
+    write(tmp_path, rows(1970, "08A") + rows(1990, "09B") + rows(2000))
+    lung = {"lung": "C33-C34"}
+    found = (
+        male(tmp_path, lung),
+        male(tmp_path, "major6"),
+        read_who(tmp_path, causes=lung, years=(2000, 2000)),
+    )
+    assert [said(data).count("Before ICD-10, your ranges") for data in found] == [1, 0, 0]
+
+
 def test_a_sex_has_no_deaths_from_the_other_sexs_organs(tmp_path):
     causes = {"B00": 9, "B11": 5, "B113": 3, "B12": 4, "B120": 1}
     data = read_who(write(tmp_path, rows(2000, "09A", causes, sex=2)), causes={"b": "C50", "p": "C61"})

@@ -240,10 +240,31 @@ def test_a_forecast_does_not_regain_the_causes_that_its_model_never_saw(by_race)
 def test_hidden_rows_and_suppressed_inner_causes_are_bounded(export):
     footer = ["---", "Messages:", "1. Rows with suppressed Deaths are hidden."]
     path = export([row(LUNG, 300), row(STOMACH, 10), row(LUNG, 400, 2001)], footer=footer)
-    assert_deaths(mg.read_wonder(path, causes={"cancer": "C00-C97"}), {"cancer": [310, 401]})
+    assert_deaths(mg.read_wonder(path, causes={"cancer": ["C16.9", "C34.9"]}), {"cancer": [310, 401]})
     path = export([row(("Cancer", "C00-C97"), 500), row(LUNG, 100), row(STOMACH, "Suppressed")])
     assert_deaths(mg.read_wonder(path), {"C34.9": [100], "rest of C00-C97": [397]})
     assert mg.read_wonder(path).sum("cause").deaths.item() == 500
+
+
+def test_a_cause_that_has_no_row_is_bounded_too(export):
+    footer = ["---", "Messages:", "1. Rows with suppressed Deaths are hidden."]
+    cancer, heart = ("Cancer", "C00-C97"), ("Heart", "I00-I89")
+    counts = {2000: 100, 2001: 1_000_000}
+    rows = [row(x, n, year, population=10**8) for x in (cancer, heart) for year, n in counts.items()]
+    path = export(rows, footer=footer)
+    # I90 to I99 could hold 90 deaths.
+    assert_deaths(mg.read_wonder(path, causes=GROUPS), {"cancer": [100, 10**6], "heart": [np.nan, 10**6]})
+    data = mg.read_wonder(path)
+    assert (data.grid.levels("cause"), data.provenance.all_causes) == (["C00-C97", "I00-I89"], False)
+    assert data.sum("cause").to_frame()[["year", "deaths"]].to_numpy().tolist() == [[2001, 2 * 10**6]]
+    with pytest.raises(mg.MortgpError, match="No cell is left"):
+        data.select(years=(2000, 2000)).sum("cause")
+    assert mg.read_wonder(export(rows)).sum("cause").deaths.data.ravel().tolist() == [200, 2 * 10**6]
+
+
+def test_iterators_select_from_bounded_data(by_race):
+    data = mg.read_wonder(by_race).select(cause=iter(["C16.9", "C34.9"]), years=(2000, 2000))
+    assert data.sum(iter(["race", "cause"])).deaths.item() == 926
 
 
 def test_real_counts_are_recovered_after_suppression(real_data, tmp_path):

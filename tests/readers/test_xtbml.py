@@ -67,20 +67,21 @@ def test_only_xtbml_is_recognised():
 def test_the_export_reads_back(years):
     q = np.random.default_rng(0).random((3, len(years))).round(15)
     read = converted(
-        xtbml(pd.DataFrame(q, [70, 71, 72], years), "ALB, male", improvements=False, credits=()), None
+        xtbml(pd.DataFrame(q, [70, 71, 72], years), "ALB, male", improvements=False, credits=["A. B.", "C."]),
+        None,
     )
     assert list(read.frame) == ["year"] * (len(years) - 1) + ["age", "qx"]
     np.testing.assert_array_equal(read.frame["qx"], q.T.ravel())
     assert not read.notices
+    assert read.credits == ("ALB, male. mortgp", "A. B. C.")
 
 
 @pytest.mark.parametrize("axes", [("Age", "Year"), ("Year", "Age")])
-def test_years_are_calendar_years_or_years_of_birth(axes):
+def test_years_are_calendar_years(axes):
     cells = table({70: {1930: 0.02, 1931: ""}, 71: {1930: 0.03, 1931: 0.025}}, axes)
     assert rows(file(cells)) == [[1930, "70", 0.02], [1930, "71", 0.03], [1931, "71", 0.025]]
-    cohorts = file(cells, name="Generation Table for Men")
-    assert rows(cohorts) == [[2000, "70", 0.02], [2001, "71", 0.03], [2002, "71", 0.025]]
-    assert "by year of birth" in converted(cohorts, None).notices[0]
+    with pytest.raises(MortgpError, match="by year of birth"):
+        converted(file(cells, name="Generation Table for Men"), None)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +151,11 @@ def test_the_basis_of_ages_is_noticed(raw, basis):
         (file(content=(5, "Termination Voluntary")), "holds 'Termination Voluntary'"),
         (file(content=(77, "ADB")), "not probabilities of death from any cause"),
         (file(content=(57, "Life Table")), "of survivors"),
+        (file(table({0: 1, 1: 0.997, 2: 0.99, 3: 0})), "as survivors do"),
+        (
+            file(table({0: {1990: 1}, 1: {1989: 1, 1990: 0.99}, 2: {1989: 0.98}}, ("Age", "Year"))),
+            "as survivors do",
+        ),
         (file(name="Male Adjustment Factors"), "its name says otherwise"),
         (file().replace(b"ContentType", b"Other"), "no ContentType"),
         (file(SELECT), "by Age and Duration"),

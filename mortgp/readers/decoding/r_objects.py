@@ -121,6 +121,7 @@ def parsed(raw: bytes) -> RValue:
 
 def unreadable(error: Exception) -> MortgpError:
     return MortgpError(
-        f"The R file is damaged, or holds code that is not read, as a fitted model does ({type(error).__name__}). "
-        "In R, save only the table with saveRDS()."
+        "The R file holds code that is not read, as a fitted model or a ratetable does, or it is damaged "
+        f"({type(error).__name__}). In R, save the numbers alone: `saveRDS(array(x, dim(x), dimnames(x)), file)` "
+        "for an array x, or a data frame by itself."
     )

@@ -15,9 +15,10 @@ _MORTALITY = {"1", "2", "3", "4", "78", "83", "84", "85"}
 _LIFE_TABLE = "57"
 # The library files a few other tables under those codes, and only their names give them away.
 _OTHER_CONTENT = re.compile(r"(?i)\b(?:adjustment|out) factors|remarriage|waiver")
-_BY_BIRTH = re.compile(r"(?i)generation table|table de génération|year of birth|birth ?(?:year|cohort)")
+_COHORTS = re.compile(r"(?i)generation table|table de génération|year of birth|birth ?(?:year|cohort)")
 _BASIS = re.compile(r"\bage (nearest|last|next)\b")
 _FIRST_YEAR = 1000
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,6 @@ def converted(raw: bytes, part: str | None) -> Converted:
         notices.append(
             f"In {name}, {padding:,} values of 0 or 1 fill the ages after its end, and were left out."
         )
-    if "year" in cells and _BY_BIRTH.search(f"{name} {table.axes}"):
-        cells = cells.assign(year=cells["year"] + cells["age"])
-        notices.append(f"{name} is by year of birth. The calendar year was taken as that year plus the age.")
     cells = cells.assign(age=_age_labels(cells, abridged, name))
     about = f"{name} {_text(root, 'ContentClassification/TableDescription')} {table.description}"
     if bases := sorted({*_BASIS.findall(about.lower())}):
@@ -77,7 +75,7 @@ def converted(raw: bytes, part: str | None) -> Converted:
         )
     if table.nation not in ("", "Unknown"):
         cells.insert(0, "country", table.nation)
-    return Converted(cells.reset_index(drop=True), tuple(notices), (_credit(root, name),))
+    return Converted(cells.reset_index(drop=True), tuple(notices), _credits(root, name))
 
 
 def _parsed(raw: bytes) -> ET.Element:
@@ -184,7 +182,16 @@ def _probabilities(table: _Table, name: str) -> pd.DataFrame:
         if wrong.any():
             age, q = cells.loc[wrong, ["age", "qx"]].iloc[0]
             raise MortgpError(f"In {name}, the value {q:g} at age {age:g} {problem}.")
-    return cells.sort_values(keys)[[*keys, "qx"]]
+    cells = cells.sort_values(keys)[[*keys, "qx"]]
+    by_age = cells["qx"].groupby(cells.get("year", np.zeros(len(cells))))
+    if by_age.first().max() > _NEARLY_ALL and by_age.diff().max() <= 0 and by_age.diff().min() < 0:
+        raise MortgpError(
+            f"The values of {name} start near 1 and never rise with age, as survivors do. "
+            "Only tables of death probabilities are read."
+        )
+    if "year" in cells and _COHORTS.search(f"{name} {table.axes}"):
+        raise MortgpError(f"{name} is by year of birth. Only tables by calendar year are read.")
+    return cells
 
 
 def _select_period_in_ages(ultimate: _Table, select: _Table) -> int:
@@ -226,10 +233,12 @@ def _age_labels(cells: pd.DataFrame, abridged: bool, name: str) -> pd.Series:
     return cells["age"].map(labels)
 
 
-def _credit(root: ET.Element, name: str) -> str:
+def _credits(root: ET.Element, name: str) -> tuple[str, ...]:
+    """The table's own. In an export of mortgp, those of its data follow the first sentence of the comments."""
     number, provider, reference = (
         _text(root, f"ContentClassification/{tag}")
         for tag in ("TableIdentity", "ProviderDomain", "TableReference")
     )
     where = f", table {number} of {provider}" if provider and number not in ("", "0") else ""
-    return f"{name}{where}. {reference}".strip()
+    sources = _text(root, "ContentClassification/Comments").partition(". ")[2] if provider == "mortgp" else ""
+    return tuple(filter(None, (f"{name}{where}. {reference}".strip(), sources)))

@@ -1,16 +1,16 @@
 """Recognising Eurostat's tables, as TSV or SDMX-CSV, and what their dimensions and flags mean."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from mortgp.errors import MortgpError
-from mortgp.readers.decoding.blocks import Sheet
+from mortgp.errors import MortgpError, listing
+from mortgp.readers.decoding.blocks import Block, Sheet
 from mortgp.readers.eurostat import causes, datasets, places
-from mortgp.readers.tabular.layout import Dialect, Layout, Refiner
+from mortgp.readers.tabular.layout import Dialect, Layout, Refiner, Request
 
 _LEGEND = {
     "b": "break in the series", "c": "confidential", "d": "definition differs", "e": "estimated", "f": "forecast",
@@ -107,6 +107,7 @@ def recognise(sheet: Sheet, holds: str, by_cause: Refiner = causes.as_written) -
             "demo_r_magec."
         )
     datasets.require_fit(top.dataset, holds)
+    residence = _Residence(_residences(top))
 
     def refined(frame: pd.DataFrame, file: str, notices: list[str]) -> pd.DataFrame:
         if "country" in frame:
@@ -117,9 +118,9 @@ def recognise(sheet: Sheet, holds: str, by_cause: Refiner = causes.as_written) -
         if top.holds_rates and "rate" not in frame:
             raise MortgpError("What is read from this file are death rates. Leave `measure` out.")
         notices += places.overlap_notices([*frame["country"].unique()], file) if "country" in frame else []
-        if "resid" in top.codes and _residence(top) not in _OF_RESIDENTS:
+        if others := sorted(residence.kept - {*_OF_RESIDENTS}):
             notices.append(
-                f"{file} counts the deaths of {_residence(top)}, and populations are of residents. Those are TOT_RESID."
+                f"{file} counts the deaths of {listing(others)}, and populations are of residents. Those are TOT_RESID."
             )
         return by_cause(frame, file, notices) if "cause" in frame else frame
 
@@ -132,6 +133,7 @@ def recognise(sheet: Sheet, holds: str, by_cause: Refiner = causes.as_written) -
         titles=_TITLED if top.titled else "",
         refined=refined,
         nested_ages=True,
+        sieve=residence.sifted,
         all_causes=True if top.dataset in datasets.ALL_CAUSES or top.is_life_table else None,
     )
 
@@ -157,8 +159,8 @@ def _layout(top: Top, holds: str) -> Layout:
         options |= {"measure": "rate", "per": 100_000}
     elif top.dataset in (*datasets.ALL_CAUSES, *datasets.BY_CAUSE):
         options["measure"] = "deaths"
-    if top.codes.get("resid"):
-        options["where"] = {"resid": _residence(top)}
+    if residences := _residences(top):
+        options["where"] = {"resid": residences}
     return Layout.of(options)
 
 
@@ -174,8 +176,47 @@ def _open_notices(frame: pd.DataFrame, file: str) -> list[str]:
     return []
 
 
-def _residence(top: Top) -> str:
-    return next((code for code in top.codes["resid"] if code in _OF_RESIDENTS), top.codes["resid"][0])
+def _residences(top: Top) -> list[str]:
+    """The labels of `resid` that may be read by default: those of residents, and the file's first."""
+    return [*_OF_RESIDENTS, top.codes["resid"][0]] if top.codes.get("resid") else []
+
+
+@dataclass(frozen=True)
+class _Residence:
+    """Unless `where` chooses, the rows of residents, however far down they start. A file with none gives its others."""
+
+    default: Sequence[str]
+    kept: set[str] = field(default_factory=set)
+
+    def sifted(self, blocks: Iterable[Block], request: Request) -> Iterator[Block]:
+        names = [name.lower() for name in request.written]
+        if "resid" not in names or not self.default:
+            yield from blocks
+            return
+        place, where = names.index("resid"), request.layout.where
+        own = [
+            x
+            for name in where
+            if name.lower() == "resid" and where[name] != self.default
+            for x in where[name]
+        ]
+        wanted = {label.casefold() for label in own or self.default}
+        for block in blocks if own else _of_residents(blocks, place):
+            self.kept.update(x for x in block.columns[place].unique().to_pylist() if x.casefold() in wanted)
+            yield block
+
+
+def _of_residents(blocks: Iterable[Block], place: int) -> Iterator[Block]:
+    waiting: list[Block] = []
+    found = False
+    for block in blocks:
+        residents = block.passing(place, _OF_RESIDENTS.__contains__)
+        if found := found or bool(residents.any()):
+            waiting.clear()
+            yield block.only(residents)
+        else:
+            waiting.append(block)
+    yield from waiting
 
 
 def _title_columns(names: Sequence[str]) -> list[int]:

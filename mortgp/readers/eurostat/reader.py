@@ -44,7 +44,7 @@ class _File:
     @cached_property
     def places(self) -> set[str]:
         """What is in its `geo`, from a pass that selects no row."""
-        nowhere = Selection(countries=["\0"])
+        nowhere = Selection(countries=[""])  # an empty label matches no place
         Table.read(
             self.location, self.layout, Role(self.holds, apart=self.holds == "deaths"), nowhere, [recognise]
         )
@@ -82,9 +82,10 @@ def read_eurostat(
     elif exposures is not None:
         raise MortgpError(f"{files[0].location.path} holds rates, which take no `exposures`. Leave it out.")
     labels = {place: places.label_of(place) for place in offered | _places_in(people)}
+    selection = Selection.of([labels[place] for place in chosen], sexes, ages, years)
     reading = Reading(
         [partial(recognise, by_cause=partial(in_groups, grouping))],
-        Selection.of([labels[place] for place in chosen], sexes, ages, years),
+        selection,
         Layout(labels={"country": labels}, measure=files[0].layout.measure),
         regrouped=True,
     )
@@ -100,7 +101,7 @@ def read_eurostat(
     )
     if absent := sorted({labels[place] for place in chosen} - {*data.grid.levels("country")}):
         notices.append(f"Left out, with no deaths by age in the selection: {listing(absent)}.")
-    return selected(data.noting(*notices), sexes=sexes, ages=ages, years=years)
+    return selected(data.noting(*notices), sexes=selection.sexes, ages=selection.ages, years=selection.years)
 
 
 def available(path: PathLike) -> list[str]:

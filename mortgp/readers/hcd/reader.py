@@ -10,6 +10,7 @@ import numpy as np
 
 from mortgp.data.ages import AgeGroups
 from mortgp.data.causes import GROUPINGS, Cause, Causes, Grouping, own_causes
+from mortgp.data.coverage import false_totals
 from mortgp.data.grid import Grid
 from mortgp.data.mortality import MortalityData
 from mortgp.data.request import Names, chosen_sexes, selected
@@ -236,7 +237,8 @@ def _assembled(part: _Country, groups: AgeGroups, ages: Sequence[int] | None) ->
         rate=sums / 1e6 if file.kind == "m" else None,
         exposure=np.tile(exposure, (len(part.members), 1, 1)),
     )
-    data = data.with_provenance(all_causes=found.all_causes)
+    misnamed = false_totals(part.members) if found.all_causes else []
+    data = data.with_provenance(all_causes=False if misnamed else found.all_causes).noting(*misnamed)
     documents = [file.document, *([source.document] if source else [])]
     credits = [CREDIT, *[hmd.CREDIT] * isinstance(source, hmd.Table)]
     return credited(data, *documents, credits=credits).noting(*notices)

@@ -8,8 +8,9 @@ from mortgp.data.request import SEXES
 from mortgp.errors import MortgpError
 from mortgp.readers.decoding.blocks import Sheet
 from mortgp.readers.decoding.text import MAX_TITLE_ROWS, Document
-from mortgp.readers.hmd.kinds import LIFE_TABLES, Kind
+from mortgp.readers.hmd.kinds import LIFE_TABLES, NAME, Kind
 from mortgp.readers.tabular.layout import Dialect, Layout
+from mortgp.readers.tabular.words import PERIOD
 
 CREDIT = (
     "HMD. Human Mortality Database. Max Planck Institute for Demographic Research (Germany), University of "
@@ -27,6 +28,9 @@ _SISTERS = {  # by how their titles begin
 _UNITED_STATES = "United States Mortality DataBase. Available at usa.mortality.org."
 _FRENCH = "French Human Mortality Database. Available at frdata.org."
 _FRENCH_NAME = re.compile(r"\d{1,3}[AB]?([FMT])\.txt")
+_AROUND_NAME = re.compile(
+    r"(?:[A-Z][A-Z_\d]+\.)?(?:\.\w+)*"
+)  # the country in DNK.Deaths_1x1.txt, and suffixes
 _COLUMNS = {"", "popname", "sex", "year", "age", "cohort", *SEXES, "mx", "qx", "ax", "lx", "dx", "tx", "ex"}
 _HELD = {"deaths": "deaths", "exposure": "exposures", "rate": "death rates"}
 _SMOOTHED = "HMD's life tables smooth the rates of the oldest ages, from 80 at the earliest; those are not as observed."
@@ -49,8 +53,11 @@ def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | N
         return None
     title = " ".join(cell for _, row in sheet.top[:start] for cell in row if cell)
     body = [row for _, row in sheet.top[start + 1 :]]
-    ages = ["".join(row[header.index("age") :][:1]) for row in body] if "age" in header else []
-    kind, notices = _kind(document, title, header, ages, vouched)
+    ages, years = (
+        ["".join(row[header.index(key) :][:1]) for row in body] if key in header else []
+        for key in ("age", "year")
+    )
+    kind, notices = _kind(document, title, header, ages, years, vouched)
     if kind is None:
         return None
     if (kind.measure == "exposure") != (holds == "exposure"):
@@ -86,11 +93,18 @@ def recognise(sheet: Sheet, holds: str, *, vouched: bool = False) -> Dialect | N
 
 
 def _kind(
-    document: Document, title: str, header: Sequence[str], ages: Sequence[str], vouched: bool
+    document: Document,
+    title: str,
+    header: Sequence[str],
+    ages: Sequence[str],
+    years: Sequence[str],
+    vouched: bool,
 ) -> tuple[Kind | None, list[str]]:
     """The title prevails over the name, which anyone can change. What either shows to be unreadable is refused."""
     name = document.location.path.name
     named, titled = Kind.named(name), Kind.titled(title)
+    if named and not (titled or vouched or _is_hmds(name, named, years)):
+        named = None
     if (french := _FRENCH_NAME.fullmatch(name)) and "mx" in header:
         named = Kind(f"{french[1].lower().replace('t', 'b')}ltper", "")
     if (
@@ -117,6 +131,15 @@ def _kind(
     return kind, [
         f"The name and the title of {document.name} disagree on what it holds. Its {by} was followed."
     ]
+
+
+def _is_hmds(name: str, kind: Kind, years: Sequence[str]) -> bool:
+    """Whether a name alone shows a file to be HMD's: `lung_deaths_5x1.csv` does not, but few others write `fltper`."""
+    if kind.is_by_cohort:
+        return True
+    if kind.is_by_periods and not any(map(PERIOD.fullmatch, years)):
+        return False
+    return kind.statistic in LIFE_TABLES or bool(_AROUND_NAME.fullmatch(NAME.sub("", name)))
 
 
 def _credit(document: Document, title: str, header: Sequence[str]) -> str:

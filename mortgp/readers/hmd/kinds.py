@@ -63,12 +63,20 @@ class Kind:
         return counts.get(self.statistic, "rate")
 
     @property
+    def is_by_cohort(self) -> bool:
+        return self.statistic.startswith("c") or self.statistic.endswith("coh")
+
+    @property
+    def is_by_periods(self) -> bool:
+        return self.size.endswith(("x5", "x10"))
+
+    @property
     def refusal(self) -> str | None:
         """Why such a file is not read, if it is not."""
         if self.statistic == "births" or self.statistic.startswith("e0"):
             return _NO_RATES.format("births" if self.statistic == "births" else "life expectancies at birth")
-        if self.statistic.startswith("c") or self.statistic.endswith("coh"):
+        if self.is_by_cohort:
             return _BY_COHORT
-        if self.size.endswith(("x5", "x10")):
+        if self.is_by_periods:
             return f"{NO_PERIODS} HMD's are those named 1x1 and 5x1."
         return None

@@ -96,7 +96,7 @@ def read_hmd(
         notices.append(f"{path} is one folder of HMD's download, so those beside it were searched too.")
     data = MortalityData.combine(parts).with_provenance(all_causes=True)
     data = data.noting(*notices, *_second_best({country: found[country] for country in chosen}))
-    return selected(data, sexes=sexes, ages=ages, years=years)
+    return selected(data, sexes=selection.sexes, ages=ages, years=years)
 
 
 def available(path: PathLike) -> list[str]:

@@ -107,11 +107,7 @@ def read_who(
     if not data.observed.any():
         raise MortgpError(f"No cell of the selection has a rate. {' '.join(data.provenance.notices)}")
     data = selected(data, sexes=sexes, ages=ages, years=years)
-    if grouping is None:
-        return data
-    # The selection leaves out a series that has no data.
-    whole = len(data.grid.keys) == len(grouping.names) * len(data.grid.without("cause")[0].keys)
-    return data if whole and grouping.rest else data.with_provenance(all_causes=False)
+    return data.with_provenance(all_causes=False) if grouping and not grouping.rest else data
 
 
 def available(path: PathLike) -> list[str]:
@@ -281,7 +277,7 @@ def _assembled(
     for (year, sex, kind), rows in deaths.groupby(["year", "sex", "list"]):
         counts[sex][..., year - years.start] = tally.deaths(rows, recipes[kind])
     bounded = np.stack([sum(counts[code] for code in _SEX_CODES[sex]) for sex in sexes], axis=2)
-    values, _, withheld = settled(*bounded)
+    values, withheld = settled(*bounded)
 
     exposure = source.on(grid) if isinstance(source, hmd.Table) else _populations(source, grid, tally)
     lacking = (np.isnan(exposure) & ~np.isnan(values).all(axis=0)).any(axis=(0, 1))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mortgp.data.causes import Cause, Grouping, icd_codes
+from mortgp.data.causes import GROUPINGS, ICD_RANGE, Cause, Grouping, icd_codes
 from mortgp.errors import MortgpError, listing
 from mortgp.readers.who.lists import LISTS, CauseList
 
@@ -67,6 +67,12 @@ class Recipe:
                 raise MortgpError(
                     f"Cannot derive {grouping.name}: the rows do not set {listing(lost)} apart. Use wider groups."
                 )
+        ranges = any(ICD_RANGE.match(x.upper()) for items in grouping.groups.values() for x in items)
+        if causes.revision < 10 and ranges and grouping.name not in GROUPINGS:
+            notices.append(
+                "Before ICD-10, your ranges are read from the rows with the nearest titles. The older lists divide "
+                "some causes otherwise, heart disease above all, so a group can be off by a tenth or more."
+            )
         if causes.revision == 7 and grouping.name == "major6":
             notices.append(
                 "ICD-7 has strokes (A070) under the nervous system; they count as circulatory here."

@@ -45,6 +45,11 @@ class Export:
     credit: str
     notices: list[str]
 
+    @property
+    def hides_causes(self) -> bool:
+        """Whether it is grouped by cause, and a cause with few deaths would have no row."""
+        return self.hides_suppressed and bool((self.rows["code"] != "").any())
+
     @classmethod
     def read(cls, location: Location) -> "Export":
         document = Document.read(location)
@@ -56,8 +61,9 @@ class Export:
         hides = "suppressed deaths are hidden" in footer.lower()
         if hides:
             notices.append(
-                "Suppressed rows are hidden, so an omitted row holds 0 to 9 deaths, and a cause with no row at all "
-                "is not counted. Export again with Show Zero Values and Show Suppressed Values."
+                "Suppressed rows are hidden, so an omitted row holds 0 to 9 deaths, and a rare cause may have no row "
+                "at all, which leaves most sums of causes missing. Export again with Show Zero Values and Show "
+                "Suppressed Values."
             )
         elif not query:
             notices.append("There is no footer to say whether the query chose some causes or places only.")

@@ -20,6 +20,7 @@ from mortgp.readers.decoding.text import credited
 from mortgp.readers.wonder import revisions
 from mortgp.readers.wonder.causes import disjoint
 from mortgp.readers.wonder.file import VALUES, Export
+from mortgp.readers.wonder.unlisted import unlisted
 
 # The likely deaths, the least and the most. Small counts are more often low, and a hidden row may be a zero.
 _SUPPRESSED, _HIDDEN = (3, 0, 9), (1, 0, 9)
@@ -49,7 +50,7 @@ def read_wonder(
     grid, exposure = _populations(rows)
     keys = tuple((*key, label) for label in labels for key in grid.keys)
     full = replace(grid, factors=(*grid.factors, "cause"), keys=keys)  # refuses too many cells
-    deaths = _deaths(exports, rows, grid, labels)
+    deaths, hidden = _deaths(exports, rows, grid, labels)
 
     notices = [notice for export in exports for notice in export.notices]
     if empty := (rows["deaths"].isna() & ~rows["suppressed"]).sum():
@@ -57,11 +58,18 @@ def read_wonder(
     if unknown := (np.isnan(exposure) & ~np.isnan(deaths[:, 0]).all(axis=0)).sum():
         notices.append(f"No row gives the population in {unknown:,} cells, so their rates are missing.")
     known: list[Cause] = []
+    stand_ins: dict[Cause, int] = {}
     if by_cause:
         known, deaths, nesting = disjoint(labels, deaths)
         known, deaths, changes = revisions.aligned(known, deaths, rows, grid.years, causes)
         notices += [*nesting, *changes]
-        full = replace(full, keys=tuple((*key, cause.label) for cause in known for key in grid.keys))
+        filters = [export.cause_filter or "" for export in exports if export.hides_causes]
+        stand_ins = unlisted(known, filters, causes) if filters else {}
+        bounds_of = [np.multiply.outer((0, 0, count * _HIDDEN[2]), hidden) for count in stand_ins.values()]
+        deaths = np.stack([*deaths, *bounds_of]) if stand_ins else deaths
+        full = replace(
+            full, keys=tuple((*key, cause.label) for cause in (*known, *stand_ins) for key in grid.keys)
+        )
     likely, *bounds = (
         MortalityData(
             full if by_cause else grid,
@@ -75,7 +83,7 @@ def read_wonder(
     data = credited(data, *(export.document for export in exports), credits=credits.values())
     data = selected(data.noting(*notices), countries=countries, sexes=sexes, ages=ages, years=years)
     present = set(data.grid.levels("cause")) if by_cause else set()
-    known = [cause for cause in known if cause.label in present]
+    known = [cause for cause in (*known, *stand_ins) if cause.label in present]
     if (deaths[:, 1] < deaths[:, 2]).any():
         least, most = (_placed_as(data, bound) for bound in bounds)
         return BoundedData(stepped((data, least, most), lambda each: grouped(each, causes, known)))
@@ -133,8 +141,13 @@ def _populations(rows: pd.DataFrame) -> tuple[Grid, np.ndarray]:
     return grid, arrays["max"]
 
 
-def _deaths(exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: list[str]) -> np.ndarray:
-    """Deaths on (cause, estimate, population, age, year): zero where a query asked and no row came back."""
+def _deaths(
+    exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deaths on (cause, estimate, population, age, year): zero where a query asked and no row came back.
+
+    And on (population, age, year), 1 where whole causes may be hidden, and NaN where no query asked.
+    """
     populations = pd.MultiIndex.from_frame(rows[list(grid.factors)])
     cells = np.stack(
         [
@@ -147,11 +160,13 @@ def _deaths(exports: Sequence[Export], rows: pd.DataFrame, grid: Grid, labels: l
     files = rows.index.get_level_values(0)
     spans = [[np.unique(axis) for axis in cells[:, files == i]] for i in range(len(exports))]
     deaths = np.full((len(labels), *grid.shape, 3), np.nan)
+    hidden = np.full(grid.shape, np.nan)
     for export, (own, *span) in zip(exports, spans, strict=True):
+        hidden[np.ix_(*span)] = np.fmax(hidden[np.ix_(*span)], export.hides_causes)
         for other, (theirs, *_) in zip(exports, spans, strict=True):
             # Without footers, a shared cause is the only sign that two queries asked for the same causes.
             alike = export.cause_filter is not None or np.isin(theirs, own).any()
             if alike and other.cause_filter == export.cause_filter:
                 deaths[np.ix_(theirs, *span)] = _HIDDEN if export.hides_suppressed else 0
     deaths[tuple(cells)] = np.where(rows[["suppressed"]], _SUPPRESSED, rows[["deaths"]])
-    return np.moveaxis(deaths, -1, 1)
+    return np.moveaxis(deaths, -1, 1), hidden

@@ -30,6 +30,9 @@ helper <- function(x) x + 1
 save(helper, file = "function.rda")
 code <- base::nchar
 save(Dxt, code, file = "code.rda")
+x <- structure(Dxt / Ext, class = "ratetable", summary = code)
+saveRDS(x, "ratetable.rds")
+saveRDS(array(x, dim(x), dimnames(x)), "ratetable_bare.rds")
 
 initial <- stmomo(Ext = Ext + Dxt / 2, type = "initial")
 rows <- data.frame(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mortgp as mg
+from tests.readers.saving import save
 
 HEADER = ["Notes", "Cause of death", "Cause of death Code", "Year", "Ten-Year Age Groups", "Sex"]
 LUNG, STOMACH, HEART = ("Lung", "C34.9"), ("Stomach", "C16.9"), ("Infarction", "I21.9")
@@ -285,3 +286,16 @@ def test_real_exports(real_data):
     assert mg.read_wonder(path, sexes="male", years=(2016, 2016), causes="major6").deaths.sum() == 292_742
     with pytest.raises(mg.MortgpError, match="Cannot derive cancer5"):
         mg.read_wonder(path, causes="cancer5")
+
+
+def test_an_export_whose_rows_of_a_chapter_were_deleted_is_not_of_all_causes(export):
+    rows = [row(cause, 20_000, population=10**6) for cause in (LUNG, HEART)]
+    assert mg.read_wonder(export(rows)).provenance.all_causes is True
+    assert mg.read_wonder(export(rows[:1])).provenance.all_causes is False
+
+
+def test_an_export_that_became_a_workbook(tmp_path):
+    rows = [[*HEADER, "Deaths", "Population", "Crude Rate"], row(LUNG, 30)]
+    with pytest.raises(mg.MortgpError, match="save it as CSV"):
+        mg.read_wonder(save(tmp_path / "t.xlsx", rows))
+    assert mg.read_wonder(save(tmp_path / "t.csv", rows)).deaths.item() == 30

@@ -84,6 +84,10 @@ def _may_hide(rows: pd.DataFrame) -> bool:
 
 def _split(document: Document) -> tuple[pd.DataFrame, str]:
     """The cells under the header, and the footer."""
+    if not document.encoding:
+        raise MortgpError(
+            "An export of CDC WONDER is read as text. Use the file as it came, or save it as CSV."
+        )
     text = document.text
     if not (header := _HEADER.search(text)):
         raise MortgpError("This is not an export of CDC WONDER: no header line has a column Deaths.")

@@ -78,7 +78,11 @@ def read_wonder(
         )
         for values in deaths.swapaxes(0, 1)
     )
-    data = likely.with_provenance(all_causes=_holds_all(exports, known), summed=not by_cause)
+    holds_all = _holds_all(exports, known)
+    if holds_all is not False and (absent := _absent_chapters(known, rows["deaths"].sum())):
+        holds_all = False
+        notices.append(f"No row is of {listing(absent)}, so these are not all causes. Were rows deleted?")
+    data = likely.with_provenance(all_causes=holds_all, summed=not by_cause)
     credits = {export.credit.partition(" Accessed at")[0]: export.credit for export in exports}
     data = credited(data, *(export.document for export in exports), credits=credits.values())
     data = selected(data.noting(*notices), countries=countries, sexes=sexes, ages=ages, years=years)
@@ -102,6 +106,13 @@ def _holds_all(exports: Sequence[Export], known: Sequence[Cause]) -> bool | None
     nested = any(export.listed for export in exports) and not all(cause.icd for cause in known)
     unsure = any(export.cause_filter is None for export in exports)
     return None if nested or unsure else True
+
+
+def _absent_chapters(known: Sequence[Cause], deaths: float) -> list[str]:
+    """The two chapters that no export of many deaths can lack, unless its query or an edit left them out."""
+    letters = {code[0] for cause in known for code in cause.icd}
+    chapters = {"C": "a cancer", "I": "a circulatory disease"} if letters and deaths > 10_000 else {}
+    return [name for letter, name in chapters.items() if letter not in letters]
 
 
 def _stacked(exports: Sequence[Export], years: Sequence[int] | None) -> pd.DataFrame:

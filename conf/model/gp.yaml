@@ -1,5 +1,5 @@
 name: gp
-kernel: null # an ICM; or {_target_: mortgp.gp.kernels.Term, ...}, or a list of such terms
+kernel: null # an ICM; or a text such as matern52(age)*walk(year)+matern12(cohort); or {_target_: mortgp.gp.kernels.Term, ...}, or a list of such terms
 mean: quadratic # offsets, offsets_trend, quadratic, zero, or {_target_: ...}
 likelihood: gaussian # gaussian, counts, poisson, negative_binomial, pooled, or {_target_: ...}
 inference: auto # mle, map, laplace, or nuts, which the last three keys control

@@ -30,6 +30,8 @@ _PYTHON_MAPPING = re.compile(r"""\{\s*['"]""")
 _OWN_MODEL = re.compile(r"\+*model(\._target_=|=\{([^{}]*,)?\s*_target_\s*:)")
 _NO_OPTIONS = "own_class"
 _WORD = re.compile(rf"{_QUOTED}|[^\[\]{{}},:]+")
+_HYDRA_CALL = r"(?:choice|range|glob|sort|shuffle|tag|str|int|float|bool)\("
+_STRUCTURE = re.compile(rf"{_QUOTED}|\b(?!{_HYDRA_CALL})(\w+\([\w .-]*\)(?:\s*[*+]\s*\w+\([\w .-]*\))*)")
 
 
 class CommandLine:
@@ -94,6 +96,8 @@ class CommandLine:
         elif name.startswith(("data.", "task.")) and _PYTHON_MAPPING.match(value):
             value = quoted(value)  # Hydra takes no quotes around a key, so `with_mappings` reads it later
         else:
+            if "kernel" in text:  # Hydra would take walk(year) for a call
+                value = _STRUCTURE.sub(lambda match: quoted(match[1]) if match[1] else match[0], value)
             value = _WORD.sub(_quote_if_not_ascii, _NESTED_PATH.sub(_quote_nested_path, value))
         if key == name and (name not in GROUPS or value.startswith("{")) and not re.match(r"hydra\b", name):
             key = f"++{key}"  # whatever owns the key validates it, and knows better than Hydra what it takes

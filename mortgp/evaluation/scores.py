@@ -144,6 +144,9 @@ EXPECTANCY = Measure(
 )
 
 
+BIC = "bic"  # what a search may choose by, beside the scores of forecasts
+
+
 def criterion(name: str) -> tuple[bool, Score]:
     """Whether a search by that name, such as `life_expectancy_crps`, reads life expectancy; and its score."""
     prefix = f"{EXPECTANCY.column}_"

@@ -3,25 +3,29 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError, listing, log, require_whole
+from mortgp.errors import MortgpError, log, require_whole
 from mortgp.evaluation.backtesting import backtest
+from mortgp.evaluation.climbing import climb
 from mortgp.evaluation.expectancy import Request, ScoredExpectancy
 from mortgp.evaluation.folds import MIN_TRAINING, Fold
 from mortgp.evaluation.results import Backtest
 from mortgp.evaluation.running import Workers, run_trials
-from mortgp.evaluation.scores import criterion
-from mortgp.evaluation.trials import BatchTrial, Outcome, Study, Trial, report_idle
+from mortgp.evaluation.scores import BIC, criterion
+from mortgp.evaluation.tally import Tally, combinations
+from mortgp.evaluation.trials import Study
 from mortgp.files import PathLike
 from mortgp.forecast import Model
 
 MAX_CANDIDATES = 2_000_000
+SEARCH = "search"  # in a grid, in place of an option's values
+BUDGET = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +52,7 @@ def select(
     *,
     score: str = "crps",
     test_years: int = 0,
+    budget: int | None = None,
     origins: Sequence[int] | None = None,
     horizon: int = 10,
     window: int | None = None,
@@ -67,9 +72,12 @@ def select(
 
     The last `test_years` are cut off before the search. The winner is then fitted up to them and scored on them.
     A tie goes to the earlier candidate. A score such as `life_expectancy_crps` is that of `life_expectancy`.
+    With `score="bic"` each candidate is fitted once, to all the years before the test years.
+    The grid `{"kernel": "search"}` searches over a `GP`'s kernel structures, and tries `budget` at most, by default 60.
     The other arguments are those of `backtest`; `scored_years` bind the search, and not the test years.
     """
-    (by_expectancy, rule), values = criterion(score), _checked(model, grid)
+    by_expectancy = score != BIC and criterion(score)[0]
+    searched, values = _searched(grid, budget), _checked(model, grid, data)
     if by_expectancy:
         life_expectancy = life_expectancy or True
     elif life_expectancy and not test_years:
@@ -84,7 +92,6 @@ def select(
         "device": device,
         "trainer": trainer,
     }
-    model.check_data(data)
     years = data.grid.years
     require_whole("test_years", test_years, 0, max(0, len(years) - MIN_TRAINING - 1))
     ScoredExpectancy.of(life_expectancy, data)  # refuses a bad request before the search, not after it
@@ -96,51 +103,24 @@ def select(
         scored_years=scored_years,
     )
     try:
-        folds = study.folds(origins, horizon, window)
+        if score == BIC:
+            folds = [_whole(study.data, window, origins=origins, scored_years=scored_years)]
+        else:
+            folds = study.folds(origins, horizon, window)
     except MortgpError as error:
         held_out = f" The test years, from {years.stop - test_years}, are closed to the search."
         raise MortgpError(f"{error}{held_out if test_years else ''}") from None
+    if score == BIC:
+        _require_comparable(model, values, folds[0].training(study.data))
 
-    converges = "long_run" in values or getattr(model, "long_run", None) is not None
-    batched = (
-        [name for name in model.batched_options() if name in values]
-        if rule.point and not by_expectancy and not converges
-        else []
+    tally = Tally(
+        study, model, folds, score, partial(run_trials, store=store, workers=workers, progress=progress)
     )
-    trials, places = _trials(study, model, values, batched, folds, score)
-    scores = np.full((math.prod(map(len, values.values())), len(folds)), np.nan)
-    failures, noticed, unconverged, part = {}, {}, 0, int(by_expectancy)
-    for number, outcome in run_trials(trials, store=store, workers=workers, progress=progress):
-        if outcome.error is not None:
-            failures[number] = outcome
-            continue
-        noticed[number] = Outcome(notices=outcome.notices)
-        cells = outcome.parts[part]
-        unconverged += int(np.sum(np.logical_not(cells.get("converged", outcome.converged))))
-        scores[places[number]] = (
-            cells["score"] if batched else rule.of(cells | study.observed(trials[number].fold, part))
-        )
-    if unconverged:
-        log.warning(
-            f"{unconverged:,} of {scores.size:,} fits did not converge, and are scored as they stand."
-        )
-    report_idle(noticed[number] for number in sorted(noticed))
-    study.report_pseudo_deaths(trial.model for trial in trials)
-    first = failures[min(failures)] if failures else Outcome(error="The score is not finite.")
-    mean, used = _mean_scores(scores, [fold.origin for fold in folds], first)
-
-    order = np.argsort(mean, kind="stable")
-    positions = dict(zip(values, np.unravel_index(order, [len(x) for x in values.values()]), strict=True))
-    options = {name: values[name][at[0]] for name, at in positions.items()}
-    candidates = pd.DataFrame(
-        {
-            name: pd.Series(values[name], dtype=object).infer_objects().to_numpy()[at]
-            for name, at in positions.items()
-        }
-        | {score: mean[order]}
-        | {f"{score}_{fold.origin}": scores[order, column] for column, fold in enumerate(folds)}
-        | {name: texts[order] for name, texts in _first_failures(failures, places, len(scores)).items()}
-    )
+    if searched is None:
+        tally.add(values)
+    else:
+        _search(tally, values, searched, budget or BUDGET)
+    options, used, candidates = tally.result(rounds=searched is not None)
     winner, test = model.with_options(**options), None
     if test_years:
         test = backtest(
@@ -157,84 +137,74 @@ def select(
     return Selection(winner, options, score, used, candidates, test)
 
 
-def _checked(model: Model, grid: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
-    """The grid as lists of plain values, once the model has accepted every combination."""
+def _checked(model: Model, grid: Mapping[str, Sequence[Any]], data: MortalityData) -> dict[str, list[Any]]:
+    """The grid as lists of plain values, once the model has accepted the data and every combination."""
     if not isinstance(model, Model):
         raise MortgpError(f"select takes one unfitted model, not {type(model).__name__}.")
     if not isinstance(grid, Mapping) or not grid:
         raise MortgpError("The grid must give options their candidate values, such as {rank:[2,3,4]}.")
+    model.check_data(data)
     values = {}
     for name, given in grid.items():
+        given = [model._first_tried(name, data)] if is_searched(given) else given
         listed = given.tolist() if isinstance(given, np.ndarray) else given
         if not isinstance(listed, list | tuple | range) or not listed:
             raise MortgpError(f"In the grid, {name} needs a list of values; got {given!r}.")
         values[str(name)] = [x.item() if isinstance(x, np.generic) else x for x in listed]
     if (count := math.prod(map(len, values.values()))) > MAX_CANDIDATES:
         raise MortgpError(f"The grid has {count:,} combinations, and the limit is {MAX_CANDIDATES:,}.")
-    for changes in _combinations(values, list(values)):
+    for changes in combinations(values, list(values)):
         model.with_options(**changes)
     return values
 
 
-def _combinations(values: Mapping[str, list[Any]], names: Sequence[str]) -> list[dict[str, Any]]:
-    return [dict(zip(names, point, strict=True)) for point in product(*(values[name] for name in names))]
+def _searched(grid: Mapping[str, Any], budget: int | None) -> str | None:
+    """The option that is searched for, if any."""
+    names = [name for name, given in grid.items() if is_searched(given)] if isinstance(grid, Mapping) else []
+    if budget is not None:
+        require_whole("budget", budget, 1, MAX_CANDIDATES)
+        if not names:
+            log.warning("budget has no effect on a grid of listed values, all of which are tried.")
+    return names[0] if names else None
 
 
-def _trials(
-    study: Study,
-    model: Model,
-    values: dict[str, list[Any]],
-    batched: list[str],
-    folds: list[Fold],
-    score: str,
-) -> tuple[list[Trial], list[tuple[np.ndarray, int]]]:
-    """A trial for each batch and fold, and its rows and column in the table of candidates by folds."""
-    names, shape = list(values), [len(x) for x in values.values()]
-    outer, changes = [name for name in names if name not in batched], _combinations(values, batched)
-    axes = [names.index(name) for name in (*outer, *batched)]
-    rows = np.arange(math.prod(shape)).reshape(shape).transpose(axes).reshape(-1, len(changes))
-    trials: list[Trial] = []
-    for fixed in _combinations(values, outer):
-        first = model.with_options(**fixed, **changes[0])
-        trials += [
-            BatchTrial(study, first, fold, changes, score) if batched else Trial(study, first, fold)
-            for fold in folds
-        ]
-    return trials, list(product(rows, range(len(folds))))
+def is_searched(given: Any) -> bool:
+    """Whether an entry of a grid asks for a search, in place of listing values."""
+    return isinstance(given, str) and given == SEARCH
 
 
-def _first_failures(
-    failures: Mapping[int, Outcome], places: Sequence[tuple[np.ndarray, int]], count: int
-) -> dict[str, np.ndarray]:
-    """The `error` and the `traceback` of each candidate's earliest failed fold, if any failed."""
-    if not failures:
-        return {}
-    columns = {name: np.full(count, None) for name in ("error", "traceback")}
-    for number in sorted(failures, reverse=True):
-        for name, texts in columns.items():
-            texts[places[number][0]] = getattr(failures[number], name)
-    return columns
+def _search(tally: Tally, values: dict[str, list[Any]], option: str, budget: int) -> None:
+    """Each value that is tried goes with every combination of the other options."""
+    model, data = tally.model, tally.study.data
+
+    def neighbours(value: str) -> Sequence[Sequence[str]]:
+        return model.with_options(**tally.best() | {option: value})._neighbours(option, data)
+
+    def best_with(new: list[str]) -> str | None:
+        tally.add(values | {option: new})
+        return tally.best().get(option)
+
+    if not climb(values[option][0], neighbours, best_with, budget, tally.study.seed):
+        log.warning(
+            f"The search used up its budget of {budget:,} before it had tried every step from the winner. "
+            "Raise budget to go further."
+        )
 
 
-def _mean_scores(scores: np.ndarray, origins: list[int], first: Outcome) -> tuple[np.ndarray, list[int]]:
-    """Means over the folds that any candidate finished; NaN for a candidate that failed on one of those."""
-    finite = np.isfinite(scores)
-    usable = finite.any(axis=0)
-    complete = finite[:, usable].all(axis=1)
-    if not (usable.any() and complete.any()):
+def _whole(data: MortalityData, window: int | None, **idle: Any) -> Fold:
+    """The one fit that a BIC is of."""
+    years = data.grid.years
+    if window is not None:
+        require_whole(f"With the years {years[0]}-{years[-1]}, window", window, MIN_TRAINING, len(years))
+    for name in (name for name, value in idle.items() if value is not None):
+        log.warning(f"{name} has no effect with score=bic, which makes no forecasts.")
+    return Fold(years[-(window or len(years))], years[-1], 0)
+
+
+def _require_comparable(model: Model, values: dict[str, list[Any]], data: MortalityData) -> None:
+    kinds = {model.with_options(**x)._likelihood_is_of(data) for x in combinations(values, list(values))}
+    if len(kinds) > 1:
         raise MortgpError(
-            f"No candidate finished every fold. The first failure: {first.error}"
-        ) from first.cause()
-    if not usable.all():
-        log.warning(
-            f"Left out, since every candidate failed there: origin {listing(np.array(origins)[~usable])}."
+            "BIC cannot compare these candidates: their likelihoods are of different cells, or some of rates and "
+            "some of deaths. Choose by a backtest, as with score=crps."
         )
-    if not complete.all():
-        log.warning(
-            f"{(~complete).sum():,} of {len(scores):,} candidates failed on some fold, and cannot win."
-        )
-    if not finite.all():
-        log.warning(f"The first failure: {first.error}")
-    mean = np.full(len(scores), np.nan)
-    mean[complete] = scores[complete][:, usable].mean(axis=1)
-    return mean, np.array(origins)[usable].tolist()

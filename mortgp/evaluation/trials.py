@@ -18,7 +18,7 @@ from mortgp.data.selection import inclusive_range
 from mortgp.errors import FoldTraceback, MortgpError, listing, log, require_whole, unknown
 from mortgp.evaluation.expectancy import Request, ScoredExpectancy
 from mortgp.evaluation.folds import Fold, rolling_folds
-from mortgp.evaluation.scores import SCORES, judge
+from mortgp.evaluation.scores import BIC, SCORES, judge
 from mortgp.forecast import FitContext, Model
 from mortgp.forecast.identity import code_digest, fingerprint
 from mortgp.forecast.model import DEVICES, MAX_SEED
@@ -238,6 +238,20 @@ class BatchTrial(Trial):
 
     def _identity(self) -> list[Any]:
         return [*super()._identity(), recorded(self.changes), code_digest(code_in(self.changes)), self.score]
+
+
+@dataclass(frozen=True)
+class BicTrial(Trial):
+    """Fit a model on a fold's training years, and take its BIC."""
+
+    def run(self, checkpoint_dir: Path | None = None) -> Outcome:
+        model, training = self._training()
+        with self.study.context(model, checkpoint_dir) as context:
+            fitted = model._fit_in(training, context)
+        if BIC not in fitted.statistics:
+            raise MortgpError(f"Model {model.name} has no BIC. Choose by a backtest, as with score=crps.")
+        score = np.array([fitted.statistics[BIC]])
+        return Outcome([{"score": score}], bool(fitted.converged), fitted.fit_seconds)
 
 
 def report_idle(outcomes: Iterable[Outcome]) -> None:

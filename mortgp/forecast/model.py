@@ -174,6 +174,20 @@ class Model(Options):
         fits = (self.with_options(**change)._fit_in(data, context) for change in changes)
         return np.stack([fitted.forecast(horizon).log_rate.to_numpy()[..., -horizon:] for fitted in fits])
 
+    def _first_tried(self, option: str, data: MortalityData) -> str:
+        """The value of an option from which `select` searches, if the model has steps between its values."""
+        raise MortgpError(
+            f"Model {self.name} cannot search for its {option}, so list the values. Model gp can, for its kernel."
+        )
+
+    def _neighbours(self, option: str, data: MortalityData) -> Sequence[Sequence[str]]:
+        """The values one step from this model's, with a list for each kind of step."""
+        return ()
+
+    def _likelihood_is_of(self, data: MortalityData) -> tuple[object, ...]:
+        """Two fits' BIC can be compared only if this is the same."""
+        return self.uses_log_rates(), self._counted(data).tobytes()
+
     def _counted(self, data: MortalityData) -> np.ndarray:
         """The cells whose deaths the fitted rates are meant to reproduce."""
         return data.observed & ~np.isin(data.grid.years, getattr(self, "shock_years", ()))

@@ -16,7 +16,17 @@ from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, 
 from mortgp.forecast.long_run import Converging, Course
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
+from mortgp.gp import (
+    change_points,
+    change_sizes,
+    first_release,
+    formula,
+    parts,
+    sampling,
+    scenarios,
+    shocks,
+    tuning,
+)
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.gp.description import split
@@ -24,6 +34,7 @@ from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels import Shocks
+from mortgp.gp.kernels.series import varied_factors
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
@@ -45,7 +56,8 @@ class GP(sampling.Sampling, Converging, Model):
 
     Args:
         kernel: A GPyTorch kernel on rows (series, age, year), such as a sum of `mortgp.gp.kernels.Term`; or a
-            `MultitaskKernel` or `LCMKernel`. By default `ICMKernel()`.
+            `MultitaskKernel` or `LCMKernel`; or a text, such as `matern52(age)*walk(year)+matern12(cohort)`. By
+            default `ICMKernel()`.
         mean: `quadratic`, `offsets_trend`, `offsets` or `zero`; one of `mortgp.gp.means`; or a GPyTorch mean.
         likelihood: `gaussian`, `counts`, `poisson`, `negative_binomial` or `pooled`; one of `mortgp.gp.likelihoods`;
             or GPyTorch's Gaussian ones.
@@ -173,6 +185,24 @@ class GP(sampling.Sampling, Converging, Model):
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return sections(fitted, parts.kernel_of(self.kernel))
+
+    def _first_tried(self, option: str, data: MortalityData) -> str:
+        if option != "kernel":
+            return super()._first_tried(option, data)
+        if not isinstance(self.kernel, str | None):
+            raise MortgpError(
+                f"A search starts from a kernel that is a text, such as {formula.EXAMPLE}, or from none."
+            )
+        return self.kernel or formula.first(self._spanned(data))
+
+    def _neighbours(self, option: str, data: MortalityData) -> Sequence[Sequence[str]]:
+        return formula.neighbours(self.kernel, self._spanned(data))
+
+    def _spanned(self, data: MortalityData) -> list[str]:
+        return [factor for factor in varied_factors(data.grid) if factor in self.joint_factors(data)]
+
+    def _likelihood_is_of(self, data: MortalityData) -> tuple[object, ...]:
+        return *super()._likelihood_is_of(data), parts.likelihood_of(self.likelihood).gaussian
 
     def _course(self, grid: Grid) -> Course:
         return Course(scale=scenarios.factors(grid, self.trend_scale))

@@ -8,9 +8,9 @@ from gpytorch.likelihoods import Likelihood as StockLikelihood
 from pydantic import PlainSerializer, PlainValidator
 from torch import nn
 
-from mortgp.errors import listing
+from mortgp.errors import MortgpError, listing
 from mortgp.forecast.plugins import TARGET, Plugin, recorded
-from mortgp.gp import likelihoods
+from mortgp.gp import formula, likelihoods
 from mortgp.gp.kernels import ICMKernel
 from mortgp.gp.likelihoods.gaussian import Stock
 from mortgp.gp.means import NAMED, Mean, Polynomial
@@ -24,8 +24,10 @@ _LIKELIHOODS = {
 }
 
 
-def kernel_of(option: Plugin | None) -> Any:
+def kernel_of(option: Plugin | str | None) -> Any:
     """A fresh one, as with the next two."""
+    if isinstance(option, str):
+        return formula.build(option)
     return ICMKernel() if option is None else option.build()
 
 
@@ -47,7 +49,12 @@ def _module(value: Any, names: Mapping[str, Any]) -> Plugin | str:
     return Plugin(value)
 
 
-def _kernel(value: Any) -> Plugin | None:
+def _kernel(value: Any) -> Plugin | str | None:
+    if isinstance(value, str) and "(" in value:
+        try:
+            return formula.canonical(value)
+        except MortgpError as error:
+            raise ValueError(str(error)) from None
     if isinstance(value, list | tuple) and value:  # the terms of a sum
         objects = all(isinstance(term, Kernel) for term in value)
         value = (
@@ -61,7 +68,7 @@ def _kernel(value: Any) -> Plugin | None:
         return plugin
     raise ValueError(
         "it should be a GPyTorch kernel on rows (series, age, year), such as a mortgp.gp.kernels.Term; "
-        f"a mapping with {TARGET} that makes one; or a list of these to add up"
+        f"a mapping with {TARGET} that makes one; a list of these to add up; or a text such as {formula.EXAMPLE}"
     )
 
 

@@ -62,9 +62,8 @@ def headlines(
 def best_candidates(found: Selection) -> tuple[str, pd.DataFrame]:
     """A caption, and the top of a search."""
     table = found.candidates.head(SHOWN_CANDIDATES)
-    shown = (
-        table[list(found.options)].astype(str).assign(**{found.score: _written(table[found.score], ".5g")})
-    )
+    scores = _written(table[found.score], ".1f" if found.score == "bic" else ".5g")
+    shown = table[list(found.options)].astype(str).assign(**{found.score: scores})
     return f"The best {len(table)} of {len(found.candidates):,} candidates", shown
 
 

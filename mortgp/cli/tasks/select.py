@@ -10,7 +10,8 @@ from mortgp.cli.tasks.backtest import FoldTask, print_results
 from mortgp.cli.tasks.forecast import ForecastTask, require_drawable
 from mortgp.errors import MortgpError, listing
 from mortgp.evaluation import select
-from mortgp.evaluation.scores import EXPECTANCY, criterion
+from mortgp.evaluation.scores import BIC, EXPECTANCY, criterion
+from mortgp.evaluation.selecting import is_searched
 from mortgp.report import score_tables
 
 FORMAT_VERSION = 1  # of selection.json
@@ -22,25 +23,40 @@ class SelectTask(FoldTask):
     name: ClassVar[str] = "select"
     grid: dict[str, Any] | None = None
     test_years: int = Field(0, ge=0, strict=True)
+    budget: int | None = Field(None, ge=1, strict=True)
 
     def run(self, job: Job) -> None:
         if not self.grid:
             raise MortgpError("task=select needs the values to try, such as 'task.grid={rank:[2,3,4]}'.")
-        if both := [name for name in self.grid if f"model.{name}" in job.typed]:
+        if both := [
+            x for x, given in self.grid.items() if f"model.{x}" in job.typed and not is_searched(given)
+        ]:
             raise MortgpError(
                 f"model.{both[0]}= would be ignored, since task.grid searches it. Drop one of them."
             )
-        criterion(self.score)  # refuses an unknown score before the data are read
+        if self.score != BIC:
+            criterion(self.score)  # refuses an unknown score before the data are read
         data, arguments = self.begin(job)
         latest = data.take(years=slice(-self.window, None)) if self.window else data
         if not self.test_years:
             require_drawable(job, latest)  # before the search, not after it
         found = select(
-            job.create_model(), self.grid, data, score=self.score, test_years=self.test_years, **arguments
+            job.create_model(),
+            self.grid,
+            data,
+            score=self.score,
+            test_years=self.test_years,
+            budget=self.budget,
+            **arguments,
+        )
+        by = (
+            f"BIC on the years to {found.origins[0]}"
+            if self.score == BIC
+            else f"mean {self.score} at origins {listing(found.origins)}"
         )
         verdict = (
             f"Selected {listing(f'{key}={value}' for key, value in found.options.items())} of "
-            f"{len(found.candidates):,} candidates, by mean {self.score} at origins {listing(found.origins)}."
+            f"{len(found.candidates):,} candidates, by {by}."
         )
         job.notices.add(verdict)
         tables = [score_tables.best_candidates(found), *score_tables.rank_tables(found)]
@@ -59,7 +75,7 @@ class SelectTask(FoldTask):
                 write_csv(folder / "best_by_rank.csv", by_rank)
             write_json(folder / "selection.json", record)
             if found.test is not None:
-                score = self.score.removeprefix(f"{EXPECTANCY.column}_")
+                score = "crps" if self.score == BIC else self.score.removeprefix(f"{EXPECTANCY.column}_")
                 scored = self.publish(job, folder, data, found.test, None, [], score, tables)
                 tables += [(f"Test years. {caption}", table) for caption, table in scored]
             else:

@@ -59,6 +59,9 @@ class AgePeriodCohort(Drifts):
     def uses_log_rates(self) -> bool:
         return self.jump_off == "observed"
 
+    def _likelihood_is_of(self, data: MortalityData) -> tuple[object, ...]:
+        return self._year_weights(data).tobytes(), repr(self.weights), self.clip
+
     def _counted(self, data: MortalityData) -> np.ndarray:
         counted = super()._counted(data)
         if not (self.weights or self.clip):

@@ -20,7 +20,7 @@ from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.first_release import is_first
 from mortgp.gp.layering import is_layered
-from mortgp.gp.parts import KernelOption
+from mortgp.gp.parts import KernelOption, kernel_of
 from mortgp.gp.structure import products
 from mortgp.gp.tuning import Tuning
 from mortgp.models.structural.terms import first_terms, terms
@@ -107,10 +107,10 @@ class Structural(Converging, Recipe):
         return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
 
     def _takes_shocks(self) -> bool:
-        return not self.extra_kernel or is_layered(products(self.extra_kernel.build()))
+        return not self.extra_kernel or is_layered(products(kernel_of(self.extra_kernel)))
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
-        first, *others = [*kernels, self.extra_kernel.build()] if self.extra_kernel else kernels
+        first, *others = [*kernels, kernel_of(self.extra_kernel)] if self.extra_kernel else kernels
         passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations")
         return GP(
             kernel=sum(others, first),

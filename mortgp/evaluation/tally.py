@@ -1,0 +1,168 @@
+"""The scores of a search's candidates, which come in one grid or in several rounds of grids."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortgp.errors import MortgpError, listing, log
+from mortgp.evaluation.folds import Fold
+from mortgp.evaluation.scores import BIC, criterion
+from mortgp.evaluation.trials import BatchTrial, BicTrial, Outcome, Study, Trial, report_idle
+from mortgp.forecast import Model
+
+Runner = Callable[[Sequence[Trial]], Iterator[tuple[int, Outcome]]]
+
+
+class Tally:
+    """A row for each candidate, in the order in which they were added, and a column for each fold."""
+
+    def __init__(self, study: Study, model: Model, folds: list[Fold], score: str, run: Runner) -> None:
+        self.study, self.model, self._folds, self._score, self._run = study, model, folds, score, run
+        self._grids: list[dict[str, list[Any]]] = []
+        self._scores = np.empty((0, len(folds)))
+        self._failures: list[tuple[np.ndarray, Outcome]] = []  # with their rows
+        self._noticed: list[Outcome] = []
+        self._models: list[Model] = []
+        self._unconverged = 0
+
+    def add(self, values: dict[str, list[Any]]) -> None:
+        """Score every combination of these values."""
+        study, model, score = self.study, self.model, self._score
+        by_expectancy, rule = (False, None) if score == BIC else criterion(score)
+        converges = "long_run" in values or getattr(model, "long_run", None) is not None
+        batched = (
+            [name for name in model.batched_options() if name in values]
+            if rule and rule.point and not by_expectancy and not converges
+            else []
+        )
+        trials, places = _trials(study, model, values, batched, self._folds, score)
+        scores = np.full((_size(values), len(self._folds)), np.nan)
+        failures, noticed, part = {}, {}, int(by_expectancy)
+        for number, outcome in self._run(trials):
+            if outcome.error is not None:
+                failures[number] = len(self._scores) + places[number][0], outcome
+                continue
+            noticed[number] = Outcome(notices=outcome.notices)
+            cells = outcome.parts[part]
+            self._unconverged += int(np.sum(np.logical_not(cells.get("converged", outcome.converged))))
+            scores[places[number]] = (
+                rule.of(cells | study.observed(trials[number].fold, part))
+                if rule and not batched
+                else cells["score"]
+            )
+        self._grids.append(values)
+        self._scores = np.concatenate([self._scores, scores])
+        self._failures += [failures[number] for number in sorted(failures)]
+        self._noticed += [noticed[number] for number in sorted(noticed)]
+        self._models += [trial.model for trial in trials]
+
+    def best(self) -> dict[str, Any]:
+        """The options with the least mean score so far, the earliest of equals; none while all have failed."""
+        if np.isnan(mean := _means(self._scores)).all():
+            return {}
+        row = int(np.nanargmin(mean))
+        for values in self._grids:
+            if row < _size(values):
+                break
+            row -= _size(values)
+        return {name: values[name][at] for name, at in _positions(values, row).items()}
+
+    def result(self, rounds: bool) -> tuple[dict[str, Any], list[int], pd.DataFrame]:
+        """The winner's options, the origins that decided, and the table, best first. The notices are given here."""
+        scores, origins = self._scores, [fold.origin for fold in self._folds]
+        if self._unconverged:
+            log.warning(
+                f"{self._unconverged:,} of {scores.size:,} fits did not converge, and are scored as they stand."
+            )
+        report_idle(self._noticed)
+        self.study.report_pseudo_deaths(self._models)
+        first = self._failures[0][1] if self._failures else Outcome(error="The score is not finite.")
+        used, mean = _used_origins(scores, origins, first), _means(scores)
+        columns = {name: np.concatenate([_column(x, name) for x in self._grids]) for name in self._grids[0]}
+        columns[self._score] = mean
+        if self._score != BIC:
+            columns |= {f"{self._score}_{origin}": x for origin, x in zip(origins, scores.T, strict=True)}
+        if rounds:
+            columns["round"] = np.repeat(np.arange(len(self._grids)), list(map(_size, self._grids)))
+        for name in ("error", "traceback") if self._failures else ():
+            columns[name] = np.full(len(scores), None)
+            for rows, outcome in reversed(self._failures):  # so that a candidate's earliest fold stays
+                columns[name][rows] = getattr(outcome, name)
+        order = np.argsort(mean, kind="stable")
+        return self.best(), used, pd.DataFrame({name: x[order] for name, x in columns.items()})
+
+
+def _size(values: Mapping[str, list[Any]]) -> int:
+    return math.prod(map(len, values.values()))
+
+
+def _positions(values: Mapping[str, list[Any]], rows: Any) -> dict[str, Any]:
+    return dict(zip(values, np.unravel_index(rows, [len(x) for x in values.values()]), strict=True))
+
+
+def _column(values: Mapping[str, list[Any]], name: str) -> np.ndarray:
+    listed = pd.Series(values[name], dtype=object).infer_objects().to_numpy()
+    return listed[_positions(values, np.arange(_size(values)))[name]]
+
+
+def combinations(values: Mapping[str, list[Any]], names: Sequence[str]) -> list[dict[str, Any]]:
+    return [dict(zip(names, point, strict=True)) for point in product(*(values[name] for name in names))]
+
+
+def _trials(
+    study: Study,
+    model: Model,
+    values: dict[str, list[Any]],
+    batched: list[str],
+    folds: list[Fold],
+    score: str,
+) -> tuple[list[Trial], list[tuple[np.ndarray, int]]]:
+    """A trial for each batch and fold, and its rows and column in the table of candidates by folds."""
+    names, shape = list(values), [len(x) for x in values.values()]
+    outer, changes = [name for name in names if name not in batched], combinations(values, batched)
+    axes = [names.index(name) for name in (*outer, *batched)]
+    rows = np.arange(math.prod(shape)).reshape(shape).transpose(axes).reshape(-1, len(changes))
+    trials: list[Trial] = []
+    single = BicTrial if score == BIC else Trial
+    for fixed in combinations(values, outer):
+        first = model.with_options(**fixed, **changes[0])
+        trials += [
+            BatchTrial(study, first, fold, changes, score) if batched else single(study, first, fold)
+            for fold in folds
+        ]
+    return trials, list(product(rows, range(len(folds))))
+
+
+def _means(scores: np.ndarray) -> np.ndarray:
+    """Over the folds that any candidate finished; NaN for a candidate that failed on one of those."""
+    finite = np.isfinite(scores)
+    usable = finite.any(axis=0)
+    if not usable.any():
+        return np.full(len(scores), np.nan)
+    return np.where(finite, scores, np.nan)[:, usable].mean(axis=1)
+
+
+def _used_origins(scores: np.ndarray, origins: list[int], first: Outcome) -> list[int]:
+    """Those that any candidate finished, with notices of what failed."""
+    finite = np.isfinite(scores)
+    usable = finite.any(axis=0)
+    complete = finite[:, usable].all(axis=1)
+    if not (usable.any() and complete.any()):
+        raise MortgpError(
+            f"No candidate finished every fold. The first failure: {first.error}"
+        ) from first.cause()
+    if not usable.all():
+        log.warning(
+            f"Left out, since every candidate failed there: origin {listing(np.array(origins)[~usable])}."
+        )
+    if not complete.all():
+        log.warning(
+            f"{(~complete).sum():,} of {len(scores):,} candidates failed on some fold, and cannot win."
+        )
+    if not finite.all():
+        log.warning(f"The first failure: {first.error}")
+    return np.array(origins)[usable].tolist()

@@ -18,7 +18,11 @@ features: null # a network of your own, as {_target_: module.Class}
 joint: false # one map of age and year together; slower
 hidden: [16, 16] # widths of the layers
 embedding: 4 # values learned for each level of each factor
+optimizer: AdamW # one of torch.optim, or such as {name:SGD,momentum:0.9}
+scheduler: null # a warm-up of 20 steps; or such as {name:ExponentialLR,gamma:0.99}
 learning_rate: 0.01
+weight_decay: 0.0 # of the networks' weights
+dropout: 0.0 # after each activation; or own, for the Dropout layers of features
 max_steps: 500
 validation_years: 3 # held out for early stopping; 0 takes all max_steps
 patience: 50

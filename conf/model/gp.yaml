@@ -5,6 +5,7 @@ likelihood: gaussian # gaussian, counts, poisson, negative_binomial, pooled, or 
 inference: auto # mle, map, laplace, or nuts, which the last three keys control
 tuning: auto # the layered solver's quick search; or stand_in alone, or full
 search: lbfgs # of the full search; or whitened, for a large model with priors on everything
+descent: null # true, or such as {dropout:0.1,weight_decay:0.01}: gradient steps with early stopping, for networks
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, layered, latent or dense

@@ -10,4 +10,5 @@ inference: laplace # or map, which holds the hyperparameters fixed
 tuning: auto # a quick search; or stand_in alone, or full
 max_iterations: 200
 extra_kernel: null # further terms of your own, as model=gp takes its kernel
+descent: null # gradient steps with early stopping, as in model=gp, for networks in extra_kernel
 long_run: null # the yearly improvement that the forecast converges to, such as 0.015 or {rate:0.015,period:30}

@@ -216,7 +216,11 @@ def _swallowed(target: Any, keywords: Mapping[str, Any]) -> list[str]:
 
 def _structure(module: "nn.Module") -> str:
     """Of the classes, plain settings and shapes: all that a file of format 1 knows of an object."""
-    parts: list[Any] = [(name, tuple(x.shape)) for name, x in module.state_dict().items()]
+    from torch.nn.parameter import is_lazy
+
+    parts: list[Any] = [
+        (name, () if is_lazy(x) else tuple(x.shape)) for name, x in module.state_dict().items()
+    ]
     for name, part in module.named_modules():
         settings = {
             key: value

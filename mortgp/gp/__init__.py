@@ -5,6 +5,7 @@
 
 from mortgp.gp import kernels, likelihoods, means, solvers
 from mortgp.gp.binding import bind
+from mortgp.gp.descent import Descent
 from mortgp.gp.fitting import estimate_of
 from mortgp.gp.inputs import rows
 from mortgp.gp.model import GP
@@ -15,6 +16,7 @@ from mortgp.gp.start import Start
 
 __all__ = [
     "GP",
+    "Descent",
     "Process",
     "Recipe",
     "Start",

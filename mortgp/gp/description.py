@@ -14,6 +14,7 @@ from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
 from mortgp.gp.kernels.cells import AgeYear
+from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
@@ -107,7 +108,7 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
         elif isinstance(module, Term) and not module.name and name == "age" and "lengthscale" in inner:
             inner = inner.rename(lengthscale="age_lengthscale")
         found = _joined(found, inner)
-    return found
+    return _joined(found, module.learned(grid)) if isinstance(module, Deep | Sized) else found
 
 
 def _names_itself(kernel: nn.Module) -> bool:

@@ -10,7 +10,7 @@ import torch
 from mortgp.errors import MortgpError, listing
 from mortgp.gp.kernels import Term
 from mortgp.gp.kernels.base import DECADE
-from mortgp.gp.kernels.deep import Correction
+from mortgp.gp.kernels.networks import Correction
 from mortgp.gp.process import Process
 from mortgp.gp.sampling import DRAWS
 

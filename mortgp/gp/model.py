@@ -19,11 +19,15 @@ from mortgp.forecast.options import FactorNames
 from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
+from mortgp.gp.descent import DescentOption
 from mortgp.gp.description import split
+from mortgp.gp.dropout import Dropout
 from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels import Shocks
+from mortgp.gp.kernels.networks import network_weights
+from mortgp.gp.linearised import principal_spread
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
@@ -54,6 +58,8 @@ class GP(sampling.Sampling, Converging, Model):
         tuning: `auto` takes a layered kernel's quick search, unless the table is tiny; `stand_in` tunes on the stand-in
             alone; `full` climbs the exact likelihood to its top.
         search: Of the full search: `whitened` takes fewer and dearer steps, and suits priors on everything.
+        descent: True, or the options of a `Descent`: gradient steps with early stopping. They start from a search
+            that holds the networks' weights fixed; without a network, from the starting values.
         restarts: Searches from random starting values, after the one from the best guess.
         max_iterations: Of L-BFGS, in each search.
         solver: All are exact; `auto` picks by the structure of the kernel.
@@ -75,6 +81,7 @@ class GP(sampling.Sampling, Converging, Model):
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
     search: Literal["lbfgs", "whitened"] = "lbfgs"
     tuning: Tuning = "auto"
+    descent: DescentOption = None
     restarts: NonNegativeInt = 2
     max_iterations: PositiveInt = 2000
     solver: SolverName = "auto"
@@ -89,6 +96,10 @@ class GP(sampling.Sampling, Converging, Model):
     def _can_be_sampled(self) -> Self:
         if self.inference == "nuts" and not parts.likelihood_of(self.likelihood).gaussian:
             raise ValueError("inference=nuts takes no likelihood of counts; use inference=laplace")
+        if self.inference == "nuts" and self.descent:
+            raise ValueError(
+                "inference=nuts starts from a maximum, so it takes no descent; use inference=laplace"
+            )
         return self
 
     def process(self, data: MortalityData, estimate: Estimate | None = None) -> Process:
@@ -113,22 +124,7 @@ class GP(sampling.Sampling, Converging, Model):
         change_points.require_known(data.grid, self.change_points)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        start, device = self._start(data, context.seed), torch_device(context.device)
-        title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
-        process = self._process(start.restart(0))
-        if self.inference == "nuts":
-            Hyperposterior(process)  # refuses a parameter without a prior, before the search
-        plan = tuning.plan(process.to(device), self.tuning, self.max_iterations)
-        restarts = (
-            _with_shocks(self._process(start.restart(x + 1)).to(device), process)
-            for x in range(self.restarts)
-        )
-        with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
-            fit_shocks(process)
-            if process.free():
-                process, estimate = self._searched(chain([process], restarts), plan, title, context)
-            else:
-                estimate = estimate_of(process, True)
+        process, estimate = (self._descended if self.descent else self._maximised)(data, context)
         if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
             usual = predict(process := self.process(data, estimate), process.inputs)
             expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
@@ -177,19 +173,80 @@ class GP(sampling.Sampling, Converging, Model):
     def _course(self, grid: Grid) -> Course:
         return Course(scale=scenarios.factors(grid, self.trend_scale))
 
+    def _maximised(
+        self, data: MortalityData, context: FitContext, networks: bool = True
+    ) -> tuple[Process, Estimate]:
+        """Without `networks`, their weights stay as they start, and no uncertainty is added."""
+        start, device = self._start(data, context.seed), torch_device(context.device)
+        title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
+        held: list[torch.Tensor] = []
+
+        def started(number: int) -> Process:
+            made = self._process(start.restart(number)).to(device)
+            weights = [] if networks else network_weights(made)
+            for weight, first in zip(weights, held, strict=False):  # so that all searches climb one objective
+                weight.detach().copy_(first)
+            held.extend(x.requires_grad_(False) for x in weights)
+            return made
+
+        process = started(0)
+        if self.inference == "nuts":
+            Hyperposterior(process)  # refuses a parameter without a prior, before the search
+        plan = tuning.plan(process, self.tuning, self.max_iterations)
+        restarts = (_with_shocks(started(x + 1), process) for x in range(self.restarts))
+        with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            fit_shocks(process)
+            if process.free():
+                process, estimate = self._searched(chain([process], restarts), plan, title, context, networks)
+            else:
+                estimate = estimate_of(process, True)
+        for weight in held:
+            weight.requires_grad_(True)
+        return process, estimate
+
+    def _descended(self, data: MortalityData, context: FitContext) -> tuple[Process, Estimate]:
+        assert self.descent
+        first = self._process(self._start(data, context.seed))
+        tuning.plan(first, "full", 0)  # a step needs the memory of the full search
+        warm, plain = bool(network_weights(first)), []
+
+        def begin(part: MortalityData) -> tuple[Process, Estimate | None]:
+            self.check_data(part)
+            if warm:
+                process, estimate = self._maximised(part, context, networks=False)
+                plain.append(estimate)
+                return process, estimate
+            fit_shocks(process := self._process(self._start(part, context.seed)))
+            return process, None
+
+        start = "the model with untrained networks" if warm else "the model at its starting values"
+        with torch_threads(tuning.threads(first)), reusing_memory(first.is_large()):
+            process, estimate = self.descent.fit(
+                begin, first.data, context, priors=self.inference != "mle", start=start
+            )
+            if self._is_laplace(process):
+                spread = principal_spread(process, priors=True).cpu().numpy()
+                estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
+        if plain and not plain[-1].converged:
+            estimate = replace(
+                estimate, notices=tuple(dict.fromkeys((*estimate.notices, *plain[-1].notices)))
+            )
+        return process, estimate
+
     def _searched(
-        self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext
+        self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext, final: bool
     ) -> tuple[Process, Estimate]:
         options = self.search, self.max_iterations, self.inference != "mle"
         found = maximise(processes, 1 + self.restarts, plan, *options, f"Fitting {title}", context)
         process = found.best.process
         if self.inference == "nuts":
             return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
-        laplace = self.inference == "laplace" or (
-            self.inference == "auto" and not process.likelihood.gaussian
-        )
+        laplace = final and self._is_laplace(process)
         spread, estimate = {SPREAD: found.spread().cpu().numpy()} if laplace else {}, found.estimate()
         return process, replace(estimate, state={**estimate.state, **spread})
+
+    def _is_laplace(self, process: Process) -> bool:
+        return self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
 
     def _start(self, data: MortalityData, seed: int) -> Start:
         with torch.device("cpu"):
@@ -249,6 +306,9 @@ class GP(sampling.Sampling, Converging, Model):
         notices += change_points.notices(self.change_points, process.data)
         if priors and self.inference == "mle":
             notices.append("inference=mle ignores the priors. To count them, use inference=map.")
+        notices += self.descent._idle_notices() if self.descent else []
+        if not self.descent and Dropout(process, "own").rates:
+            notices.append("The networks' Dropout layers have no effect without descent=true.")
         if isinstance(self.age_basis, int) and not process.age_basis:
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."

@@ -52,6 +52,11 @@ class Start:
     def grid(self) -> Grid:
         return self.data.grid
 
+    @property
+    def seed(self) -> int:
+        """Of the fit. Unlike `rng`, it is the same at each restart."""
+        return self.rng.bit_generator.seed_seq.entropy  # type: ignore[attr-defined]
+
     def bind_mean(self, mean: Mean) -> None:
         """Call `bind` wherever a mean has one. Its parameters are not scattered: they may multiply calendar years."""
         for part in list(mean.modules()):

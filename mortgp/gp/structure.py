@@ -16,6 +16,7 @@ from mortgp.gp.binding import selected
 from mortgp.gp.inputs import CELL, ROW, Columns, Inputs
 from mortgp.gp.kernels.ages import Stretched
 from mortgp.gp.kernels.cells import AgeYear
+from mortgp.gp.kernels.features import Learned, Sized, require_own_axes
 from mortgp.gp.kernels.series import SeriesKernel, row_products
 from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.kernels.terms import LMCKernel, Term
@@ -48,6 +49,8 @@ class Factor:
             return self.kernel.factors()
         if _is(self.kernel, kernels.IndexKernel):
             return self.kernel.covar_factor, self.kernel.var
+        if _is(self.kernel, Learned) and self.kernel.kernel is None:
+            return self.kernel.features(inputs.points(self.columns, self.axes)), None
         matrix = self.matrix(inputs)
         rounding = torch.ones_like(matrix[0]).diag() * 1e-12 * matrix.diagonal().mean()  # lets B be singular
         return torch.linalg.cholesky(matrix + rounding), None
@@ -93,7 +96,11 @@ class Product:
 
 def products(kernel: Kernel) -> list[Product]:
     """The terms of a kernel on rows. Whatever cannot be taken apart is one factor, and costs a slower solver."""
-    return _expanded(kernel, selected(kernel, ROW))
+    found = _expanded(kernel, selected(kernel, ROW))
+    if any(isinstance(part, Learned) for part in kernel.modules()):
+        for factor in (factor for term in found for factor in term.factors):
+            require_own_axes(factor.kernel, factor.columns)
+    return found
 
 
 def _expanded(kernel: Kernel, columns: Columns) -> list[Product]:
@@ -122,6 +129,8 @@ def _expanded(kernel: Kernel, columns: Columns) -> list[Product]:
             return _multiplied(
                 [[Product((Factor(kernel, columns, SCALE),))], _expanded(kernel.base_kernel, columns)]
             )
+        if _is(kernel, Sized):
+            return _multiplied(parts([kernel.kernel, kernel.factor]))
         if _is(kernel, AgeYear):
             return _multiplied(parts([kernel.age, kernel.year], [columns[:1], columns[1:]]))
         if _is(kernel, kernels.RBFKernel) and sorted(columns) == list(CELL):  # exp(-x^2 - y^2) is a product
@@ -156,7 +165,7 @@ def _axes(kernel: Kernel, columns: Columns) -> Columns:
         return _axes(kernel.base_kernel, columns)
     if _is(kernel, kernels.ConstantKernel):
         return YEAR
-    used = set(columns)
+    used = set(kernel.reader.axes if _is(kernel, Learned) and kernel.reader.inputs else columns)
     if _is(kernel, kernels.AdditiveKernel) or _is(kernel, kernels.ProductKernel):
         used = {axis for part in kernel.kernels for axis in _axes(part, selected(part, columns))}
     used = (used - {"cohort"}).union(CELL) if "cohort" in used else used

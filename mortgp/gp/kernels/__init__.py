@@ -4,10 +4,12 @@ from mortgp.gp.kernels.ages import Stretched, Tilted
 from mortgp.gp.kernels.base import InDecades, stationary
 from mortgp.gp.kernels.cells import AgeYear, CohortEffect
 from mortgp.gp.kernels.changes import Chosen, SlopeChange, Step
-from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
+from mortgp.gp.kernels.deep import Embedded, Warped
 from mortgp.gp.kernels.diagonal import PlusDiagonal
+from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
 from mortgp.gp.kernels.moving import Moving
+from mortgp.gp.kernels.networks import perceptron
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
 from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, SLFMKernel, Term
@@ -20,6 +22,7 @@ __all__ = [
     "Chosen",
     "CohortEffect",
     "Correlation",
+    "Deep",
     "Drift",
     "Embedded",
     "Hierarchy",
@@ -38,6 +41,7 @@ __all__ = [
     "SeriesKernel",
     "Shared",
     "Shocks",
+    "Sized",
     "SlopeChange",
     "Step",
     "Stretched",

@@ -1,7 +1,6 @@
-"""Kernels with networks in them. Each network ends in a layer of zeros, so that at first it changes nothing."""
+"""Kernels that a network corrects. It ends in a layer of zeros, so that at first it changes nothing."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 import torch
@@ -10,60 +9,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from mortgp.data import Grid
-from mortgp.errors import MortgpError
-from mortgp.forecast.plugins import blaming
 from mortgp.gp.binding import bind_part
 from mortgp.gp.inputs import Columns
 from mortgp.gp.kernels.base import DECADE, Centred, KernelName
+from mortgp.gp.kernels.networks import Correction, perceptron
 from mortgp.gp.kernels.series import LowRank, SeriesKernel, describe_loadings, level_numbers, varied_factors
 from mortgp.gp.start import Start
-
-
-def perceptron(inputs: int, widths: Sequence[int]) -> nn.Module:
-    """Tanh layers of these widths. They level off outside the data, where a warp of years returns to calendar speed."""
-    layers = []
-    for before, after in zip([inputs, *widths], widths, strict=False):
-        layers += [nn.Linear(before, after, dtype=torch.float64), nn.Tanh()]
-    return nn.Sequential(*layers)
-
-
-@torch.no_grad()
-def count_features(network: nn.Module, inputs: int) -> int:
-    """Try a network on (n, inputs), and give the k of its (n, k)."""
-    x = torch.linspace(-2, 2, 7 * inputs, dtype=torch.float64, device="cpu").reshape(7, inputs)
-    hint = "one column, or two with joint=true" if inputs == 1 else "two columns, as joint=true"
-    with blaming(f"the feature map fails on a float64 tensor of shape (n, {inputs}); it is given {hint}"):
-        found, alone = network.eval()(x), network(x[:3])
-    if not (isinstance(found, Tensor) and found.ndim == 2 and len(found) == len(x) and found.numel()):
-        raise MortgpError(f"the feature map should turn a tensor (n, {inputs}) into a tensor (n, features)")
-    if found.dtype != torch.float64 or not found.isfinite().all():
-        raise MortgpError("the feature map should give finite float64 values, for negative inputs too")
-    if alone.shape != found[:3].shape or not torch.allclose(alone, found[:3]):
-        # A forecast adds rows, which would move the training years' features.
-        raise MortgpError("a row's features should not be random, nor depend on the other rows")
-    return found.shape[1]
-
-
-class Correction(nn.Module):
-    """`network(x) V / sqrt(k)`, from k features, with V zero at first."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.network = network
-
-    def begin(self, inputs: int, outputs: int) -> Self:
-        if not hasattr(self, "head"):
-            self.head = nn.Parameter(
-                torch.zeros(count_features(self.network, inputs), outputs, dtype=torch.float64)
-            )
-        return self
-
-    def train(self, mode: bool = True) -> Self:
-        """Dropout and batch statistics stay off: the likelihood must be a function of the weights alone."""
-        return super().train(False)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.network(x) @ self.head / len(self.head) ** 0.5
 
 
 class Warped(Centred):

@@ -17,6 +17,7 @@ from mortgp.gp.binding import bind_part, parts
 from mortgp.gp.inputs import CELL, ROW, Columns, Inputs
 from mortgp.gp.kernels.base import KernelName, as_kernel, evaluate
 from mortgp.gp.kernels.diagonal import PlusDiagonal
+from mortgp.gp.kernels.features import Deep, DeepSeries
 from mortgp.gp.kernels.groups import Shared
 from mortgp.gp.kernels.series import MAX_RANK, ByFactor, LowRank, SeriesKernel
 from mortgp.gp.start import Start
@@ -54,6 +55,7 @@ class Term(Kernel):
         name: str | None = None,
     ) -> None:
         super().__init__()
+        series = DeepSeries(series) if isinstance(series, Deep) else series
         self.series, self.name = as_kernel(Shared() if series is None else series), name
         self.age, self.year, self.cohort, self.cells = (
             None if kernel is None else as_kernel(kernel) for kernel in (age, year, cohort, cells)

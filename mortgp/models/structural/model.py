@@ -18,6 +18,7 @@ from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
+from mortgp.gp.descent import DescentOption
 from mortgp.gp.first_release import is_first
 from mortgp.gp.layering import is_layered
 from mortgp.gp.parts import KernelOption
@@ -47,6 +48,7 @@ class Structural(Converging, Recipe):
         inference: `laplace` carries the hyperparameters' uncertainty into the forecast, and `map` does not.
         tuning: `auto` searches quickly; `stand_in` on the stand-in alone; `full` to the top of the exact likelihood.
         extra_kernel: Further terms of your own, as `GP` takes its `kernel`.
+        descent: Gradient steps with early stopping, as in `GP`, for networks in `extra_kernel`.
     """
 
     name = "structural"
@@ -62,6 +64,7 @@ class Structural(Converging, Recipe):
     tuning: Tuning = "auto"
     max_iterations: PositiveInt = 200
     extra_kernel: KernelOption = None
+    descent: DescentOption = None
 
     def recipe(self, data: MortalityData) -> GP:
         kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
@@ -111,7 +114,7 @@ class Structural(Converging, Recipe):
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
         first, *others = [*kernels, self.extra_kernel.build()] if self.extra_kernel else kernels
-        passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations")
+        passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations", "descent")
         return GP(
             kernel=sum(others, first),
             mean="zero",

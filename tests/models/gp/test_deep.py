@@ -12,6 +12,7 @@ from mortgp.gp.inputs import Inputs
 from mortgp.gp.prediction import predict
 from mortgp.gp.solvers.dense import dense_matrix
 from mortgp.testing.models import small_data
+from tests.gp.test_descent import watched
 from tests.models.gp.test_models import rates
 
 QUICK = {"rank": 1, "restarts": 0}
@@ -93,7 +94,7 @@ def test_early_stopping_keeps_the_best_step_and_logs_it(tmp_path):
 
 def test_the_held_out_score_is_the_density_of_the_last_years():
     data, model = north(), mg.models.DeepICM(**QUICK, max_steps=5, learning_rate=0.001)
-    search, _ = model._descend(model._earlier(data), 5, mg.forecast.FitContext(), None, longer=data)
+    search = watched(model, data)[1].runs[0]
     process, inputs = (
         search.process.requires_grad_(False),
         Inputs.of(search.process.data.grid, years=[2015, 2016, 2017]),

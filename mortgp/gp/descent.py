@@ -212,7 +212,9 @@ def _continued(process: Process, data: MortalityData) -> Process:
     solver = (
         "auto" if process.solver is KroneckerSolver else process.solver.name
     )  # further gaps may rule it out
-    return Process(data, *parts, solver=solver, age_basis=size, start=start)  # type: ignore[arg-type]
+    longer = Process(data, *parts, solver=solver, age_basis=size, start=start)  # type: ignore[arg-type]
+    longer.effects = process.effects
+    return longer
 
 
 def _descent(value: Any) -> Descent | None:

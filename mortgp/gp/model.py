@@ -16,7 +16,17 @@ from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, 
 from mortgp.forecast.long_run import Converging, Course
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import change_points, change_sizes, first_release, parts, sampling, scenarios, shocks, tuning
+from mortgp.gp import (
+    change_points,
+    change_sizes,
+    first_release,
+    new_series,
+    parts,
+    sampling,
+    scenarios,
+    shocks,
+    tuning,
+)
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.gp.descent import DescentOption
@@ -68,6 +78,7 @@ class GP(sampling.Sampling, Converging, Model):
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
+        covariates: Those of the data that enter the mean, such as `["income", "smoking"]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
         long_run: The yearly improvement to which the forecast converges, such as 0.015.
         sexes_cross: If false, the mean forecast keeps the sexes at each age in their last fitted order.
@@ -89,6 +100,7 @@ class GP(sampling.Sampling, Converging, Model):
     across: FactorNames | None = None
     shock_years: list[int] = Field(default_factory=list)
     change_points: ChangePoints = Field(default_factory=list)
+    covariates: list[str] = Field(default_factory=list)
     trend_scale: dict[str, float] | None = None
     sexes_cross: bool = True
 
@@ -99,6 +111,12 @@ class GP(sampling.Sampling, Converging, Model):
         if self.inference == "nuts" and self.descent:
             raise ValueError(
                 "inference=nuts starts from a maximum, so it takes no descent; use inference=laplace"
+            )
+        if self.covariates and (
+            self.inference == "nuts" or not parts.likelihood_of(self.likelihood).gaussian
+        ):
+            raise ValueError(
+                "covariates need normal noise and no NUTS; use likelihood=pooled and inference=laplace"
             )
         return self
 
@@ -114,6 +132,9 @@ class GP(sampling.Sampling, Converging, Model):
 
     def uses_log_rates(self) -> bool:
         return parts.likelihood_of(self.likelihood).uses_log_rates
+
+    def _forecasts_new_series(self) -> bool:
+        return True
 
     def idle_options(self) -> Mapping[str, str]:
         return sampling.idle_options(self.inference)
@@ -135,7 +156,7 @@ class GP(sampling.Sampling, Converging, Model):
         return replace(estimate, notices=(*self._notices(process), *estimate.notices))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        return self._prediction(data, estimate, _ahead(data, horizon), data.carried_exposure(horizon))
+        return self._prediction(data, estimate, _ahead(data, horizon), new_series.exposure(data, horizon))
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
@@ -190,11 +211,13 @@ class GP(sampling.Sampling, Converging, Model):
             return made
 
         process = started(0)
+        process.notices.extend(new_series.notices(process))
         if self.inference == "nuts":
             Hyperposterior(process)  # refuses a parameter without a prior, before the search
         plan = tuning.plan(process, self.tuning, self.max_iterations)
         restarts = (_with_shocks(started(x + 1), process) for x in range(self.restarts))
         with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            process.settle_effects()
             fit_shocks(process)
             if process.free():
                 process, estimate = self._searched(chain([process], restarts), plan, title, context, networks)
@@ -207,6 +230,7 @@ class GP(sampling.Sampling, Converging, Model):
     def _descended(self, data: MortalityData, context: FitContext) -> tuple[Process, Estimate]:
         assert self.descent
         first = self._process(self._start(data, context.seed))
+        notices = new_series.notices(first)
         tuning.plan(first, "full", 0)  # a step needs the memory of the full search
         warm, plain = bool(network_weights(first)), []
 
@@ -216,7 +240,8 @@ class GP(sampling.Sampling, Converging, Model):
                 process, estimate = self._maximised(part, context, networks=False)
                 plain.append(estimate)
                 return process, estimate
-            fit_shocks(process := self._process(self._start(part, context.seed)))
+            (process := self._process(self._start(part, context.seed))).settle_effects()
+            fit_shocks(process)
             return process, None
 
         start = "the model with untrained networks" if warm else "the model at its starting values"
@@ -228,17 +253,19 @@ class GP(sampling.Sampling, Converging, Model):
                 spread = principal_spread(process, priors=True).cpu().numpy()
                 estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
         if plain and not plain[-1].converged:
-            estimate = replace(
-                estimate, notices=tuple(dict.fromkeys((*estimate.notices, *plain[-1].notices)))
-            )
-        return process, estimate
+            notices += plain[-1].notices
+        return process, replace(estimate, notices=tuple(dict.fromkeys((*notices, *estimate.notices))))
 
     def _searched(
         self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext, final: bool
     ) -> tuple[Process, Estimate]:
         options = self.search, self.max_iterations, self.inference != "mle"
         found = maximise(processes, 1 + self.restarts, plan, *options, f"Fitting {title}", context)
-        process = found.best.process
+        if (process := found.best.process).effects:
+            process.settle_effects()
+            found = replace(
+                maximise([process], 1, plan, *options, f"Fitting {title}", context), starts=found.starts
+            )
         if self.inference == "nuts":
             return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
         laplace = final and self._is_laplace(process)
@@ -263,7 +290,14 @@ class GP(sampling.Sampling, Converging, Model):
             for part in made[0].modules():
                 if isinstance(part, Shocks):
                     part.usual_years = self.shock_years
-            process = Process(start.data, *made, solver=self.solver, age_basis=self.age_basis, start=start)
+            process = Process(
+                start.data,
+                *made,
+                solver=self.solver,
+                age_basis=self.age_basis,
+                start=start,
+                covariates=self.covariates,
+            )
             if self.trend_scale and not process.mean.has_year_slope(process.inputs):
                 raise MortgpError(
                     "trend_scale needs a mean with a year_slope to scale, such as mean=quadratic."
@@ -322,7 +356,8 @@ class GP(sampling.Sampling, Converging, Model):
 
 
 def _with_shocks(restart: Process, first: Process) -> Process:
-    """Those of the first start, so that all climb one objective."""
+    """Those of the first start, and its covariates' sizes, so that all climb one objective."""
+    restart.effects = first.effects
     if restart.layering and first.layering and restart.layering.shocks and first.layering.shocks:
         restart.layering.shocks.variance.copy_(first.layering.shocks.variance)
     return restart

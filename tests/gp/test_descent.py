@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback
@@ -12,6 +13,7 @@ from torch import nn
 import mortgp as mg
 from mortgp.gp import kernels as k
 from mortgp.gp.dropout import Dropout
+from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels.networks import network_weights
 from mortgp.gp.training import Adam
 from mortgp.testing.models import small_data, with_deaths
@@ -127,15 +129,22 @@ def test_a_broken_run_resumes_to_the_same_fit(tmp_path):
     assert len(rest.values) == 5
 
 
-def test_any_kernel_stops_early_on_the_density_of_the_last_years():
+@pytest.mark.parametrize("covariates", [[], ["rank"]])
+def test_any_kernel_stops_early_on_the_density_of_the_last_years(covariates):
+    data = DATA.with_covariates(pd.DataFrame({"cause": DATA.grid.levels("cause"), "rank": [1.0, 2.0]}))
     kernel = k.Term(k.Independent(), "rbf") + k.Term(k.Shared(), "rbf", k.Improvement(5, turn=0.5))
     descent = {"max_steps": 6, "validation_years": 2}
-    fitted, watch = watched(mg.models.GP(kernel=kernel, mean="zero", descent=descent))
+    fitted, watch = watched(
+        mg.models.GP(kernel=kernel, mean="zero", descent=descent, covariates=covariates), data
+    )
     search, (x, y) = watch.runs[0], mg.gp.rows(DATA)
     assert search.process.data.grid.years[-1] == 2015 and fitted.diagnostics["steps_tried"] == 6
     with torch.no_grad():
         noise = search.process.likelihood()[x[:, 0].long(), 0, 0]
         covariance = search.process.kernel(x).to_dense() + torch.diag(noise)
+        if effects := search.process.effects:
+            values = effects.values(Inputs.of(search.process.data.grid, years=[2016, 2017])).flatten(1)
+            covariance += values.T * effects.sizes[effects._block.tolist()].square() @ values
     past = x[:, 2] <= 2015
     expected = multivariate_normal(0 * y, covariance).logpdf(y)
     expected -= multivariate_normal(0 * y[past], covariance[past][:, past]).logpdf(y[past])

@@ -143,6 +143,27 @@ def test_a_hump_in_the_improvement_is_recovered():
     np.testing.assert_allclose(size / size.max(), hump / hump.max(), atol=0.1)
 
 
+def test_a_series_without_deaths_is_forecast_from_a_network_of_its_attributes():
+    rank, rng = np.arange(7.0), np.random.default_rng(0)
+    slope = -0.03 * np.tanh(rank - 3)
+    log_rate = slope[:, None, None] * (np.arange(9) - 4) + rng.normal(0, 0.005, (7, 2, 9))
+    log_rate[4] = np.nan
+    data = rates(log_rate - 4)
+    data = data.with_covariates(pd.DataFrame({"country": data.grid.levels("country"), "rank": rank}))
+
+    def fit(inputs):
+        kernel = k.Term(k.Deep("linear", [3], inputs), year=k.Drift()) + k.Term(k.Shared(sd=4.0))
+        noise = mg.gp.likelihoods.Gaussian(common=True)
+        return mg.models.GP(kernel=kernel, mean="zero", likelihood=noise, restarts=0, max_iterations=40).fit(
+            data
+        )
+
+    with pytest.raises(mg.MortgpError, match="attributes as inputs"):
+        fit("country")
+    found = fit("rank").forecast(1, draws=2).log_rate.diff("year")[4, 0, -1]
+    assert found == pytest.approx(slope[4], abs=0.003)
+
+
 def test_structural_keeps_its_solver_and_a_recipe_reloads_by_itself(tmp_path):
     def part(kind, **arguments):
         return {"_target_": f"mortgp.gp.kernels.{kind}", **arguments}

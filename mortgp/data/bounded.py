@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mortgp.data.covariates import Covariates
 from mortgp.data.mortality import MortalityData
 from mortgp.data.withheld import NEGLIGIBLE, settled
 from mortgp.errors import MortgpError
@@ -21,7 +22,11 @@ class BoundedData(MortalityData):
         deaths, notices = settled(least, np.zeros(()), most - least, likely - least)
         whole = estimates[0]
         data = MortalityData(
-            whole.grid, deaths=deaths, exposure=whole.exposure.to_numpy(), provenance=whole.provenance
+            whole.grid,
+            deaths=deaths,
+            exposure=whole.exposure.to_numpy(),
+            provenance=whole.provenance,
+            covariates=whole.covariates,
         )
         if whole.observed.any() and not data.observed.any():
             raise MortgpError(
@@ -57,6 +62,11 @@ class BoundedData(MortalityData):
             changes["notices"] = tuple(x for x in changes["notices"] if x not in self._passing)
         likely, *bounds = self._estimates
         vars(data)["_estimates"] = likely.with_provenance(**changes), *bounds
+        return data
+
+    def _knowing(self, covariates: Covariates) -> MortalityData:
+        data, (likely, *bounds) = super()._knowing(covariates), self._estimates
+        vars(data)["_estimates"] = likely._knowing(covariates), *bounds
         return data
 
     def _after(self, step: Step) -> MortalityData:

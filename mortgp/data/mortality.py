@@ -11,6 +11,7 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
+from mortgp.data.covariates import Covariates
 from mortgp.data.coverage import (
     LEFT_OUT,
     Coverage,
@@ -82,12 +83,14 @@ class MortalityData:
         exposure: np.ndarray | None = None,
         rate: np.ndarray | None = None,
         provenance: Provenance | None = None,
+        covariates: Covariates | None = None,
     ) -> None:
         factors = factor_order(grid.factors)
         keys = [tuple(key[grid.factors.index(name)] for name in factors) for key in grid.keys]
         order = sorted(range(len(keys)), key=keys.__getitem__)
         self.grid = replace(grid, factors=factors, keys=tuple(keys[i] for i in order))
         self.provenance = provenance or Provenance()
+        self.covariates = covariates.on(self.grid) if covariates else Covariates(self.grid)
         given = {"deaths": deaths, "exposure": exposure, "rate": rate}
         deaths, exposure, rate = (_checked(grid, name, values)[order] for name, values in given.items())
         np.multiply(rate, exposure, out=deaths, where=np.isnan(deaths))
@@ -108,7 +111,7 @@ class MortalityData:
         """
         frame, notices = agreeing(frame, has_unit=False)
         grid, arrays = arrays_from_frame(frame)
-        return plausible(cls(grid, **arrays, provenance=None).noting(*notices), check_rates)
+        return plausible(cls(grid, **arrays, provenance=None, covariates=None).noting(*notices), check_rates)
 
     def to_frame(self) -> pd.DataFrame:
         """The tidy table that `from_frame` reads; `rate` is included where counts do not give it."""
@@ -148,6 +151,12 @@ class MortalityData:
         return ~np.isnan(self.rate.to_numpy())
 
     @property
+    def new_series(self) -> np.ndarray:
+        """True for a series that has covariates and no observed cell."""
+        known = set().union(*self.covariates.values.values())
+        return np.array([key in known for key in self.grid.keys]) & ~self.observed.any(axis=(1, 2))
+
+    @property
     def has_counts(self) -> bool:
         """Whether every rate comes with its deaths and exposure."""
         return not np.isnan(self.exposure.to_numpy()[self.observed]).any()
@@ -174,10 +183,11 @@ class MortalityData:
         each with a notice.
         """
         data = self.take(self.grid.matching(factors))
+        new = data.new_series
         age_slice, age_notices = ages_within(data.grid.ages, ages)
         year_slice, year_notices = years_within(data.grid.years, data.observed[:, age_slice], years)
         data = data.take(ages=age_slice, years=year_slice)
-        filled = data.observed.any(axis=(1, 2))
+        filled = data.observed.any(axis=(1, 2)) | new
         if not filled.all():
             empty = listing(np.array(data.grid.labels)[~filled])
             data = data.take(np.flatnonzero(filled)).noting(f"{LEFT_OUT}{empty}.")
@@ -265,14 +275,14 @@ class MortalityData:
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
             coverage = carried(coverage_of(self), self.grid, grid, members)
-            return self._rebuilt(grid, deaths, exposure, None).with_provenance(**as_fields(coverage))
+            return self._merged(grid, members, deaths, exposure, None).with_provenance(**as_fields(coverage))
         parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
         if differs.any():
             where = grid.describe(np.argwhere(differs)[0])
             raise MortgpError(f"Causes cannot be added up: their exposures differ at {where}.")
-        return self._rebuilt(grid, deaths, exposure, rate).with_provenance(summed=True)
+        return self._merged(grid, members, deaths, exposure, rate).with_provenance(summed=True)
 
     @classmethod
     def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
@@ -308,8 +318,14 @@ class MortalityData:
                 name: jointly([x, coverage.get(name, True)]) for name, x in coverage_of(part).items()
             }
         provenance = replace(Provenance.joined([part.provenance for part in parts]), **as_fields(coverage))
+        known = Covariates.joined(grid, [part.covariates for part in parts])
         data = MortalityData(
-            grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance
+            grid,
+            deaths=joined[0],
+            exposure=joined[1],
+            rate=joined[2],
+            provenance=provenance,
+            covariates=known,
         )
         if any(hasattr(part, "amounts") for part in parts):
             data = data.noting(
@@ -326,11 +342,24 @@ class MortalityData:
         if factor in self.grid.factors:
             raise MortgpError(f"The data already have the factor '{factor}'.")
         keys = tuple((*key, str(level)) for key in self.grid.keys)
-        data = self._rebuilt(
-            replace(self.grid, factors=(*self.grid.factors, factor), keys=keys), *self._arrays()
-        )
-        same = ([row] for row in range(len(keys)))  # one further level leaves the series in their order
+        grid = replace(self.grid, factors=(*self.grid.factors, factor), keys=keys)
+        same = [[row] for row in range(len(keys))]  # one further level leaves the series in their order
+        data = self._merged(grid, same, *self._arrays())
         return data.with_provenance(**as_fields(carried(coverage_of(self), self.grid, data.grid, same)))
+
+    def with_covariates(self, table: pd.DataFrame, *, new_series: bool = False) -> "MortalityData":
+        """Add what is known of the series, from a tidy table keyed by any of their factors, and perhaps `year`.
+
+        Every other column is a covariate: an attribute of series or, if it is numbers by year, a path.
+        With `new_series`, the table's series that the data lack are added, with no deaths, to be forecast.
+        """
+        data = self
+        if new_series:
+            further = self.covariates.further(table)
+            grid = replace(self.grid, keys=(*self.grid.keys, *further))
+            rows = (0, len(further)), (0, 0), (0, 0)
+            data = self._rebuilt(grid, *(np.pad(x, rows, constant_values=np.nan) for x in self._arrays()))
+        return data._knowing(data.covariates.with_table(table))._crediting(table)
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
@@ -368,7 +397,39 @@ class MortalityData:
     def _rebuilt(
         self, grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
     ) -> "MortalityData":
-        return MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        return MortalityData(
+            grid,
+            deaths=deaths,
+            exposure=exposure,
+            rate=rate,
+            provenance=self.provenance,
+            covariates=self.covariates,
+        )
+
+    def _merged(
+        self, grid: Grid, members: Any, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
+    ) -> "MortalityData":
+        """`_rebuilt` with other factors. `members` are the rows behind each of the grid's series."""
+        data = MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        if not self.covariates:
+            return data
+        places = [grid.factors.index(name) for name in data.grid.factors]
+        rows = {tuple(key[i] for i in places): x for key, x in zip(grid.keys, members, strict=True)}
+        covariates, notices = self.covariates.moved(data.grid, [rows[key] for key in data.grid.keys])
+        return data._knowing(covariates).noting(*notices)
+
+    def _under(self, scenario: pd.DataFrame) -> tuple["MortalityData", list[str]]:
+        """With other paths after the last year, and their names."""
+        covariates, names = self.covariates.under(scenario)
+        return self._knowing(covariates)._crediting(scenario), names
+
+    def _crediting(self, table: pd.DataFrame) -> "MortalityData":
+        return self.with_provenance(sources={**self.provenance.sources, **table.attrs.get("sources", {})})
+
+    def _knowing(self, covariates: Covariates) -> "MortalityData":
+        data = object.__new__(type(self))
+        data.__dict__.update(self.__dict__, covariates=covariates.on(self.grid))
+        return data
 
     def _least_rate(self) -> np.ndarray:
         _, exposure, rate = self._arrays()
@@ -389,7 +450,8 @@ def coverage_of(data: MortalityData) -> Coverage:
 
 def to_stored(data: MortalityData) -> xr.Dataset:
     """The form in which fitted models and forecasts store their data."""
-    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance)})
+    known = {"covariates": data.covariates.record()} if data.covariates else {}
+    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance), **known})
 
 
 def from_stored(dataset: xr.Dataset) -> MortalityData:
@@ -403,7 +465,8 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
     record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
-    data = MortalityData(grid, **arrays, provenance=Provenance(**record))
+    known = Covariates.restored(grid, record.pop("covariates", {}))
+    data = MortalityData(grid, **arrays, provenance=Provenance(**record), covariates=known)
     lost, notices = lost_in_record(record, grid)
     if lost:
         data = data.with_provenance(**as_fields(coverage_of(data) | dict.fromkeys(lost, False)))

@@ -21,6 +21,7 @@ from mortgp.gp import (
     change_sizes,
     first_release,
     formula,
+    new_series,
     parts,
     sampling,
     scenarios,
@@ -29,12 +30,16 @@ from mortgp.gp import (
 )
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
+from mortgp.gp.descent import DescentOption
 from mortgp.gp.description import split
+from mortgp.gp.dropout import Dropout
 from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels import Shocks
+from mortgp.gp.kernels.networks import network_weights
 from mortgp.gp.kernels.series import varied_factors
+from mortgp.gp.linearised import principal_spread
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import predict
 from mortgp.gp.process import Process
@@ -66,6 +71,8 @@ class GP(sampling.Sampling, Converging, Model):
         tuning: `auto` takes a layered kernel's quick search, unless the table is tiny; `stand_in` tunes on the stand-in
             alone; `full` climbs the exact likelihood to its top.
         search: Of the full search: `whitened` takes fewer and dearer steps, and suits priors on everything.
+        descent: True, or the options of a `Descent`: gradient steps with early stopping. They start from a search
+            that holds the networks' weights fixed; without a network, from the starting values.
         restarts: Searches from random starting values, after the one from the best guess.
         max_iterations: Of L-BFGS, in each search.
         solver: All are exact; `auto` picks by the structure of the kernel.
@@ -74,6 +81,7 @@ class GP(sampling.Sampling, Converging, Model):
         across: The factors that one fit spans; by default all. With `[]` each series is fitted on its own.
         shock_years: Years that are left out. Their fitted rates are those of a usual year.
         change_points: Steps and changes of slope to estimate, such as `[{"year": 1996, "country": "NLD"}]`.
+        covariates: Those of the data that enter the mean, such as `["income", "smoking"]`.
         trend_scale: Factors on the mean's future trend in named series, such as `{"drugs": 2 / 3}`.
         long_run: The yearly improvement to which the forecast converges, such as 0.015.
         sexes_cross: If false, the mean forecast keeps the sexes at each age in their last fitted order.
@@ -87,6 +95,7 @@ class GP(sampling.Sampling, Converging, Model):
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
     search: Literal["lbfgs", "whitened"] = "lbfgs"
     tuning: Tuning = "auto"
+    descent: DescentOption = None
     restarts: NonNegativeInt = 2
     max_iterations: PositiveInt = 2000
     solver: SolverName = "auto"
@@ -94,6 +103,7 @@ class GP(sampling.Sampling, Converging, Model):
     across: FactorNames | None = None
     shock_years: list[int] = Field(default_factory=list)
     change_points: ChangePoints = Field(default_factory=list)
+    covariates: list[str] = Field(default_factory=list)
     trend_scale: dict[str, float] | None = None
     sexes_cross: bool = True
 
@@ -101,6 +111,16 @@ class GP(sampling.Sampling, Converging, Model):
     def _can_be_sampled(self) -> Self:
         if self.inference == "nuts" and not parts.likelihood_of(self.likelihood).gaussian:
             raise ValueError("inference=nuts takes no likelihood of counts; use inference=laplace")
+        if self.inference == "nuts" and self.descent:
+            raise ValueError(
+                "inference=nuts starts from a maximum, so it takes no descent; use inference=laplace"
+            )
+        if self.covariates and (
+            self.inference == "nuts" or not parts.likelihood_of(self.likelihood).gaussian
+        ):
+            raise ValueError(
+                "covariates need normal noise and no NUTS; use likelihood=pooled and inference=laplace"
+            )
         return self
 
     def process(self, data: MortalityData, estimate: Estimate | None = None) -> Process:
@@ -116,6 +136,9 @@ class GP(sampling.Sampling, Converging, Model):
     def uses_log_rates(self) -> bool:
         return parts.likelihood_of(self.likelihood).uses_log_rates
 
+    def _forecasts_new_series(self) -> bool:
+        return True
+
     def idle_options(self) -> Mapping[str, str]:
         return sampling.idle_options(self.inference)
 
@@ -125,22 +148,7 @@ class GP(sampling.Sampling, Converging, Model):
         change_points.require_known(data.grid, self.change_points)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        start, device = self._start(data, context.seed), torch_device(context.device)
-        title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
-        process = self._process(start.restart(0))
-        if self.inference == "nuts":
-            Hyperposterior(process)  # refuses a parameter without a prior, before the search
-        plan = tuning.plan(process.to(device), self.tuning, self.max_iterations)
-        restarts = (
-            _with_shocks(self._process(start.restart(x + 1)).to(device), process)
-            for x in range(self.restarts)
-        )
-        with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
-            fit_shocks(process)
-            if process.free():
-                process, estimate = self._searched(chain([process], restarts), plan, title, context)
-            else:
-                estimate = estimate_of(process, True)
+        process, estimate = (self._descended if self.descent else self._maximised)(data, context)
         if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
             usual = predict(process := self.process(data, estimate), process.inputs)
             expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
@@ -151,7 +159,7 @@ class GP(sampling.Sampling, Converging, Model):
         return replace(estimate, notices=(*self._notices(process), *estimate.notices))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        return self._prediction(data, estimate, _ahead(data, horizon), data.carried_exposure(horizon))
+        return self._prediction(data, estimate, _ahead(data, horizon), new_series.exposure(data, horizon))
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
@@ -207,19 +215,86 @@ class GP(sampling.Sampling, Converging, Model):
     def _course(self, grid: Grid) -> Course:
         return Course(scale=scenarios.factors(grid, self.trend_scale))
 
+    def _maximised(
+        self, data: MortalityData, context: FitContext, networks: bool = True
+    ) -> tuple[Process, Estimate]:
+        """Without `networks`, their weights stay as they start, and no uncertainty is added."""
+        start, device = self._start(data, context.seed), torch_device(context.device)
+        title = f"{data.grid.labels[0]}{' ...' if len(data.grid.keys) > 1 else ''}"
+        held: list[torch.Tensor] = []
+
+        def started(number: int) -> Process:
+            made = self._process(start.restart(number)).to(device)
+            weights = [] if networks else network_weights(made)
+            for weight, first in zip(weights, held, strict=False):  # so that all searches climb one objective
+                weight.detach().copy_(first)
+            held.extend(x.requires_grad_(False) for x in weights)
+            return made
+
+        process = started(0)
+        process.notices.extend(new_series.notices(process))
+        if self.inference == "nuts":
+            Hyperposterior(process)  # refuses a parameter without a prior, before the search
+        plan = tuning.plan(process, self.tuning, self.max_iterations)
+        restarts = (_with_shocks(started(x + 1), process) for x in range(self.restarts))
+        with torch_threads(tuning.threads(process)), reusing_memory(process.is_large()):
+            process.settle_effects()
+            fit_shocks(process)
+            if process.free():
+                process, estimate = self._searched(chain([process], restarts), plan, title, context, networks)
+            else:
+                estimate = estimate_of(process, True)
+        for weight in held:
+            weight.requires_grad_(True)
+        return process, estimate
+
+    def _descended(self, data: MortalityData, context: FitContext) -> tuple[Process, Estimate]:
+        assert self.descent
+        first = self._process(self._start(data, context.seed))
+        notices = new_series.notices(first)
+        tuning.plan(first, "full", 0)  # a step needs the memory of the full search
+        warm, plain = bool(network_weights(first)), []
+
+        def begin(part: MortalityData) -> tuple[Process, Estimate | None]:
+            self.check_data(part)
+            if warm:
+                process, estimate = self._maximised(part, context, networks=False)
+                plain.append(estimate)
+                return process, estimate
+            (process := self._process(self._start(part, context.seed))).settle_effects()
+            fit_shocks(process)
+            return process, None
+
+        start = "the model with untrained networks" if warm else "the model at its starting values"
+        with torch_threads(tuning.threads(first)), reusing_memory(first.is_large()):
+            process, estimate = self.descent.fit(
+                begin, first.data, context, priors=self.inference != "mle", start=start
+            )
+            if self._is_laplace(process):
+                spread = principal_spread(process, priors=True).cpu().numpy()
+                estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
+        if plain and not plain[-1].converged:
+            notices += plain[-1].notices
+        return process, replace(estimate, notices=tuple(dict.fromkeys((*notices, *estimate.notices))))
+
     def _searched(
-        self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext
+        self, processes: Iterable[Process], plan: Plan, title: str, context: FitContext, final: bool
     ) -> tuple[Process, Estimate]:
         options = self.search, self.max_iterations, self.inference != "mle"
         found = maximise(processes, 1 + self.restarts, plan, *options, f"Fitting {title}", context)
-        process = found.best.process
+        if (process := found.best.process).effects:
+            process.settle_effects()
+            found = replace(
+                maximise([process], 1, plan, *options, f"Fitting {title}", context), starts=found.starts
+            )
         if self.inference == "nuts":
             return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
-        laplace = self.inference == "laplace" or (
-            self.inference == "auto" and not process.likelihood.gaussian
-        )
+        laplace = final and self._is_laplace(process)
         spread, estimate = {SPREAD: found.spread().cpu().numpy()} if laplace else {}, found.estimate()
         return process, replace(estimate, state={**estimate.state, **spread})
+
+    def _is_laplace(self, process: Process) -> bool:
+        return self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
 
     def _start(self, data: MortalityData, seed: int) -> Start:
         with torch.device("cpu"):
@@ -236,7 +311,14 @@ class GP(sampling.Sampling, Converging, Model):
             for part in made[0].modules():
                 if isinstance(part, Shocks):
                     part.usual_years = self.shock_years
-            process = Process(start.data, *made, solver=self.solver, age_basis=self.age_basis, start=start)
+            process = Process(
+                start.data,
+                *made,
+                solver=self.solver,
+                age_basis=self.age_basis,
+                start=start,
+                covariates=self.covariates,
+            )
             if self.trend_scale and not process.mean.has_year_slope(process.inputs):
                 raise MortgpError(
                     "trend_scale needs a mean with a year_slope to scale, such as mean=quadratic."
@@ -279,6 +361,9 @@ class GP(sampling.Sampling, Converging, Model):
         notices += change_points.notices(self.change_points, process.data)
         if priors and self.inference == "mle":
             notices.append("inference=mle ignores the priors. To count them, use inference=map.")
+        notices += self.descent._idle_notices() if self.descent else []
+        if not self.descent and Dropout(process, "own").rates:
+            notices.append("The networks' Dropout layers have no effect without descent=true.")
         if isinstance(self.age_basis, int) and not process.age_basis:
             notices.append(
                 f"age_basis has no effect on the {process.solver.name} solver, which these terms take."
@@ -292,7 +377,8 @@ class GP(sampling.Sampling, Converging, Model):
 
 
 def _with_shocks(restart: Process, first: Process) -> Process:
-    """Those of the first start, so that all climb one objective."""
+    """Those of the first start, and its covariates' sizes, so that all climb one objective."""
+    restart.effects = first.effects
     if restart.layering and first.layering and restart.layering.shocks and first.layering.shocks:
         restart.layering.shocks.variance.copy_(first.layering.shocks.variance)
     return restart

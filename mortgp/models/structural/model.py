@@ -18,12 +18,13 @@ from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
+from mortgp.gp.descent import DescentOption
 from mortgp.gp.first_release import is_first
 from mortgp.gp.layering import is_layered
 from mortgp.gp.parts import KernelOption, kernel_of
 from mortgp.gp.structure import products
 from mortgp.gp.tuning import Tuning
-from mortgp.models.structural.terms import first_terms, terms
+from mortgp.models.structural.terms import first_terms, loosen, terms
 
 MIN_YEARS = 3
 NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
@@ -41,12 +42,14 @@ class Structural(Converging, Recipe):
         gaps: The factors whose levels do not part for ever; by default sex, country and other names of places.
         sexes_cross: Lets the mean forecast of one sex overtake the other's.
         change_points: Steps and changes of slope in named years, as `GP` takes them.
+        covariates: Those of the data whose effects are estimated, such as `["income", "smoking"]`.
         share: The factors, or lists of factors, whose levels have parts of their own; by default each factor, and
             all but sex together.
         age_basis: How many functions of age the changes over time are made of; by default as the ages need.
         inference: `laplace` carries the hyperparameters' uncertainty into the forecast, and `map` does not.
         tuning: `auto` searches quickly; `stand_in` on the stand-in alone; `full` to the top of the exact likelihood.
         extra_kernel: Further terms of your own, as `GP` takes its `kernel`.
+        descent: Gradient steps with early stopping, as in `GP`, for networks in `extra_kernel`.
     """
 
     name = "structural"
@@ -56,15 +59,19 @@ class Structural(Converging, Recipe):
     gaps: FactorNames | None = None
     sexes_cross: bool = False
     change_points: ChangePoints = Field(default_factory=list)
+    covariates: list[str] = Field(default_factory=list)
     share: list[str | list[str]] | None = None
     age_basis: PositiveInt | None = None
     inference: Literal["laplace", "map"] = "laplace"
     tuning: Tuning = "auto"
     max_iterations: PositiveInt = 200
     extra_kernel: KernelOption = None
+    descent: DescentOption = None
 
     def recipe(self, data: MortalityData) -> GP:
         kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
+        if any(data.covariates.kind(name) != "path" for name in self.covariates):
+            loosen(kernels)
         if self._takes_shocks():
             kernels.append(k.Shocks(self.share, self.half_life, open_group=True))
         return self._gp(kernels, self.sexes_cross)
@@ -81,7 +88,7 @@ class Structural(Converging, Recipe):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         usual = data.observed.any(axis=1) & ~np.isin(data.grid.years, self.shock_years)
-        if (short := usual.sum(axis=1) < MIN_YEARS).any():
+        if (short := (usual.sum(axis=1) < MIN_YEARS) & ~data.new_series).any():
             raise MortgpError(
                 f"Model structural needs {MIN_YEARS} years with data, besides any shock years, and "
                 f"{listing(np.array(data.grid.labels)[short])} has fewer."
@@ -111,7 +118,15 @@ class Structural(Converging, Recipe):
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
         first, *others = [*kernels, kernel_of(self.extra_kernel)] if self.extra_kernel else kernels
-        passed = ("shock_years", "change_points", "inference", "tuning", "max_iterations")
+        passed = (
+            "shock_years",
+            "change_points",
+            "covariates",
+            "inference",
+            "tuning",
+            "max_iterations",
+            "descent",
+        )
         return GP(
             kernel=sum(others, first),
             mean="zero",

@@ -7,6 +7,8 @@ from torch import nn
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.gp.kernels import Attributes, Chosen, Independent, Pooled, SeriesKernel, Shared
+from mortgp.gp.kernels.features import DeepSeries, SizedSeries
+from mortgp.gp.kernels.networks import Reader
 from mortgp.gp.likelihoods import PooledNoise
 from mortgp.gp.process import Process
 
@@ -17,7 +19,11 @@ def notices(process: Process) -> list[str]:
         return []
     names, parts = _named(process.data), list(process.kernel.modules())
     own = [x for x in parts if isinstance(x, SeriesKernel | IndexKernel) and not _is_pooled(x)]
-    likelihood = process.likelihood
+    likelihood, readers = process.likelihood, [x for x in parts if isinstance(x, Reader)]
+    if any(x.embeddings for x in readers):
+        raise MortgpError(
+            f"{names} has no deaths yet, so no embedding can be learned. Give the networks attributes as inputs."
+        )
     if not isinstance(likelihood, PooledNoise) and any(
         x.numel() == len(new) for x in likelihood.parameters()
     ):
@@ -28,6 +34,7 @@ def notices(process: Process) -> list[str]:
             "Pooled, Shared or Independent(common=True) over series, and likelihood=pooled."
         )
     used = [name for x in parts if isinstance(x, Attributes) for name in x.names]
+    used += [name for x in readers for name in x.inputs if name in process.data.covariates.names]
     if not (used := [*used, *(process.effects.regressors.names if process.effects else ())]):
         raise MortgpError(
             f"{names} has no deaths yet, and the model uses none of its covariates. Name them in the model's option "
@@ -71,6 +78,6 @@ def _named(data: MortalityData) -> str:
 def _is_pooled(kernel: nn.Module) -> bool:
     if isinstance(kernel, Independent):
         return kernel.common or not kernel.log_sd.requires_grad
-    return isinstance(kernel, Attributes | Pooled | Shared | Chosen) or not any(
+    return isinstance(kernel, Attributes | Pooled | Shared | Chosen | DeepSeries | SizedSeries) or not any(
         x.requires_grad for x in kernel.parameters()
     )

@@ -3,6 +3,7 @@
 It is the average information `(dK alpha)' K^-1 (dK alpha) / 2`, summed field by field, without the products between
 different fields. A field's covariance can move in few ways: by each term's size, by each parameter of the kernels over
 age and year, and by the noise of each mode. A sparse Jacobian takes the hyperparameters to those ways.
+A loading counts as the coefficient of a regression on its field's mean.
 """
 
 from functools import partial
@@ -13,6 +14,7 @@ from scipy import sparse
 from torch import Tensor
 
 from mortgp.gp.slopes import slopes
+from mortgp.gp.solvers.layers import Layers
 from mortgp.gp.stand_in import StandIn
 
 
@@ -41,6 +43,16 @@ def information(stand_in: StandIn) -> Tensor:
         ways += [pulled(term)[None], changes * stand_in.sizes(term)[:, None, None]]
         jacobians.append(jacobian(*slopes(partial(stand_in.sizes, term), free)))
         jacobians += [jacobian([number], pull.new_ones(1, fields)) for number in shaping]
+    for term in stand_in.layering.loaded:
+        numbers, changes = slopes(partial(stand_in.layering.loadings, term), free)
+        loadings, loaded = stand_in.layering.loadings(term), stand_in.layering.loaded_fields(term)
+        mixing = torch.linalg.pinv(loadings) @ changes  # within their span, it is the fields that change
+        for at, change in enumerate((changes - loadings @ mixing).unbind(2)):
+            # For the rest, `dK alpha` has two parts, which on average are as large as each other.
+            rows = 2**0.5 * _in_widest_fields(system.layers, change)
+            rows[:, loaded] = (mixing + mixing.mT)[..., at]
+            ways.append(means[loaded[at], ..., 0].expand(1, fields, -1, -1))
+            jacobians.append(jacobian(numbers, rows))
     # As the logarithm of a mode's noise grows, `dK alpha` is the residual. It counts with the series' own field.
     own = torch.nn.functional.pad(
         (residual * stand_in.seen)[:, :, 0], (0, 0, 0, 0, 0, fields - len(residual))
@@ -57,6 +69,16 @@ def information(stand_in: StandIn) -> Tensor:
     by_field = np.arange(fields * len(jacobians)).reshape(-1, fields).T.ravel()
     whole = sparse.vstack(jacobians, format="csr")[by_field]
     return pull.new_tensor((whole.T @ (between @ whole)).toarray())
+
+
+def _in_widest_fields(layers: Layers, change: Tensor) -> Tensor:
+    """From (H, series) to (H, field), in the coarsest layer whose groups each change as one."""
+    for fields in torch.tensor(layers.fields.T[::-1].copy(), device=change.device):
+        found = change.new_zeros(len(change), len(layers.layer))
+        found[:, fields] = change
+        if torch.allclose(found[:, fields], change, atol=1e-6):
+            break
+    return found
 
 
 def _usual_deaths(stand_in: StandIn) -> Tensor:

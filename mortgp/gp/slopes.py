@@ -45,7 +45,8 @@ class LayeredSlopes:
 
     @torch.no_grad()
     def __init__(self, layering: Layering, free: list[Tensor], inputs: Inputs, x: Tensor) -> None:
-        terms = [layering.matrix(number, inputs) for number in range(len(layering.terms))]
+        layers = layering.layers
+        terms = [layering.matrix(number, inputs, layers) for number in range(len(layering.terms))]
         self._families = families = Families(terms)
         moments = families.layers.by_field(families.features.transposed(x))
 
@@ -55,13 +56,18 @@ class LayeredSlopes:
         def pull(number: int, columns: Tensor) -> Tensor:
             return layering.cells(number, inputs).coefficients.times_columns(columns).T
 
-        self._parts = []
+        self._parts, self._loaded = [], []
         for number, term in enumerate(terms):
             span = families.spans[term.cells.family]  # type: ignore[union-attr]
             by_core = partial(pull, number, moments[:, span].T.contiguous())
             shaping, changes = slopes(by_core, free)
             ways = torch.cat([by_core()[None], changes * sizes(number)[:, None]]).movedim(0, -1)
             self._parts.append((span, ways, *slopes(partial(sizes, number), free), shaping))
+            if number in layering.loaded:
+                # A series' own field has its moments.
+                pulled = by_core()[: len(x)] * sizes(number)[layering.loaded_fields(number)].mean()
+                loadings = partial(layering.loadings, number)
+                self._loaded.append((span, pulled, loadings(), *slopes(loadings, free)))
 
     def along(self, moves: Tensor) -> Tensor:
         """From rows (R, H) to cells (R, L, A, T)."""
@@ -70,4 +76,8 @@ class LayeredSlopes:
         for span, ways, sizing, by_size, shaping in self._parts:
             amounts = (moves[:, sizing] @ by_size).T[:, None], moves[:, shaping].T.expand(len(fields), -1, -1)
             fields[:, span] += ways @ torch.cat(amounts, dim=1)
-        return features.apply(layers.by_series(fields).movedim(-1, 0))
+        sums = layers.by_series(fields).movedim(-1, 0)
+        for span, pulled, loadings, numbers, by_loading in self._loaded:
+            change = torch.tensordot(moves[:, numbers], by_loading, dims=1)
+            sums[..., span] += change @ (loadings.T @ pulled) + loadings @ (change.mT @ pulled)
+        return features.apply(sums)

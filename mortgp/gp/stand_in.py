@@ -98,7 +98,7 @@ class StandIn:
             torch.where(self.observed, self.process.likelihood.variance(self.deaths) * self.trust**2, 0)
         )
         family = Family(torch.stack(sizes, dim=1), torch.stack(cores))
-        weight = self.seen / torch.where(self.seen, noise, 1)
+        weight, layers = self.seen / torch.where(self.seen, noise, 1), self.layering.layers
 
         def factorised() -> Regression:
             whole = (
@@ -106,7 +106,7 @@ class StandIn:
                 if (shocks := self.layering.shocks)
                 else family
             )
-            return Regression(self.layering.layers, [whole], self._features, weight)
+            return Regression(layers, [whole], self._features, weight)
 
         return factorised
 

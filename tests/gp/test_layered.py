@@ -5,7 +5,7 @@ import torch
 from mortgp.gp.means import Mean, Polynomial
 from mortgp.gp.solvers import fronts, layered
 from mortgp.gp.solvers.expansions import Expanded, Features, LayeredMatrix, Reduced, VaryingMatrix
-from mortgp.gp.solvers.layers import Layers
+from mortgp.gp.solvers.layers import Layers, grouping
 from tests.gp.oracle import assert_equals_dense, leaf, mask, rbf
 from tests.gp.simulated import grid_of
 
@@ -22,15 +22,29 @@ SHARING = {
 @pytest.mark.parametrize("sharing", SHARING)
 @pytest.mark.parametrize("gaps", ["none", "mixed"])
 def test_equals_dense(sharing, gaps, monkeypatch):
+    check_against_dense(sharing, gaps, monkeypatch)
+
+
+@pytest.mark.parametrize(("sharing", "by"), [("crossed", "country"), ("nested", "series")])
+def test_equals_dense_with_loadings(sharing, by, monkeypatch):
+    check_against_dense(sharing, "mixed", monkeypatch, by)
+
+
+def check_against_dense(sharing, gaps, monkeypatch, loadings_by=None):
     monkeypatch.setattr(layered, "MIN_YEARS_AT_ONCE", 1)
     if gaps == "mixed":
         monkeypatch.setattr(fronts, "VALUES_AT_ONCE", 2000)
     rng, grid = np.random.default_rng(0), grid_of(4, 3, country=3, sex=2, cause=2)
     grid = type(grid)(grid.factors, grid.keys[:3] + grid.keys[5:], grid.ages, grid.years)
-    layers = Layers.of(grid, SHARING[sharing])
+    layers, leaves = Layers.of(grid, SHARING[sharing]), []
+    if loadings_by:
+        loadings = rng.normal(size=(len(grid.keys), 2))
+        leaves = [leaf(loadings[list(grouping(grid, ["country"]))] if loadings_by == "country" else loadings)]
+        layers = layers.with_loadings(leaves[0])
     sd, scales = leaf(rng.uniform(0.05, 0.2, (3, len(layers.layer)))), leaf([0.3, 0.1, 0.08])
     basis = torch.linalg.qr(torch.tensor(rng.normal(size=(4, 2))))[0]
     roots = torch.tensor(rng.normal(0, 0.1, (len(layers.layer), 5, 2)))
+    roots[layers.grouped :] = 0
 
     def terms(inputs):
         span = torch.block_diag(basis, torch.eye(len(inputs.age) - 4))
@@ -50,7 +64,7 @@ def test_equals_dense(sharing, gaps, monkeypatch):
 
     noise, observed = leaf(rng.uniform(0.002, 0.02, grid.shape)), mask(gaps, grid.shape, rng)
     mean = Polynomial(["intercept"], ["age_slope"]) if sharing in ("nested", "apart") else Mean()
-    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales], noise, mean, observed, rng)
+    assert_equals_dense(layered.LayeredSolver, terms, [sd, scales, *leaves], noise, mean, observed, rng)
 
 
 def test_more_series_add_nodes_but_make_none_larger():
@@ -60,3 +74,11 @@ def test_more_series_add_nodes_but_make_none_larger():
 
     # A country's field, and sexes + causes - 1 bundles; with many causes, they and the countries change places.
     assert largest(country=5, cause=3) == largest(country=50, cause=3) == largest(country=3, cause=50) == 6
+
+
+def test_loadings_by_country_enlarge_only_the_root():
+    grid = grid_of(1, 1, country=9, sex=2, cause=3)
+    plain = Layers.of(grid, SHARING["crossed"])
+    loadings = np.random.default_rng(0).normal(size=(9, 2))[list(grouping(grid, ["country"]))]
+    before, after = ([x.size for x in y.tree[0].walk()] for y in (plain, plain.with_loadings(leaf(loadings))))
+    assert after == [before[0] + 2, *before[1:]]

@@ -24,6 +24,7 @@ class Costs:
     def step(self) -> float:
         """Floating-point operations in a likelihood and its gradient."""
         by_node = sum(p**3 + 4 * p * p * n + 3 * p * n * n + p * n for p, n in self._shapes())
+        by_node += self.layers.loaded * sum(p * p + 2 * p * n + 2 for p, n in self._shapes())
         return by_node * sum(self.sizes) ** 3 + 5 * len(self.layers.layer) * sum(x**3 for x in self.sizes)
 
     def solve(self) -> float:

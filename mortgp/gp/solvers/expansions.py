@@ -148,8 +148,10 @@ class LayeredMatrix(TermMatrix):
     @classmethod
     def of(cls, cells: Reduced | Expanded, layers: Layers, sd: Tensor) -> "LayeredMatrix":
         series = len(layers.fields)
-        loadings = sd.new_tensor(layers.membership[:, series:]) * sd[series:]
-        return cls(cells, loadings, sd[:series].square(), layers=layers, sd=sd)  # type: ignore[arg-type]
+        members = sd.new_tensor(layers.membership[:, series : layers.grouped])
+        if layers.loaded:
+            members = torch.cat([members, layers.loadings], dim=1)
+        return cls(cells, members * sd[series:], sd[:series].square(), layers=layers, sd=sd)  # type: ignore[arg-type]
 
     def parts(self) -> dict[str, TermMatrix]:
         return {

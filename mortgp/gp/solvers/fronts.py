@@ -3,6 +3,7 @@
 A node is a group of series, and eliminates the fields that only they have. What its data say of the other fields is a
 quadratic form in a few sums of those, here called bundles: a country by sex has two, `all + female` and `all + male`.
 The bundles are linearly independent, so a country by sex and cause has sexes + causes - 1 of them.
+Fields with loadings belong to the root, and add no bundle to a node whose series all have the same loadings.
 """
 
 from collections import defaultdict
@@ -43,9 +44,12 @@ class Node:
             yield from child.walk()
 
 
-def tree(fields: np.ndarray) -> list[Node]:
-    """The roots, for the `fields` (series, layers) of `Layers`. A layer joins the groups that share its fields."""
-    count, layers = fields.shape
+def tree(fields: np.ndarray, loadings: np.ndarray) -> list[Node]:
+    """The roots, for the `fields` and `loadings` of `Layers`. A layer joins the groups that share its fields."""
+    (count, layers), loaded = fields.shape, loadings.shape[1]
+    if loaded and layers == 1:  # a lone series
+        leaf = Node(fields[0], np.arange(1))
+        return [Node(1 + np.arange(loaded), np.arange(0), [(leaf, loadings)])]
     groups, levels = np.arange(count), [(np.arange(count), [0])]
     for layer in range(1, layers):
         links = sparse.coo_array((np.ones(count), (groups, fields[:, layer])), shape=(fields.max() + 1,) * 2)
@@ -60,17 +64,24 @@ def tree(fields: np.ndarray) -> list[Node]:
         for node in nodes:
             children[groups[node.bundles[0]]].append(node)
         nodes = [
-            _parent(found, np.unique(members[groups == group]), fields, own[-1] + 1)
+            _parent(found, np.unique(members[groups == group]), fields, own[-1] + 1, loadings)
             for group, found in children.items()
         ]
     return nodes
 
 
-def _parent(children: list[Node], own: np.ndarray, fields: np.ndarray, first_left: int) -> Node:
+def _parent(
+    children: list[Node], own: np.ndarray, fields: np.ndarray, first_left: int, loadings: np.ndarray
+) -> Node:
     series = np.concatenate([child.bundles for child in children])
     has_own = (fields[series, :, None] == own).any(axis=1)
     left = fields[series, first_left:]
     sums = (left[..., None] == np.unique(left)).any(axis=1).astype(float)
+    if left.size:
+        sums = np.c_[sums, loadings[series]]
+    else:
+        own = np.r_[own, fields.max() + 1 + np.arange(loadings.shape[1])]
+        has_own = np.c_[has_own, loadings[series]]
     bundles, by_bundle = series[:0], np.zeros((len(series), 0))
     if sums.size:
         triangle, order = linalg.qr(sums.T, mode="r", pivoting=True)

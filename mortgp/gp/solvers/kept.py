@@ -34,7 +34,7 @@ def regression(layers: Layers, families: list[Family], features: Features, weigh
 
 def _values(layers: Layers, families: list[Family], features: Features, weight: Tensor) -> list[Tensor]:
     priors = [x for family in families for x in family.values()]
-    return [torch.from_numpy(layers.fields), features.index, features.value, weight, *priors]
+    return [torch.from_numpy(layers.fields), layers.loadings, features.index, features.value, weight, *priors]
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -17,10 +17,13 @@ class Layers:
     """From the finest, in which each series is on its own, to the coarsest.
 
     `factors[i]` are those that layer i tells apart, and `fields[l, i]` numbers series l's field in it.
+    After those come any loaded fields, which count as one more layer: series l has `loadings[l, q]` times field q.
+    They need a layer that all series share.
     """
 
     factors: tuple[tuple[str, ...], ...]
     fields: np.ndarray
+    loadings: Tensor = field(default_factory=lambda: torch.empty(0, 0, device="cpu"))
     _fronts: dict[tuple[int, torch.device], list[Front]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -33,9 +36,23 @@ class Layers:
         starts = np.cumsum([0, *(max(groups) + 1 for groups in order[:-1])])
         return cls(tuple(found[groups] for groups in order), np.array(order).T + starts)
 
+    def with_loadings(self, loadings: Tensor) -> "Layers":
+        return Layers(self.factors, self.fields, loadings)
+
+    @property
+    def loaded(self) -> int:
+        """How many fields have loadings."""
+        return self.loadings.shape[1]
+
+    @property
+    def grouped(self) -> int:
+        """How many have none."""
+        return int(self.fields.max()) + 1
+
     @property
     def names(self) -> list[str]:
-        return ["own", *(" and ".join(factors) or "all" for factors in self.factors[1:])]
+        shared = (" and ".join(factors) or "all" for factors in self.factors[1:])
+        return ["own", *shared, *(["loaded"] if self.loaded else [])]
 
     def position(self, groups: Sequence[int]) -> int:
         """Of the layer that parts the series so."""
@@ -44,16 +61,17 @@ class Layers:
     @cached_property
     def layer(self) -> np.ndarray:
         """Of each field."""
-        return np.searchsorted(self.fields.max(axis=0), np.arange(self.fields.max() + 1))
+        return np.searchsorted(self.fields.max(axis=0), np.arange(self.grouped + self.loaded))
 
     @cached_property
     def membership(self) -> np.ndarray:
-        """1 where a series has a field, (series, fields)."""
-        return (self.fields[:, self.layer] == np.arange(len(self.layer))).astype(float)
+        """1 where a series has a field, or its loading on it: (series, fields)."""
+        groups = self.fields[:, self.layer[: self.grouped]] == np.arange(self.grouped)
+        return np.c_[groups, self.loadings.detach().cpu().numpy()] if self.loaded else groups.astype(float)
 
     @cached_property
     def tree(self) -> list[Node]:
-        return tree(self.fields)
+        return tree(self.fields, self.membership[:, self.grouped :])
 
     def fronts(self, block: int, device: torch.device) -> list[Front]:
         """The tree in batches, for fields whose covariances have `block` values each."""
@@ -66,6 +84,8 @@ class Layers:
         total = x[: len(self.fields)].clone()
         for fields in torch.tensor(self.fields.T[1:], device=x.device):
             total += x[fields]
+        if self.loaded:
+            total += torch.tensordot(self.loadings, x[self.grouped :], dims=1)
         return total
 
     def by_field(self, x: Tensor) -> Tensor:
@@ -73,6 +93,8 @@ class Layers:
         total = x.new_zeros(len(self.layer), *x.shape[1:])
         for fields in torch.tensor(self.fields.T, device=x.device):
             total.index_add_(0, fields, x)
+        if self.loaded:
+            total[self.grouped :] = torch.tensordot(self.loadings.T, x, dims=1)
         return total
 
 

@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from mortgp.gp.solvers.base import LOG_TWO_PI
+from mortgp.gp.solvers.base import LOG_TWO_PI, pieces
 from mortgp.gp.solvers.elimination import Elimination, Marginal
 from mortgp.gp.solvers.expansions import Features
 from mortgp.gp.solvers.layers import Layers
@@ -78,7 +78,7 @@ class Regression:
         return weighted.flatten(1) @ x.flatten(1).T - explained.T @ explained
 
     def log_likelihood(self, y: Tensor) -> Tensor:
-        """Of y (L, copies, A, T); differentiable once in y, the sizes, the cores and the weights.
+        """Of y (L, copies, A, T); differentiable once in y, the sizes, the cores, the weights and the loadings.
 
         With r the residual and x the fields' means, `y'K^-1 y = r' weight r + x'C^-1 x`. Their errors cancel in it.
         """
@@ -144,7 +144,25 @@ class Regression:
         for family, precision, pull in zip(self.families, precisions, self.pulls(means), strict=True):
             slope = precision.addcmul(pull, pull.mT, value=-1).flatten(1)
             tangent = tangent + (family.sizes * (slope @ family.cores.flatten(1).T)).sum()
+        if self.layers.loadings.requires_grad:
+            tangent = tangent + (self.layers.loadings * self._by_loadings(residual, means)).sum()
         return tangent
+
+    @torch.no_grad()
+    def _by_loadings(self, residual: Tensor, means: Tensor) -> Tensor:
+        """The deviance's gradient: with f a loaded field, `2 E[(fit - y)' weight Phi f]` over the posterior.
+
+        The loaded fields are eliminated last, so their own normals make all of their covariance with other fields.
+        """
+        layers, (_, copies, m, _) = self.layers, means.shape
+        moments, gram = self.features.transposed(self.weight * residual), self.features.gram(self.weight)
+        slope = -moments.flatten(1) @ means[layers.grouped :].flatten(1).T
+        for units in pieces(means.new_ones(layers.loaded * m).diag(), means.shape[:3]):
+            z = means.new_zeros(len(means), copies, m, len(units))
+            z[layers.grouped :] = units.T.reshape(layers.loaded, 1, m, -1)
+            x = self.elimination.scatter(z)
+            slope += (gram @ layers.by_series(x)).flatten(1) @ x[layers.grouped :].flatten(1).T
+        return 2 * slope
 
     def _add_prior(self, fields: Tensor, precision: Tensor) -> None:
         for number, (family, span) in enumerate(zip(self.families, self.spans, strict=True)):

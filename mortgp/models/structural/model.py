@@ -19,7 +19,7 @@ from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.first_release import is_first
-from mortgp.gp.layering import is_layered
+from mortgp.gp.layering import can_be_layered
 from mortgp.gp.parts import KernelOption
 from mortgp.gp.structure import products
 from mortgp.gp.tuning import Tuning
@@ -107,7 +107,7 @@ class Structural(Converging, Recipe):
         return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
 
     def _takes_shocks(self) -> bool:
-        return not self.extra_kernel or is_layered(products(self.extra_kernel.build()))
+        return not self.extra_kernel or can_be_layered(products(self.extra_kernel.build()))
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
         first, *others = [*kernels, self.extra_kernel.build()] if self.extra_kernel else kernels

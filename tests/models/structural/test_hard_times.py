@@ -136,7 +136,8 @@ def test_shocks_need_the_layered_solver():
     low_rank = kernels.Term(kernels.LowRank(1), "rbf", "rbf")
     with pytest.raises(mg.MortgpError, match="layered solver"):
         mg.models.GP(kernel=[low_rank, kernels.Shocks()]).fit(simulated())
-    fitted = mg.models.Structural(extra_kernel=low_rank, max_iterations=1).fit(
+    joint = kernels.Term(kernels.LowRank(1), cells="matern52")
+    fitted = mg.models.Structural(extra_kernel=joint, max_iterations=1).fit(
         simulated().select(years=(2014, 2019))
     )
     assert "no large shocks are sought" in fitted.notices[-1]

@@ -31,6 +31,7 @@ BUILT_IN = {
     "slfm": "mortgp.models.gp.slfm:SLFM",
     "sogp": "mortgp.models.gp.sogp:SOGP",
     "structural": "mortgp.models.structural.model:Structural",
+    "deep": "mortgp.models.deep.model:Deep",
     "gp": "mortgp.gp.model:GP",
     "stack": "mortgp.models.stack:Stack",
     "reconciled": "mortgp.models.reconciled:Reconciled",

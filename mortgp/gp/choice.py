@@ -17,7 +17,7 @@ SMALL_LATENT = 2_000_000
 _SOLVERS = {kind.name: kind for kind in (KroneckerSolver, LayeredSolver, LatentSolver, DenseSolver)}
 _NEEDS = {
     "kronecker": "one separable kernel and noise by series",
-    "layered": "terms by group, and any with loadings, each over age alone, separable in age and year, or a CohortEffect",
+    "layered": "terms by group (and any with loadings), each over age alone, separable, or a CohortEffect",
     "latent": "terms that are each a kernel over series times one over cells",
 }
 

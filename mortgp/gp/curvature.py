@@ -68,7 +68,7 @@ def information(stand_in: StandIn) -> Tensor:
     between = sparse.bsr_array((blocks.cpu().numpy() / 2, np.arange(fields), np.arange(fields + 1))).tocsr()
     by_field = np.arange(fields * len(jacobians)).reshape(-1, fields).T.ravel()
     whole = sparse.vstack(jacobians, format="csr")[by_field]
-    return pull.new_tensor((whole.T @ (between @ whole)).toarray())
+    return stand_in.share * pull.new_tensor((whole.T @ (between @ whole)).toarray())
 
 
 def _in_widest_fields(layers: Layers, change: Tensor) -> Tensor:

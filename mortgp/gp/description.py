@@ -1,5 +1,6 @@
 """A process's parameters, labelled and in the user's units; and its mean forecast, term by term."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -69,6 +70,12 @@ def split(
         [[by_part.get(name, np.zeros(grid.shape)) for name in names] for by_part in found.values()]
     )
     return grid.label(values, ["term", "part"]).assign_coords(term=list(found), part=names)
+
+
+def with_variants(terms: xr.DataArray) -> xr.DataArray:
+    """A `split` in which the variants of a structural term count with it."""
+    names = [re.sub("_(irregular|by_sex|by_population)$", "", x) for x in terms["term"].to_numpy().tolist()]
+    return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
 
 
 def _summands(kernel: Kernel) -> Iterator[Kernel]:

@@ -32,7 +32,7 @@ CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
 @torch.no_grad()
 def fit_shocks(process: Process) -> None:
     """Set the variances of its `Shocks`, if it has any. Do it before a search widens the other terms."""
-    if not any(isinstance(module, Shocks) for module in process.modules()):
+    if not any(isinstance(module, Shocks) and not module.settled for module in process.modules()):
         return
     if not process.layering or not (shocks := process.layering.shocks):
         raise MortgpError(

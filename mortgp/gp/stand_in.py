@@ -4,6 +4,9 @@ The ages of each series and year are summed up in a few modes `p'y`. The modes a
 and under the typical noise, and nearly so under the model. Each has its exact distribution, with every term, and the
 stand-in multiplies their likelihoods as if they were independent. That is a composite likelihood (Varin et al.,
 2011): it is less precise than the whole one, but its gradient is zero on average at the true values.
+
+Such modes spread over all ages, and so hardly show where in age a term is large. If a kernel is `local_in_age`, the
+means of bands of ages are further modes. The data are then seen twice, and each mode counts half.
 """
 
 from collections.abc import Callable, Collection
@@ -25,6 +28,7 @@ MAX_SMOOTH_MODES = 14
 ROUGH_MODES = 4  # they show the noise, the cohorts and what is irregular in age
 MAX_VALUES = 2_500_000  # in the covariances of all fields and modes; a larger table gets fewer modes
 MIN_MODES = 6
+MAX_BANDS = 12
 MAX_NOISE = 4.0  # times what is typical of its series and its age; a cell with more counts only in part
 MIN_SEEN = (
     0.5  # of a mode's typical noise, in the cells that count; a year with less is left out of that mode
@@ -47,6 +51,9 @@ class StandIn:
         modes = _modes(reference_kernel(self.inputs.grid, process.kernel).to(y), by_age, smooth)
         affordable = MAX_VALUES // (len(self.layering.layers.layer) * self.inputs.shape[2] ** 2)
         self.modes = modes[_thinned(len(modes), max(affordable, MIN_MODES))][:max_modes]
+        self.share = 1.0  # of its likelihood, that a mode counts with
+        if not max_modes and any(getattr(x, "local_in_age", False) for x in process.kernel.modules()):
+            self.modes, self.share = torch.cat([self.modes, _bands(by_age)]), 0.5
         self.trust = _trust(weight, by_age[:, None])
         self.seen = self.noise(self.trust / by_age[:, None]) >= MIN_SEEN
         if len(process.basis.functions):
@@ -112,7 +119,7 @@ class StandIn:
 
     def log_likelihood(self) -> Tensor:
         """The composite one, differentiable once."""
-        return self.factorised().log_likelihood(self.y)
+        return self.share * self.factorised().log_likelihood(self.y)
 
     def record(self) -> dict[str, int]:
         """How many modes it has, and how many missing cells it filled in for them."""
@@ -142,6 +149,12 @@ def _modes(kernel: Tensor, weight: Tensor, smooth: int) -> Tensor:
     vectors = torch.linalg.eigh(root[:, None] * kernel * root)[1].flip(1)
     rough = np.geomspace(smooth, ages, ROUGH_MODES, endpoint=False).round().astype(int).tolist()
     return (root[:, None] * vectors[:, sorted(x for x in {*range(smooth), *rough} if x < ages)]).T
+
+
+def _bands(weight: Tensor) -> Tensor:
+    """As rows: weighted sums of neighbouring ages. Their noise is one."""
+    each = weight.diag().tensor_split(min(len(weight), MAX_BANDS))
+    return torch.stack([rows.sum(dim=0) / rows.sum().sqrt() for rows in each])
 
 
 def _thinned(count: int, kept: int) -> list[int]:

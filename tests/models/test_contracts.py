@@ -30,6 +30,7 @@ CASES = {
     "icm-poisson": {"rank": 1, "likelihood": "poisson", **BRIEF},
     "gp": {"kernel": kernels.ICMKernel(1, year=kernels.RandomWalk(), diagonal=True), "restarts": 0},
     "structural": {"age_basis": 3, "max_iterations": 3},
+    "deep": {"age_basis": 3, "max_iterations": 2, "folds": 1, "tuning": "stand_in"},
     "stack": {"models": ["lee_carter", {"name": "sogp", **BRIEF}, "random_walk"], "folds": 1},
     "slfm": {"rank": 2, **BRIEF},
     "lmc": {"rank": 1, "noise": "counts", **BRIEF},

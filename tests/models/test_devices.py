@@ -17,6 +17,7 @@ CASES = {
     "slfm": {"rank": 2, **SHORT},
     "deep_icm": {"max_steps": 2, **SHORT},
     "structural": {"age_basis": 2, "max_iterations": 1, "shock_years": [2015]},
+    "deep": {"age_basis": 2, "max_iterations": 1, "folds": 1, "tuning": "stand_in"},
     "adapt": {"rank": 1, "restarts": 0, "age_lambda": 1e-4, "year_lambda": 1e-4},
     "dmp_ap": {"inference": "laplace"},
     "dmp_lc": {"inference": "laplace"},

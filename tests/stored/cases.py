@@ -72,6 +72,7 @@ SECOND = {
     "full_rank-nuts": NUTS,
     "multilevel_icm": ONCE,
     "deep_icm": DEEP,
+    "deep": {"by": ["sex", "cause"], "rank": 1, "hidden": 3, "folds": 1, "min_gain": 0, "tuning": "stand_in"},
     "structural-shock": {"share": ["sex"], "age_basis": 2, "change_points": [{"year": 2005, "sex": "male"}]},
     "lee_carter": {},
     "li_lee-deaths": {

@@ -7,6 +7,7 @@ from mortgp.gp.kernels.changes import Chosen, SlopeChange, Step
 from mortgp.gp.kernels.deep import Embedded, Warped, perceptron
 from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
+from mortgp.gp.kernels.learned import AgeNetwork, Factors, Shaped
 from mortgp.gp.kernels.moving import Moving
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
 from mortgp.gp.kernels.shocks import Shocks
@@ -14,6 +15,7 @@ from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, S
 from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, WhiteNoise
 
 __all__ = [
+    "AgeNetwork",
     "AgeYear",
     "AxisKernel",
     "ByFactor",
@@ -22,6 +24,7 @@ __all__ = [
     "Correlation",
     "Drift",
     "Embedded",
+    "Factors",
     "Hierarchy",
     "ICMKernel",
     "Improvement",
@@ -36,6 +39,7 @@ __all__ = [
     "RandomWalk",
     "SLFMKernel",
     "SeriesKernel",
+    "Shaped",
     "Shared",
     "Shocks",
     "SlopeChange",

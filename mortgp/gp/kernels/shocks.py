@@ -46,6 +46,7 @@ class Shocks(Kernel):
     variance: Tensor
     seen: Tensor  # on (field, year)
     layers: Layers
+    settled = False  # whether its variances are to stay as they are
 
     def __init__(
         self,

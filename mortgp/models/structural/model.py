@@ -1,6 +1,5 @@
 """A Gaussian process whose terms are the ways in which mortality moves."""
 
-import re
 from dataclasses import replace
 from typing import Literal
 
@@ -18,6 +17,7 @@ from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
 from mortgp.gp.change_points import ChangePoints
+from mortgp.gp.description import with_variants
 from mortgp.gp.first_release import is_first
 from mortgp.gp.layering import can_be_layered
 from mortgp.gp.parts import KernelOption
@@ -99,12 +99,7 @@ class Structural(Converging, Recipe):
         )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
-        """Variants of a term count with it."""
-        terms = super().split_terms(data, estimate, horizon)
-        names = [
-            re.sub("_(irregular|by_sex|by_population)$", "", x) for x in terms["term"].to_numpy().tolist()
-        ]
-        return terms.assign_coords(term=names).groupby("term").sum().sel(term=list(dict.fromkeys(names)))
+        return with_variants(super().split_terms(data, estimate, horizon))
 
     def _takes_shocks(self) -> bool:
         return not self.extra_kernel or can_be_layered(products(self.extra_kernel.build()))

@@ -5,6 +5,7 @@ from mortgp.report.plots.changes import change_chart
 from mortgp.report.plots.dependence import correlation_matrix, dendrogram, loading_chart
 from mortgp.report.plots.factors import factor_chart
 from mortgp.report.plots.fans import fan_chart, life_expectancy_chart
+from mortgp.report.plots.learned import learned_chart
 from mortgp.report.plots.scores import calibration_chart, scores_by_horizon
 from mortgp.report.plots.shares import share_chart
 from mortgp.report.plots.shocks import shock_chart
@@ -20,6 +21,7 @@ __all__ = [
     "factor_chart",
     "fan_chart",
     "improvement_map",
+    "learned_chart",
     "life_expectancy_chart",
     "loading_chart",
     "residual_map",

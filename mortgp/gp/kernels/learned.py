@@ -1,0 +1,129 @@
+"""Who moves with whom, and which ages move most, learned under priors that hold them near the plain model."""
+
+import numpy as np
+import torch
+import xarray as xr
+from gpytorch import Module
+from torch import Tensor
+
+from mortgp.data import Grid, MortalityData
+from mortgp.errors import MortgpError, require_whole
+from mortgp.gp.kernels.ages import Tilted
+from mortgp.gp.kernels.base import KernelName
+from mortgp.gp.kernels.normal import add_normals
+from mortgp.gp.kernels.series import MAX_RANK, SeriesKernel, principal_axes
+from mortgp.gp.solvers.layers import grouping
+from mortgp.gp.start import Start
+
+LAG = 3  # years, over which the changes are taken that the loadings start from
+START_SIZE = 0.7  # of the loadings, in their prior's standard deviations
+COMMON_SPREAD, OWN_SPREAD = 0.25, 0.125  # of an output weight: one that kernels share, and a kernel's own
+SHIFT_SPREAD, WIDTH, WIDTH_SPREAD = 0.5, 0.7, 0.3  # of a hidden unit; the first two in the units' spacing
+UNIT_AGE = 65.0
+
+
+class Factors(SeriesKernel):
+    """`B = W W'`, where the series of a level of some factors have the same `rank` loadings.
+
+    Each loading has the prior `N(0, sd^2)`. They start from the principal components of the levels' changes over the
+    years, around the change of all.
+
+    Args:
+        by: The factors, such as `"country"`.
+    """
+
+    level: Tensor
+
+    def __init__(self, *by: str, rank: int = 2, sd: float = 0.01) -> None:
+        super().__init__()
+        require_whole("rank", rank, 1, MAX_RANK)
+        if not by or not all(isinstance(factor, str) for factor in by):
+            raise MortgpError(f"Factors takes the names of factors, as in Factors('country'); got {by}.")
+        if not sd > 0:
+            raise MortgpError(f"sd must be positive; got {sd!r}.")
+        self.by, self.rank, self.sd = by, rank, sd
+
+    def extra_repr(self) -> str:
+        return f"{', '.join(self.by)}, rank={self.rank}"
+
+    def begin(self, start: Start) -> None:
+        level = np.array(grouping(start.grid, self.by))
+        if self.rank > (count := int(level.max()) + 1):
+            start.notices.append(f"With {count} levels, rank {count} was used, not {self.rank}.")
+        first = START_SIZE * _components(start.data, level)[:, : self.rank]
+        self.register_buffer("level", torch.tensor(level), persistent=False)
+        add_normals(self, "raw", first.size)
+        self.raw.copy_(torch.tensor(first + 0.5 * start.scatter(*first.shape)).flatten())
+
+    def loadings(self) -> Tensor:
+        return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
+
+    def describe(self, grid: Grid) -> xr.Dataset:
+        axes = principal_axes(self.loadings().cpu().numpy())
+        return xr.Dataset({"loading": (("series", "latent"), axes)}, {"latent": np.arange(axes.shape[1]) + 1})
+
+
+class AgeNetwork(Module):
+    """A layer of tanh units of age, spread evenly at first, and their weights in the log size of `Shaped` kernels."""
+
+    span = (0.0, 1.0)  # of the stretched ages
+
+    def __init__(self, hidden: int = 8) -> None:
+        super().__init__()
+        require_whole("hidden", hidden, 1, 1000)
+        self.hidden = hidden
+        for name in ("shift", "width", "weight"):
+            add_normals(self, name, hidden)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The hidden units, from (..., 1) to (..., hidden)."""
+        place = (x - self.span[0]) / self.span[1] * self.hidden
+        centres = torch.arange(self.hidden, device=x.device) + 0.5 + SHIFT_SPREAD * self.shift
+        return ((place - centres) / (WIDTH * (WIDTH_SPREAD * self.width).exp())).tanh()
+
+
+class Shaped(Tilted):
+    """A `Tilted` kernel whose log size over age also has the output of a network, which is zero at first and at 65.
+
+    Kernels with one `network` share its hidden units and most of its output. All weights have normal priors.
+    """
+
+    local_in_age = True  # so the stand-in looks at bands of ages too
+
+    def __init__(
+        self,
+        network: AgeNetwork,
+        lengthscale: float = 40.0,
+        kernel: KernelName = "matern52",
+        *,
+        open_group: bool = False,
+    ) -> None:
+        super().__init__(lengthscale, kernel, open_group=open_group)
+        self.network = network
+        add_normals(self, "weight", network.hidden)
+
+    def bind(self, start: Start) -> None:
+        super().bind(start)
+        ages = self.transform(self.weight.new_tensor(start.grid.ages.centres))
+        self.network.span = float(ages[0]), max(float(ages[-1] - ages[0]), 1.0)
+
+    def size(self, age: Tensor) -> Tensor:
+        units, at_unit = (self.network.forward(self.transform(x)) for x in (age, age.new_tensor([UNIT_AGE])))
+        weight = COMMON_SPREAD * self.network.weight + OWN_SPREAD * self.weight
+        return super().size(age) * ((units - at_unit) @ weight).exp()
+
+
+def _components(data: MortalityData, level: np.ndarray) -> np.ndarray:
+    """(levels, levels), largest first, each with a mean square of one. No level counts for more than the median one."""
+    lag, member = min(LAG, len(data.grid.years) - 1), np.eye(level.max() + 1)[level].T
+    log_rate = np.where(data.observed, data.log_rate.to_numpy(), np.nan)
+    change = log_rate[..., lag:] - log_rate[..., : log_rate.shape[2] - lag]
+    seen = np.isfinite(change)
+    weight = seen * (np.nan_to_num(data.deaths.to_numpy()[..., lag:]) ** 0.5 if data.has_counts else 1.0)
+    total = member @ weight.sum(axis=1)
+    paths = member @ (weight * np.nan_to_num(change)).sum(axis=1) / np.maximum(total, 1e-300)
+    paths = (total > 0) * (paths - paths.sum(axis=0) / np.maximum((total > 0).sum(axis=0), 1))
+    size = np.maximum(np.linalg.norm(paths, axis=1, keepdims=True), 1e-300)
+    paths *= np.minimum(np.median(size) / size, 1)
+    vectors = np.linalg.eigh(paths @ paths.T)[1][:, ::-1]
+    return vectors * np.where(vectors[0] < 0, -1, 1) * np.sqrt(len(paths))

@@ -36,9 +36,11 @@ def _levels(fitted: FittedModel) -> dict[str, int]:
 
 
 def _loadings(axes: Axes, fitted: FittedModel) -> None:
+    from scipy.cluster import hierarchy  # slow to import
+
     levels = _levels(fitted)
     values = 100 * fitted.parameters["factor_loading"].to_numpy()[list(levels.values())]
-    order = np.argsort(values[:, 0])
+    order = hierarchy.leaves_list(hierarchy.linkage(values, "average", optimal_ordering=True))
     for number, column in enumerate(values[order].T):
         style: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)], "markersize": 4 if number else 6}
         axes.plot(column, range(len(order)), "s" if number else "o", label=f"factor {number + 1}", **style)

@@ -11,10 +11,13 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
+from mortgp.data.covariates import Covariates
 from mortgp.data.coverage import (
     LEFT_OUT,
     Coverage,
     as_fields,
+    carried,
+    false_totals,
     having_lost,
     jointly,
     lost_in_record,
@@ -80,12 +83,14 @@ class MortalityData:
         exposure: np.ndarray | None = None,
         rate: np.ndarray | None = None,
         provenance: Provenance | None = None,
+        covariates: Covariates | None = None,
     ) -> None:
         factors = factor_order(grid.factors)
         keys = [tuple(key[grid.factors.index(name)] for name in factors) for key in grid.keys]
         order = sorted(range(len(keys)), key=keys.__getitem__)
         self.grid = replace(grid, factors=factors, keys=tuple(keys[i] for i in order))
         self.provenance = provenance or Provenance()
+        self.covariates = covariates.on(self.grid) if covariates else Covariates(self.grid)
         given = {"deaths": deaths, "exposure": exposure, "rate": rate}
         deaths, exposure, rate = (_checked(grid, name, values)[order] for name, values in given.items())
         np.multiply(rate, exposure, out=deaths, where=np.isnan(deaths))
@@ -106,7 +111,7 @@ class MortalityData:
         """
         frame, notices = agreeing(frame, has_unit=False)
         grid, arrays = arrays_from_frame(frame)
-        return plausible(cls(grid, **arrays, provenance=None).noting(*notices), check_rates)
+        return plausible(cls(grid, **arrays, provenance=None, covariates=None).noting(*notices), check_rates)
 
     def to_frame(self) -> pd.DataFrame:
         """The tidy table that `from_frame` reads; `rate` is included where counts do not give it."""
@@ -146,6 +151,12 @@ class MortalityData:
         return ~np.isnan(self.rate.to_numpy())
 
     @property
+    def new_series(self) -> np.ndarray:
+        """True for a series that has covariates and no observed cell."""
+        known = set().union(*self.covariates.values.values())
+        return np.array([key in known for key in self.grid.keys]) & ~self.observed.any(axis=(1, 2))
+
+    @property
     def has_counts(self) -> bool:
         """Whether every rate comes with its deaths and exposure."""
         return not np.isnan(self.exposure.to_numpy()[self.observed]).any()
@@ -172,10 +183,11 @@ class MortalityData:
         each with a notice.
         """
         data = self.take(self.grid.matching(factors))
+        new = data.new_series
         age_slice, age_notices = ages_within(data.grid.ages, ages)
         year_slice, year_notices = years_within(data.grid.years, data.observed[:, age_slice], years)
         data = data.take(ages=age_slice, years=year_slice)
-        filled = data.observed.any(axis=(1, 2))
+        filled = data.observed.any(axis=(1, 2)) | new
         if not filled.all():
             empty = listing(np.array(data.grid.labels)[~filled])
             data = data.take(np.flatnonzero(filled)).noting(f"{LEFT_OUT}{empty}.")
@@ -226,6 +238,8 @@ class MortalityData:
         ]
         kept = self.take(self.grid.matching({"cause": listed}))
         data = MortalityData.combine(sums).with_provenance(**as_fields(coverage_of(kept)))
+        if misnamed := false_totals(parts):
+            data = data.with_provenance(all_causes=False).noting(*misnamed)
         if left := [cause for cause in causes if cause not in listed]:
             return data.noting(f"In no group, so left out: {listing(left)}.")
         return data
@@ -260,14 +274,15 @@ class MortalityData:
         deaths, exposure, rate = (np.stack([x[rows].sum(axis=0) for rows in members]) for x in self._arrays())
         if factors != ["cause"]:
             self.require_counts(f"A sum over {listing(factors)}")
-            return self._rebuilt(grid, deaths, exposure, None).with_provenance(intact={})
+            coverage = carried(coverage_of(self), self.grid, grid, members)
+            return self._merged(grid, members, deaths, exposure, None).with_provenance(**as_fields(coverage))
         parts = [self._arrays()[1][rows] for rows in members]
         exposure = np.stack([np.fmax.reduce(part) for part in parts])
         differs = np.stack([np.fmin.reduce(part) for part in parts]) < exposure * (1 - 1e-4)
         if differs.any():
             where = grid.describe(np.argwhere(differs)[0])
             raise MortgpError(f"Causes cannot be added up: their exposures differ at {where}.")
-        return self._rebuilt(grid, deaths, exposure, rate).with_provenance(summed=True)
+        return self._merged(grid, members, deaths, exposure, rate).with_provenance(summed=True)
 
     @classmethod
     def combine(cls, parts: Sequence["MortalityData"]) -> "MortalityData":
@@ -284,14 +299,16 @@ class MortalityData:
         parts = [part.regroup_ages(shared_starts(part.grid.ages, groups)) for part in parts]
         grid = union([part.grid for part in parts])
         joined = np.full((3, *grid.shape), np.nan)
-        for part in parts:
+        for n, part in enumerate(parts):
             cells: Any = (slice(None), *overlap(part.grid, grid)[1])
             old, new = joined[cells], np.stack(part._arrays())
             taken, given = (~np.isnan(x[[0, 2]]).all(axis=0) for x in (old, new))  # by deaths or a rate
             if (twice := taken & given).any():
+                sources = part.provenance.sources  # one that an earlier part has too is likely of exposures
+                own = [x for x in sources if not any(x in other.provenance.sources for other in parts[:n])]
                 raise MortgpError(
                     f"Duplicate rows: {part.grid.describe(np.argwhere(twice)[0])} is in "
-                    f"{listing(part.provenance.sources) or 'one source'} and in an earlier one "
+                    f"{listing(own or sources) or 'one source'} and in an earlier one "
                     f"({twice.sum():,} repeated in all). Keep each cell in one source."
                 )
             joined[cells] = np.where(taken, old, np.where(given, new, np.fmax(old, new)))
@@ -301,8 +318,14 @@ class MortalityData:
                 name: jointly([x, coverage.get(name, True)]) for name, x in coverage_of(part).items()
             }
         provenance = replace(Provenance.joined([part.provenance for part in parts]), **as_fields(coverage))
+        known = Covariates.joined(grid, [part.covariates for part in parts])
         data = MortalityData(
-            grid, deaths=joined[0], exposure=joined[1], rate=joined[2], provenance=provenance
+            grid,
+            deaths=joined[0],
+            exposure=joined[1],
+            rate=joined[2],
+            provenance=provenance,
+            covariates=known,
         )
         if any(hasattr(part, "amounts") for part in parts):
             data = data.noting(
@@ -319,9 +342,24 @@ class MortalityData:
         if factor in self.grid.factors:
             raise MortgpError(f"The data already have the factor '{factor}'.")
         keys = tuple((*key, str(level)) for key in self.grid.keys)
-        return self._rebuilt(
-            replace(self.grid, factors=(*self.grid.factors, factor), keys=keys), *self._arrays()
-        )
+        grid = replace(self.grid, factors=(*self.grid.factors, factor), keys=keys)
+        same = [[row] for row in range(len(keys))]  # one further level leaves the series in their order
+        data = self._merged(grid, same, *self._arrays())
+        return data.with_provenance(**as_fields(carried(coverage_of(self), self.grid, data.grid, same)))
+
+    def with_covariates(self, table: pd.DataFrame, *, new_series: bool = False) -> "MortalityData":
+        """Add what is known of the series, from a tidy table keyed by any of their factors, and perhaps `year`.
+
+        Every other column is a covariate: an attribute of series or, if it is numbers by year, a path.
+        With `new_series`, the table's series that the data lack are added, with no deaths, to be forecast.
+        """
+        data = self
+        if new_series:
+            further = self.covariates.further(table)
+            grid = replace(self.grid, keys=(*self.grid.keys, *further))
+            rows = (0, len(further)), (0, 0), (0, 0)
+            data = self._rebuilt(grid, *(np.pad(x, rows, constant_values=np.nan) for x in self._arrays()))
+        return data._knowing(data.covariates.with_table(table))._crediting(table)
 
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
@@ -359,7 +397,39 @@ class MortalityData:
     def _rebuilt(
         self, grid: Grid, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
     ) -> "MortalityData":
-        return MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        return MortalityData(
+            grid,
+            deaths=deaths,
+            exposure=exposure,
+            rate=rate,
+            provenance=self.provenance,
+            covariates=self.covariates,
+        )
+
+    def _merged(
+        self, grid: Grid, members: Any, deaths: np.ndarray, exposure: np.ndarray, rate: np.ndarray | None
+    ) -> "MortalityData":
+        """`_rebuilt` with other factors. `members` are the rows behind each of the grid's series."""
+        data = MortalityData(grid, deaths=deaths, exposure=exposure, rate=rate, provenance=self.provenance)
+        if not self.covariates:
+            return data
+        places = [grid.factors.index(name) for name in data.grid.factors]
+        rows = {tuple(key[i] for i in places): x for key, x in zip(grid.keys, members, strict=True)}
+        covariates, notices = self.covariates.moved(data.grid, [rows[key] for key in data.grid.keys])
+        return data._knowing(covariates).noting(*notices)
+
+    def _under(self, scenario: pd.DataFrame) -> tuple["MortalityData", list[str]]:
+        """With other paths after the last year, and their names."""
+        covariates, names = self.covariates.under(scenario)
+        return self._knowing(covariates)._crediting(scenario), names
+
+    def _crediting(self, table: pd.DataFrame) -> "MortalityData":
+        return self.with_provenance(sources={**self.provenance.sources, **table.attrs.get("sources", {})})
+
+    def _knowing(self, covariates: Covariates) -> "MortalityData":
+        data = object.__new__(type(self))
+        data.__dict__.update(self.__dict__, covariates=covariates.on(self.grid))
+        return data
 
     def _least_rate(self) -> np.ndarray:
         _, exposure, rate = self._arrays()
@@ -380,7 +450,8 @@ def coverage_of(data: MortalityData) -> Coverage:
 
 def to_stored(data: MortalityData) -> xr.Dataset:
     """The form in which fitted models and forecasts store their data."""
-    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance)})
+    known = {"covariates": data.covariates.record()} if data.covariates else {}
+    return with_record(data._dataset, {"factors": data.grid.factors, **asdict(data.provenance), **known})
 
 
 def from_stored(dataset: xr.Dataset) -> MortalityData:
@@ -394,9 +465,12 @@ def from_stored(dataset: xr.Dataset) -> MortalityData:
     grid = Grid(factors, keys, ages, range(int(dataset["year"][0]), int(dataset["year"][-1]) + 1))
     arrays = {name: dataset[name].to_numpy() for name in ("deaths", "exposure", "rate")}
     record |= {name: tuple(record.get(name, ())) for name in ("notices", "credits")}
-    if lost_in_record(record, grid):
-        record["all_causes"] = False
-    return MortalityData(grid, **arrays, provenance=Provenance(**record))
+    known = Covariates.restored(grid, record.pop("covariates", {}))
+    data = MortalityData(grid, **arrays, provenance=Provenance(**record), covariates=known)
+    lost, notices = lost_in_record(record, grid)
+    if lost:
+        data = data.with_provenance(**as_fields(coverage_of(data) | dict.fromkeys(lost, False)))
+    return data.noting(*notices)
 
 
 def _checked(grid: Grid, name: str, values: np.ndarray | None) -> np.ndarray:

@@ -15,6 +15,7 @@ from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
 from mortgp.gp.kernels.cells import AgeYear
+from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
@@ -41,6 +42,8 @@ def describe(process: Process, fit: Conditioned, coefficients: Coefficients | No
     own = [_described(process.likelihood, grid, ()), process.mean.describe(coefficients, process.inputs)]
     if process.mean.known is not None:
         own.append(_prefixed("mean", _described(process.mean.known, grid, ())))
+    if process.effects:
+        own.append(process.effects.describe(fit))
     whole = xr.Dataset(coords={"series": grid.labels})
     for part in (_stacked(plain), *named, _between_series(process, fit), *own):
         whole = _joined(whole, part)
@@ -61,6 +64,8 @@ def split(
             by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
+    for name, effect in process.effects.by_covariate(fit, inputs).items() if process.effects else ():
+        found.setdefault(name.partition("=")[0], {})[name if "=" in name else "covariate"] = effect
     if not sexes_cross:
         total = sum(part for by_part in found.values() for part in by_part.values())
         gap = found.setdefault("gap", {})
@@ -114,7 +119,7 @@ def _described(module: nn.Module, grid: Grid, columns: Columns, unit: float = 1.
         elif isinstance(module, Term) and not module.name and name == "age" and "lengthscale" in inner:
             inner = inner.rename(lengthscale="age_lengthscale")
         found = _joined(found, inner)
-    return found
+    return _joined(found, module.learned(grid)) if isinstance(module, Deep | Sized) else found
 
 
 def _names_itself(kernel: nn.Module) -> bool:

@@ -34,7 +34,7 @@ class Deep(Converging, Recipe):
     """`structural`, with a network for the sizes of its terms over age, and with learned factors over series.
 
     Each change is kept only if it gains in forecasts of the last training years. With none, the fit is `structural`'s.
-    The options that are not listed here are that model's.
+    The options that are not listed here are as in that model.
 
     Args:
         rank: How many factors; 0 tries none.

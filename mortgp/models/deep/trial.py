@@ -62,10 +62,7 @@ def up_to(data: MortalityData, origin: int) -> MortalityData:
     training = data.take(years=slice(end := data.grid.years.index(origin) + 1))
     hidden = (np.arange(end) >= end - _lateness(data)[:, None])[:, None]
     deaths, rate = (np.where(hidden, np.nan, x.to_numpy()) for x in (training.deaths, training.rate))
-    exposure = training.exposure.to_numpy()
-    return MortalityData(
-        training.grid, deaths=deaths, exposure=exposure, rate=rate, provenance=data.provenance
-    )
+    return training._rebuilt(training.grid, deaths, training.exposure.to_numpy(), rate)
 
 
 class Fold:

@@ -203,6 +203,8 @@ def _section(record: Mapping[str, Any]) -> Section:
             }
             for x in record["trials"]
         )
+    if "loadings" in record["kept"]:
+        text += " Small loadings can be kept by chance, and are no proof of clusters."
     if record["weight"] == trial.WEIGHTS[0]:
         text += (
             " The forecast is an even mixture with structural's, since the changed model alone did less well."

@@ -1,7 +1,7 @@
 """`MortalityData`: what every reader gives and every model takes."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -26,46 +26,13 @@ from mortgp.data.coverage import (
 from mortgp.data.grid import DIMS, Grid, factor_order
 from mortgp.data.joining import overlap, shared_starts, union
 from mortgp.data.plausibility import agreeing, implausible
+from mortgp.data.provenance import Provenance
 from mortgp.data.selection import ages_within, latest_known, years_within
 from mortgp.data.tidy import arrays_from_frame
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import record_of, with_record
 
 MIN_DEATHS = 0.5
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Where data came from and what was done to them."""
-
-    sources: Mapping[str, str] = field(default_factory=dict)  # file name -> SHA-256
-    notices: tuple[str, ...] = ()
-    simulated: bool = False
-    all_causes: bool | None = None  # whether the series hold every death; None if unknown
-    bridged_to: int | None = None  # the last year that comparability ratios carried into earlier ones
-    borrowed: bool = False  # whether the counts are a reference's, under a scheme's labels
-    credits: tuple[str, ...] = ()  # what the sources ask to be said wherever their data are shown
-    columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # file name -> header -> reading
-    intact: Mapping[str, bool | None] = field(default_factory=dict)  # `all_causes` where none was lost
-    summed: bool = False  # whether causes were added up
-
-    @classmethod
-    def joined(cls, records: Sequence["Provenance"]) -> "Provenance":
-        """The record of combined data. Different files of one name are told apart by their hashes."""
-        sources: dict[str, str] = {}
-        for name, digest in (item for record in records for item in record.sources.items()):
-            sources[name if sources.get(name, digest) == digest else f"{name} ({digest[:8]})"] = digest
-        return cls(
-            sources=sources,
-            notices=tuple(dict.fromkeys(notice for record in records for notice in record.notices)),
-            simulated=any(record.simulated for record in records),
-            all_causes=jointly(record.all_causes for record in records),
-            summed=any(record.summed for record in records),
-            bridged_to=max((record.bridged_to or 0 for record in records), default=0) or None,
-            borrowed=any(record.borrowed for record in records),
-            credits=tuple(dict.fromkeys(credit for record in records for credit in record.credits)),
-            columns={name: read for record in records for name, read in record.columns.items()},
-        )
 
 
 class MortalityData:
@@ -364,9 +331,7 @@ class MortalityData:
     def with_provenance(self, **changes: Any) -> "MortalityData":
         """The same numbers with fields of the provenance replaced. `all_causes` is said of every population."""
         changes = {"intact": {}, **changes} if "all_causes" in changes else changes
-        data = object.__new__(type(self))
-        data.__dict__.update(self.__dict__, provenance=replace(self.provenance, **changes))
-        return data
+        return self._sharing(provenance=replace(self.provenance, **changes))
 
     def noting(self, *notices: str) -> "MortalityData":
         """Log notices, and keep them with the data so that a run can repeat them."""
@@ -427,8 +392,12 @@ class MortalityData:
         return self.with_provenance(sources={**self.provenance.sources, **table.attrs.get("sources", {})})
 
     def _knowing(self, covariates: Covariates) -> "MortalityData":
+        return self._sharing(covariates=covariates.on(self.grid))
+
+    def _sharing(self, **changed: Any) -> "MortalityData":
+        """Data that share these arrays, with some attributes changed."""
         data = object.__new__(type(self))
-        data.__dict__.update(self.__dict__, covariates=covariates.on(self.grid))
+        data.__dict__.update(self.__dict__, **changed)
         return data
 
     def _least_rate(self) -> np.ndarray:

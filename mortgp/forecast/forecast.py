@@ -12,29 +12,21 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortgp.data import Grid, MortalityData
-from mortgp.data.grid import DIMS
-from mortgp.data.mortality import from_stored, to_stored
-from mortgp.errors import MortgpError, require_whole, unknown
-from mortgp.files import LargeArray, PathLike, opened_groups, record_of, save_groups, with_record
+from mortgp.errors import MortgpError, require_whole
+from mortgp.files import PathLike
 from mortgp.forecast.bands import band_table, quantiles
 from mortgp.forecast.counts import Dispersion, draw_deaths, populations
 from mortgp.forecast.draws import EVERY, Block, Draws, draw_count
 from mortgp.forecast.estimate import Prediction
 from mortgp.forecast.long_run import Course, Rate
 from mortgp.forecast.reconciling import check_total, reconciled
+from mortgp.forecast.stored_forecast import MOMENTS, StoredForecast, require_precision
 from mortgp.forecast.sums import add_up, known_exposure, pooled
 from mortgp.forecast.totals import log_totals, mean_log_totals, splits_a_total
 from mortgp.runtime import in_threads
 
-FORMAT_VERSION = 2
 MAX_HORIZON, MAX_DRAWS = 300, 1_000_000
 _TRUE_RATES, _NOISE, _DEATHS = 0, 1, 2  # the seed's random streams
-# Format 1 does not say whether a forecast falls back to its mean. These models' did.
-_FIRST_REVERTING = ("sogp", "icm", "multilevel_icm", "slfm", "lmc", "full_rank", "deep_icm")
-_PRECISIONS = {
-    "float64": "as drawn",
-    "float32": "rounded to float32: by at most 6e-8 of a log rate's size. The moments are not rounded.",
-}
 
 
 class Forecast:
@@ -434,23 +426,11 @@ class Forecast:
 
     def save(self, path: PathLike, *, precision: str = "float64") -> None:
         """Store the draws, the moments and the data in one NetCDF file. `float32` rounds the draws, and halves it."""
-        if precision not in _PRECISIONS:
-            raise unknown("precision", precision, _PRECISIONS)
-        arrays = xr.Dataset({name: getattr(self, name) for name in ("log_rate", "log_rate_sd", "noise_sd")})
+        require_precision(precision)
+        moments = xr.Dataset({name: getattr(self, name) for name in MOMENTS})
         record = {"model": self.model, "seed": self.seed, "horizon": self.horizon, "gaussian": self.gaussian}
-        record |= {"in_pieces": self.drawn.on_disk, "coherent": self._prediction.coherent}
-        groups = {"forecast": with_record(arrays, record), "data": to_stored(self.data)}
-        groups["course"] = self._course.stored()
-        if (law := self._prediction.dispersion) is not None:
-            groups["dispersion"] = xr.Dataset(
-                {name: (("draw", "series", "age"), x[: self.n_draws]) for name, x in vars(law).items()}
-            )
-        sizes = dict(zip(("draw", *DIMS), self.drawn.shape, strict=True))
-        blocks = (values for _, values in self.drawn.by_draws())
-        draws = LargeArray(
-            "forecast", "draws", sizes, precision, blocks, {"precision": _PRECISIONS[precision]}
-        )
-        save_groups(path, "forecast", FORMAT_VERSION, groups, draws)
+        record["coherent"], law = self._prediction.coherent, self._prediction.dispersion
+        StoredForecast(self.data, moments, self.drawn, law, self._course, record).save(path, precision)
 
     @classmethod
     def load(cls, path: PathLike) -> "Forecast":
@@ -460,23 +440,13 @@ class Forecast:
     @classmethod
     def load_with(cls, path: PathLike, scratch: Path | None) -> "Forecast":
         """`load`, with a folder for the copy of draws that were made in pieces."""
-        with opened_groups(path, "forecast", FORMAT_VERSION) as groups:
-            record, stored = record_of(groups["forecast"]), groups["forecast"]["draws"].variable
-            blocks = ((0, [row], stored[:, row : row + 1].to_numpy()) for row in range(stored.shape[1]))
-            draws = Draws(stored.shape, blocks, record.pop("in_pieces", False), scratch)
-            mean, sd, noise = (
-                groups["forecast"][x].to_numpy() for x in ("log_rate", "log_rate_sd", "noise_sd")
-            )
-            found = groups.get("dispersion")
-            law = None if found is None else Dispersion(found["phi"].to_numpy(), found["psi"].to_numpy())
-            data = from_stored(groups["data"].load())
-            course = Course(reverts=record["model"] in _FIRST_REVERTING)
-            if "course" in groups:
-                course = Course.restored(groups["course"])
+        stored = StoredForecast.load(path, scratch)
+        record, draws, law = dict(stored.record), stored.draws, stored.dispersion
+        mean, sd, noise = (stored.moments[name].to_numpy() for name in MOMENTS)
         gaussian, coherent = record.pop("gaussian"), record.pop("coherent", None)
         prediction = Prediction(lambda n, rng: draws.view(), noise, mean, sd, gaussian, law, coherent)
-        loaded = cls(data, prediction, draws=draws, **record)
-        loaded._course = course
+        loaded = cls(stored.data, prediction, draws=draws, **record)
+        loaded._course = stored.course
         return loaded
 
 

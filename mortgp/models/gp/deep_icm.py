@@ -81,7 +81,7 @@ class DeepICM(PaperModel):
         return self
 
     def idle_options(self) -> Mapping[str, str]:
-        idle = {} if self.validation_years else {"patience": "with validation_years=0"}
+        idle = self._descent().idle_options()
         if not self.max_steps:
             unused = (
                 "features",

@@ -19,7 +19,7 @@ from mortgp.files import PathLike
 from mortgp.readers.decoding.locate import Location, named_files
 from mortgp.readers.decoding.text import Document, credited
 from mortgp.readers.policies.file import COLUMNS, file_cells, frame_cells
-from mortgp.readers.policies.records import aged_notices, checked, unused_notices
+from mortgp.readers.policies.records import NEVER, aged_notices, checked, unused_notices
 from mortgp.readers.tabular.layout import Layout, as_texts
 
 Records: TypeAlias = PathLike | pd.DataFrame
@@ -58,7 +58,7 @@ def read_policies(
     for count, what in (
         ((~seen).sum(), "Records with no time at risk in the period, left out"),
         (
-            (seen & (death >= end) & (death < np.datetime64("9999"))).sum(),
+            (seen & (death >= end) & (death < NEVER)).sum(),
             "Deaths after the period, not counted",
         ),
         ((seen & (death > left) & (death < end)).sum(), "Deaths after the life's exit, not counted"),

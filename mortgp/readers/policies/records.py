@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mortgp.data.ages import OLDEST
 from mortgp.data.lexis import days
 from mortgp.data.tidy import refuse_rows
 from mortgp.errors import MortgpError, listing
@@ -20,6 +21,7 @@ from mortgp.readers.tabular.layout import Layout
 _DATES = ("birth", "entry", "exit", "death")
 _NUMBERS = ("amount", "age", "from_age", "escalation")
 _RARE_AGE = 110
+NEVER = np.datetime64("9999")  # a date from here on stands for none
 LIVING = ("alive", "in payment", "deferred", "active")
 _STATUS_OF = words.by_synonym(
     {
@@ -139,7 +141,7 @@ def _numbers(cells: pd.DataFrame, separator: str, decimal: str | None) -> dict[s
             )
         else:
             refuse_rows(cells, values[name] < 0, f"The {name} is negative")
-            refuse_rows(cells, (values[name] > 130) & (name != "amount"), f"The {name} is above 130")
+            refuse_rows(cells, (values[name] > OLDEST) & (name != "amount"), f"The {name} is above {OLDEST}")
     return values
 
 
@@ -165,7 +167,7 @@ def _statuses(column: pd.Series, known: dict[str, str], dead: Sequence[str]) -> 
 
 def _taken_as(column: pd.Series, stray: Sequence[str], records: pd.DataFrame) -> list[str]:
     """A notice of what the dates made of the rows whose status is not known."""
-    died, left = (days(records, name) < np.datetime64("9999") for name in ("death", "exit"))
+    died, left = (days(records, name) < NEVER for name in ("death", "exit"))
     fates = {
         "IN FORCE, having no exit": ~died & ~left,
         "leaving alive at their exit": ~died & left,
@@ -185,10 +187,10 @@ def _taken_as(column: pd.Series, stray: Sequence[str], records: pd.DataFrame) ->
 def _deaths(cells: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
     """The date of death is the exit's, where only the status tells of it."""
     status, death, left = records["status"].to_numpy(), days(records, "death"), days(records, "exit")
-    dated = death < np.datetime64("9999")
+    dated = death < NEVER
     refuse_rows(cells, np.isin(status, LIVING) & dated, "The status is alive, beside a date of death,")
     death = np.where((status == "dead") & ~dated, left, death)
-    refuse_rows(cells, (status == "dead") & ~(death < np.datetime64("9999")), "A death has no date")
+    refuse_rows(cells, (status == "dead") & ~(death < NEVER), "A death has no date")
     refuse_rows(cells, (status == "left") & np.isnat(left), "An exit has no date")
     return death
 

@@ -10,7 +10,7 @@ from mortgp.data.age_labels import age_of
 from mortgp.data.grid import require_cells
 from mortgp.data.tidy import first_rows, row_codes
 from mortgp.errors import MortgpError
-from mortgp.readers.tabular.age_sets import Span, Spans
+from mortgp.readers.tabular.age_sets import Span, Spans, span_of
 from mortgp.readers.tabular.keys import factors_of, levels_of
 from mortgp.readers.tabular.selection import Selection
 from mortgp.readers.tabular.words import year_of
@@ -30,7 +30,7 @@ class Offered:
     @classmethod
     def of(cls, labels: Mapping[str, set[str]], selection: Selection) -> "Offered":
         groups = [group for group in map(age_of, labels.get("age", ())) if group]
-        ages = sorted((first, np.inf if np.isnan(width) else first + width) for first, width in groups)
+        ages = sorted(map(span_of, groups))
         if selection.ages:
             ages = [
                 (a, b)

@@ -61,6 +61,12 @@ class Spans:
         return reached.get(span[1], np.full(values.shape[:-1], np.nan))
 
 
+def span_of(group: tuple[int, float]) -> Span:
+    """From a first age and a width, which is NaN for an open group."""
+    first, width = group
+    return first, np.inf if np.isnan(width) else first + width
+
+
 def label(span: Span) -> str:
     return AgeGroups.of([span[0]], [None if np.isinf(span[1]) else span[1] - span[0]]).labels[0]
 

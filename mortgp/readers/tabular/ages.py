@@ -14,6 +14,7 @@ from mortgp.errors import MortgpError, listing
 from mortgp.readers.decoding.notation import in_plain_notation
 from mortgp.readers.decoding.text import numbers
 from mortgp.readers.tabular import words
+from mortgp.readers.tabular.age_sets import span_of
 from mortgp.readers.tabular.keys import factors_of, levels_of, mapped
 from mortgp.readers.tabular.layout import Layout
 
@@ -107,6 +108,6 @@ def _require_the_same_starts(cells: pd.DataFrame) -> None:
 
 def _cover(groups: Iterable[Group], bounds: tuple[int, int] | None) -> bool:
     """Whether each age within the bounds is in a group, so that no other label can be a mangled one of them."""
-    spans = [(first, np.inf if np.isnan(width) else first + width) for first, width in groups]
+    spans = [*map(span_of, groups)]
     ages = range(bounds[0], min(bounds[1], 200) + 1) if bounds else ()
     return bool(ages) and all(any(first <= age < end for first, end in spans) for age in ages)

@@ -95,41 +95,25 @@ class Table:
         request = Request(header.written, asked, selection.countries, selection.years, [])
         body = Body.read(sheet, read, layout, tests, lambda blocks: dialect.sieve(blocks, request))
         notices += [*request.notices, *body.notices]
-        cells, offered, layout = (
-            body.cells,
-            offered_labels(body, layout),
-            replace(layout, decimal=body.decimal),
-        )
+        layout = replace(layout, decimal=body.decimal)
+        cells, offered = body.cells, offered_labels(body, layout)
         del body
-        for factor in {"country", "cause"} & {*offered} if selection.years or selection.ages else ():
-            selection.emptied[factor] |= offered[factor]
-        current = (
-            {translated(x, layout.labels.get("cause", {})) for x in levels_of(cells["cause"])}
-            if "cause" in cells
-            else set()
-        )
-        selection.outdated.update(offered.get("cause", set()) - current)
+        _note_offered(cells, offered, layout, selection)
         if cells.empty:
             selection.passed_over.extend(request.notices)
             return None
-        (cells, unlabelled), (chosen, unchosen) = (
-            labelled(cells, layout, role),
-            chosen_by(header, asked.where),
-        )
+        cells, unlabelled = labelled(cells, layout, role)
+        chosen, unchosen = chosen_by(header, asked.where)
         cells = without_marks(cells, layout, dialect, name, notices)
         cells = without_ignored(cells, read, layout, name, notices)
         named = (*layout.columns, *layout.fixed, *role.hints.columns, *role.factors)
         own = {x: _heading(header, x) for x in factors_of(cells) if x not in (*named, *STANDARD)}
         notices += check_metrics(cells, own, chosen, name)
-        cells = of_sexes(
-            without_totals(without_spent(cells, chosen), name, notices), selection, role, notices
-        )
-        if (
-            cells.empty
-            or (
-                cells := placed(cells, layout, role, selection, offered["starts"], bool(day), name, notices)
-            ).empty
-        ):
+        cells = without_totals(without_spent(cells, chosen), name, notices)
+        cells = of_sexes(cells, selection, role, notices)
+        if not cells.empty:
+            cells = placed(cells, layout, role, selection, offered["starts"], bool(day), name, notices)
+        if cells.empty:
             return None
         for factor in {*selection.emptied} & {*cells}:
             selection.emptied[factor] -= {*levels_of(cells[factor])}
@@ -218,6 +202,18 @@ def _count_day(header: Header, layout: Layout, file: str, notices: list[str]) ->
             + ("" if layout.population else " To take them as they are, give `population='exposure'`.")
         )
     return day
+
+
+def _note_offered(
+    cells: pd.DataFrame, offered: dict[str, set[str]], layout: Layout, selection: Selection
+) -> None:
+    """Keep the countries and causes of which the selected years or ages may leave no row."""
+    if selection.years or selection.ages:
+        for factor in {"country", "cause"} & {*offered}:
+            selection.emptied[factor] |= offered[factor]
+    causes = levels_of(cells["cause"]) if "cause" in cells else []
+    current = {translated(cause, layout.labels.get("cause", {})) for cause in causes}
+    selection.outdated.update(offered.get("cause", set()) - current)
 
 
 def _heading(header: Header, factor: str) -> str:

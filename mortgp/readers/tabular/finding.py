@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from mortgp.data.ages import OLDEST
+from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MortgpError, listing
 from mortgp.labels import unguarded
 from mortgp.readers.decoding.blocks import Row, Sheet
@@ -177,7 +179,7 @@ def _lacking(header: Header, layout: Layout) -> list[str]:
 
 def _runs_in_order(header: Header) -> bool:
     """Whether plain numbers across follow each other as years or ages do, and not as the values in a row of data."""
-    for kind, low, high in (("year", 1500, 2500), ("age", 0, 130)):
+    for kind, low, high in (("year", FIRST_YEAR, LAST_YEAR), ("age", 0, OLDEST)):
         cells = [labels[kind] for labels in header.across.values() if kind in labels]
         numbers = [int(cell) for cell in cells if cell.isdecimal()]
         if 2 * sum(is_number(cell) and not READS[kind](cell) for cell in cells) >= max(len(cells), 1):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 
+from mortgp.data.ages import OLDEST
 from mortgp.readers.decoding.notation import is_number
 from mortgp.readers.decoding.text import MISSING
 from mortgp.readers.tabular import words
@@ -148,4 +149,4 @@ def _holds(header: Header, position: int, kind: str) -> bool:
         return heading in ("x", "a") or words.column_of(heading.split()[0]) == "age"
     ages = [int(cell) for cell in cells if cell.isdecimal()]
     counts_rows = ages in ([*range(1, len(ages) + 1)], [*range(min(len(ages), _WHOLE_TABLE - 1))])
-    return not counts_rows and max(ages, default=999) <= 130
+    return not counts_rows and max(ages, default=999) <= OLDEST

@@ -52,14 +52,8 @@ class Reading:
             raise self.selection.nothing_left()
         with of_second_table():
             people = self._people(exposure_files, files)
-        years = [table.offered.get("year", set()) for table in tables]
-        if {*map(len, years)} == {1} and len(set().union(*years)) == len(
-            tables
-        ):  # a cause may be absent from one year
-            causes = set().union(*(table.offered.get("cause", ()) for table in tables))
-            tables = [replace(table, offered=table.offered | {"cause": causes}) for table in tables]
         with said_once():
-            parts = [self._data_of(table, people) for table in tables]
+            parts = [self._data_of(table, people) for table in _sharing_causes(tables)]
         data = parts[0] if len(parts) == 1 else MortalityData.combine(parts)
         for factor in data.grid.factors if len(parts) > 1 else ():
             spellings = pd.Series(data.grid.levels(factor))
@@ -200,6 +194,15 @@ class Reading:
             and any([lone_cause(table.header), *map(words.names_causes, table.header.written)]),
             columns={each.document.name: each.header.reading() for each in reversed(tables)},
         ).noting(*notices, *said)
+
+
+def _sharing_causes(tables: list[Table]) -> list[Table]:
+    """With a file for each year, a cause that is absent from one is on offer there too."""
+    years = [table.offered.get("year", set()) for table in tables]
+    if {*map(len, years)} != {1} or len(set().union(*years)) != len(tables):
+        return tables
+    causes = set().union(*(table.offered.get("cause", ()) for table in tables))
+    return [replace(table, offered=table.offered | {"cause": causes}) for table in tables]
 
 
 def _own_exposures(table: Table, selection: Selection) -> tuple[Exposures, pd.DataFrame]:

@@ -74,6 +74,11 @@ class Covariates:
                 )
         return found
 
+    def between(self, name: str, years: np.ndarray) -> np.ndarray:
+        """A path on (series, year), taken as linear between whole years."""
+        low, high = (self.paths(name, x(years).tolist())[..., 0] for x in (np.floor, np.ceil))
+        return low + (high - low) * (years % 1)
+
     def on(self, grid: Grid) -> "Covariates":
         """Those of the series of another grid, which has the same factors."""
         keys = set(grid.keys)
@@ -191,6 +196,16 @@ class Covariates:
 
     def _named(self, series: Any) -> str:
         return listing(np.array(self.grid.labels)[series], 4)
+
+
+def standard(name: str, values: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation of a covariate's values, which must vary."""
+    if not np.ptp(values):
+        raise MortgpError(
+            f"The covariate '{name}' is the same in all the series and years of one fit, so its effect cannot "
+            "be estimated. Leave it out, or fit series or years in which it differs."
+        )
+    return values.mean(), values.std()
 
 
 def _listed(names: Names) -> list[str]:

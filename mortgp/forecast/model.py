@@ -101,6 +101,10 @@ class Model(Options):
         """Whether it can take a series that has covariates and no deaths yet."""
         return False
 
+    def _covariates(self, data: MortalityData) -> list[str]:
+        """Those that it reads."""
+        return list(getattr(self, "covariates", ()))
+
     def _with_pseudo_deaths(self, data: MortalityData, deaths: float) -> tuple["Model", MortalityData]:
         """The model and the data to fit, when that many pseudo-deaths are asked for."""
         return self, with_pseudo_deaths(data, deaths) if self._takes_pseudo_deaths() else data
@@ -338,7 +342,7 @@ class FittedModel:
 
     def _under(self, scenario: pd.DataFrame) -> "FittedModel":
         data, changed = self.data._under(scenario)
-        if idle := [name for name in changed if name not in _named_covariates(self.model.options())]:
+        if idle := [name for name in changed if name not in self.model._covariates(data)]:
             log.warning(
                 f"The scenario gives {listing(idle)}, which is not among the covariates of model {self.model.name}."
             )
@@ -483,14 +487,6 @@ class FittedModel:
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
         return self.model._groups(self.data)
-
-
-def _named_covariates(options: Any) -> list[str]:
-    """Those in a model's option `covariates`, or in that of any model inside it."""
-    if isinstance(options, Mapping):
-        own = options.get("covariates")
-        return [*(own if isinstance(own, list) else ()), *_named_covariates(list(options.values()))]
-    return [name for x in options for name in _named_covariates(x)] if isinstance(options, list) else []
 
 
 def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from torch import Tensor
 from mortgp.errors import MortgpError
 from mortgp.forecast.plugins import blaming
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels.networks import readers
 from mortgp.gp.kernels.series import SeriesKernel
 from mortgp.gp.structure import SCALE, SERIES, Product
 
@@ -48,7 +49,9 @@ def require_covariances(terms: list[Product], training: Inputs) -> None:
     grid, series = training.grid, training.shape[0]
     inputs = Inputs.of(grid, training.age.device, years=[grid.years[-1] + ahead for ahead in YEARS_AHEAD])
     for factor in (factor for term in terms for factor in term.factors if factor.axes != SCALE):
-        kernel, x = factor.kernel, inputs.points(factor.columns, factor.axes)
+        kernel = factor.kernel
+        known = training if any(x.paths for x in readers(kernel)) else inputs  # a path may end with the data
+        x = known.points(factor.columns, factor.axes)
         if isinstance(kernel, IndexKernel) and factor.axes != SERIES:
             raise MortgpError(
                 "An IndexKernel is a kernel over series. Give it as series=, or set active_dims=[0]."

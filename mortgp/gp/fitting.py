@@ -148,7 +148,7 @@ def estimate_of(
     shocks = shock_sizes.sizes(process, fit)
     notices += shock_sizes.notices(shocks)
     return Estimate(
-        parameters=describe(process, fit).merge(shocks, join="exact", compat="equals"),
+        parameters=describe(process, fit).merge(shocks, join="outer", compat="equals"),  # more years
         state=state,
         converged=converged,
         statistics={"log_likelihood": value, "bic": free * math.log(process.data.observed.sum()) - 2 * value},

@@ -37,6 +37,7 @@ from mortgp.gp.fitting import estimate_of, maximise
 from mortgp.gp.hyperposterior import Hyperposterior
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels import Shocks
+from mortgp.gp.kernels.covariates import covariates_in
 from mortgp.gp.kernels.networks import network_weights
 from mortgp.gp.kernels.series import varied_factors
 from mortgp.gp.linearised import principal_spread
@@ -138,6 +139,9 @@ class GP(sampling.Sampling, Converging, Model):
 
     def _forecasts_new_series(self) -> bool:
         return True
+
+    def _covariates(self, data: MortalityData) -> list[str]:
+        return [*self.covariates, *covariates_in(parts.kernel_of(self.kernel), data.covariates)]
 
     def idle_options(self) -> Mapping[str, str]:
         return sampling.idle_options(self.inference)

@@ -7,6 +7,7 @@ from torch import nn
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.gp.kernels import Attributes, Chosen, Independent, Pooled, SeriesKernel, Shared
+from mortgp.gp.kernels.covariates import covariates_in
 from mortgp.gp.kernels.features import DeepSeries, SizedSeries
 from mortgp.gp.kernels.networks import Reader
 from mortgp.gp.likelihoods import PooledNoise
@@ -33,8 +34,7 @@ def notices(process: Process) -> list[str]:
             f"{names} has no deaths yet, and {type(own[0]).__name__} has parameters for each series. Use Attributes, "
             "Pooled, Shared or Independent(common=True) over series, and likelihood=pooled."
         )
-    used = [name for x in parts if isinstance(x, Attributes) for name in x.names]
-    used += [name for x in readers for name in x.inputs if name in process.data.covariates.names]
+    used = covariates_in(process.kernel, process.data.covariates)
     if not (used := [*used, *(process.effects.regressors.names if process.effects else ())]):
         raise MortgpError(
             f"{names} has no deaths yet, and the model uses none of its covariates. Name them in the model's option "

@@ -37,6 +37,9 @@ class Recipe(Model):
     def _forecasts_new_series(self) -> bool:
         return not self._built_in or hasattr(self, "covariates")
 
+    def _covariates(self, data: MortalityData) -> list[str]:
+        return self.fitted_recipe(data)._covariates(data) if data.covariates else super()._covariates(data)
+
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         if self._built_in:

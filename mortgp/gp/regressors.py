@@ -6,8 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from mortgp.data.covariates import Covariates
-from mortgp.errors import MortgpError
+from mortgp.data.covariates import Covariates, standard
 
 # The centres of the sizes, for a covariate that moves by one standard deviation. SLOPE is fixed, and wide.
 SLOPE, BY_AGE, BY_LEVEL, BEND = 1.0, 0.05, 0.03, 0.02
@@ -51,7 +50,7 @@ class Regressors:
             zip(covariates.columns(attributes), covariates.attributes(attributes).T, strict=True)
         )
         self.columns = [*self._attributes, *self.paths]
-        self._moments = {x: self._spread(x) for x in self.columns}
+        self._moments = {x: standard(x, self._raw(x, np.array(self.grid.years))) for x in self.columns}
         ages = self.grid.ages.centres
         self._knots = np.linspace(ages[0], ages[-1], int(np.ceil(np.ptp(ages) / KNOT_SPACING)) + 1)
         self._by_knot = _components(_matern(self._knots / AGE_LENGTHSCALE), np.ones((len(self._knots), 1)))
@@ -60,9 +59,9 @@ class Regressors:
     def values(self, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
         """On (coefficient, series, age, year)."""
         found, since = [], years - np.mean(self.grid.years)
-        standard = {x: (self._raw(x, years) - mean) / sd for x, (mean, sd) in self._moments.items()}
+        scaled = {x: (self._raw(x, years) - mean) / sd for x, (mean, sd) in self._moments.items()}
         for block in self.blocks:
-            by_year = (1.0 if block.bend else standard[block.column]) * (since if block.trend else 1.0)
+            by_year = (1.0 if block.bend else scaled[block.column]) * (since if block.trend else 1.0)
             by_year = np.broadcast_to(by_year, (len(self.grid.keys), len(years)))
             found.append(self._shapes(block, ages)[..., None] * by_year[:, None])
         return np.concatenate(found)
@@ -82,20 +81,8 @@ class Regressors:
 
     def _raw(self, column: str, years: np.ndarray) -> np.ndarray:
         if column in self.paths:
-            low, high = (
-                self.covariates.paths(column, x(years).tolist())[..., 0] for x in (np.floor, np.ceil)
-            )
-            return low + (high - low) * (years % 1)
+            return self.covariates.between(column, years)
         return self._attributes[column][:, None]
-
-    def _spread(self, column: str) -> tuple[float, float]:
-        values = self._raw(column, np.array(self.grid.years))
-        if not np.ptp(values):
-            raise MortgpError(
-                f"The covariate '{column}' is the same in all the series and years of one fit, so its effect cannot "
-                "be estimated. Leave it out, or fit series or years in which it differs."
-            )
-        return values.mean(), values.std()
 
     def _blocks(self, column: str, number: bool) -> Iterator[Block]:
         series, smooth = len(self.grid.keys), self._by_knot.shape[1]

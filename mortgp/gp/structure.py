@@ -165,7 +165,7 @@ def _axes(kernel: Kernel, columns: Columns) -> Columns:
         return _axes(kernel.base_kernel, columns)
     if _is(kernel, kernels.ConstantKernel):
         return YEAR
-    used = set(kernel.reader.axes if _is(kernel, Learned) and kernel.reader.inputs else columns)
+    used = set(kernel.reader.axes(columns) if _is(kernel, Learned) and kernel.reader.inputs else columns)
     if _is(kernel, kernels.AdditiveKernel) or _is(kernel, kernels.ProductKernel):
         used = {axis for part in kernel.kernels for axis in _axes(part, selected(part, columns))}
     used = (used - {"cohort"}).union(CELL) if "cohort" in used else used

@@ -55,6 +55,9 @@ class Composite(Converging, Model):
     def _counted(self, data: MortalityData) -> np.ndarray:
         return np.all([model._counted(data) for model in self.members()], axis=0)
 
+    def _covariates(self, data: MortalityData) -> list[str]:
+        return [name for model in self.members() for name in model._covariates(data)]
+
     def _takes_pseudo_deaths(self) -> bool:
         return any(model._takes_pseudo_deaths() for model in self.members())
 

@@ -93,7 +93,7 @@ def fit_and_forecast(
     """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
     settings = job.settings
     require_drawable(job, data)
-    for name in getattr(model, "covariates", ()):
+    for name in model._covariates(data):
         if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
             data.covariates.paths(name, data.grid.extended(settings.horizon).years)
     fitted = model.fit(

@@ -9,10 +9,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from mortgp.data import Grid
+from mortgp.data import Covariates, Grid
 from mortgp.errors import MortgpError
 from mortgp.gp.inputs import Columns
 from mortgp.gp.kernels.base import KernelName, as_kernel, evaluate
+from mortgp.gp.kernels.networks import readers
 from mortgp.gp.kernels.series import SeriesKernel
 from mortgp.gp.priors import add_prior, logarithm_of, positive
 from mortgp.gp.start import Start
@@ -84,6 +85,12 @@ class Attributes(SeriesKernel):
             for number, length in enumerate(lengths := self.kernel.lengthscale.flatten().tolist(), 1):
                 found[f"attribute_lengthscale{f'_{number}' if len(lengths) > 1 else ''}"] = length
         return found
+
+
+def covariates_in(kernel: nn.Module, covariates: Covariates) -> list[str]:
+    """Those that any part of a kernel reads."""
+    found = [name for x in kernel.modules() if isinstance(x, Attributes) for name in x.names]
+    return found + [name for x in readers(kernel) for name in x.inputs if name in covariates.names]
 
 
 def _sd(kernel: Attributes) -> Tensor:

@@ -56,7 +56,7 @@ class Deep(Learned):
     Args:
         network: Any module from (n, inputs) to (n, k), or the widths of tanh layers.
         inputs: What it reads; by default all that its place in a Term gives. `age`, `year` and `cohort` are in decades
-            from the middle of the data, a factor or `series` is a learned embedding, and an attribute is standardised.
+            from the middle of the data, a factor or `series` is a learned embedding, and a covariate is standardised.
         embedding: The length of the vector that each level learns.
         spread: Each weight has a normal prior of this standard deviation around its starting value, unless None.
     """

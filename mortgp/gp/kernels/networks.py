@@ -10,7 +10,8 @@ from gpytorch import Module
 from gpytorch.priors import NormalPrior
 from torch import Tensor, nn
 
-from mortgp.data import Grid
+from mortgp.data import Covariates, Grid
+from mortgp.data.covariates import standard
 from mortgp.errors import MortgpError, listing, require_whole, unknown
 from mortgp.forecast.plugins import blaming, seeded
 from mortgp.gp.inputs import ROW, Columns, middle
@@ -104,13 +105,24 @@ class Reader(Settled, Module):
         self.network, self.embedding, self.spread, self.from_zero = network, embedding, spread, from_zero
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs or ())
         self.columns: Columns = ()  # that the kernel sees, once it is bound
+        self.paths: dict[
+            str, Covariates
+        ] = {}  # the inputs that are paths over the years, and where to read them
 
-    @property
-    def axes(self) -> Columns:
-        """The columns that the output depends on."""
-        return tuple(x if x in TIMES else "series" for x in self.inputs)
+    def axes(self, columns: Columns) -> Columns:
+        """Those that the output depends on, if its kernel sees these columns."""
+        found = [x for x in self.inputs if x in TIMES]
+        if self.paths:
+            found += ["series", "year"] if "series" in columns else ["year"]
+        return (*found, *("series" for x in self.inputs if x not in (*TIMES, *self.paths)))
+
+    def meet(self, covariates: Covariates) -> None:
+        """Take the paths from these, which a scenario may have changed since the fit."""
+        named = [x for x in self.inputs if x in self.paths or (x in covariates.names and x not in TIMES)]
+        self.paths = {x: covariates for x in named if covariates.kind(x) == "path"}
 
     def bind(self, start: Start) -> None:
+        self.meet(start.data.covariates)
         if self.columns:
             self._require_same(start)
             return
@@ -125,7 +137,7 @@ class Reader(Settled, Module):
     def _begin(self, start: Start) -> None:
         self.inputs = self.inputs or [y for x in start.columns for y in _usual_inputs(x, start.grid)]
         self.labels, self.origin = start.grid.labels, dict(zip(TIMES, middle(start.grid, TIMES), strict=True))
-        self.embeddings = nn.ParameterDict()
+        self.embeddings, self.moments = nn.ParameterDict(), dict[str, tuple[float, float]]()
         self.register_buffer("place", torch.empty(0, dtype=torch.float64), persistent=False)
         widths = [self._prepare(number, name, start) for number, name in enumerate(self.inputs)]
         given = ", ".join(f"{x} ({width})" for x, width in zip(self.inputs, widths, strict=True))
@@ -148,6 +160,8 @@ class Reader(Settled, Module):
         for number, name in enumerate(self.inputs):
             if name in TIMES:
                 found.append((known[name] - self.origin[name]) / DECADE)
+            elif name in self.paths:
+                found.append(self._path(name, known))
             else:
                 values, key = self.get_buffer(f"input_{number}")[known["series"][:, 0].long()], str(number)
                 found.append(self.embeddings[key][values] if key in self.embeddings else values)
@@ -166,7 +180,8 @@ class Reader(Settled, Module):
         else:
             coords = {"series": grid.labels, "age": grid.ages.lower, "year": grid.years}
             points = {"series": np.arange(len(grid.keys)), "age": grid.ages.centres, "year": grid.years}
-            used = [x for x in ROW if x in self.axes or (x != "series" and "cohort" in self.axes)]
+            axes = self.axes(self.columns)
+            used = [x for x in ROW if x in axes or (x != "series" and "cohort" in axes)]
         order = [*used, *(x for x in self.columns if x not in used)]
         mesh = np.meshgrid(*(points[x] if x in used else points[x][:1] for x in order), indexing="ij")
         found = self(
@@ -178,6 +193,19 @@ class Reader(Settled, Module):
             {x: list(coords[x]) for x in used} | {"latent_feature": list(range(1, values.shape[-1] + 1))},
         )
 
+    def _path(self, name: str, known: dict[str, Tensor]) -> Tensor:
+        """In standard deviations from its mean over the fitted series and years."""
+        years, at = known["year"][:, 0].unique(return_inverse=True)
+        values = self.paths[name].between(name, years.cpu().numpy())
+        if "series" not in known and np.ptp(values, axis=0).any():
+            raise MortgpError(
+                f"The path '{name}' differs between series, and a network that is given ({', '.join(known)}) cannot "
+                "tell them apart. Let its kernel stand on whole rows, outside the Term."
+            )
+        mean, sd = self.moments[name]
+        series = known["series"][:, 0].long() if "series" in known else 0
+        return years.new_tensor((values - mean) / sd)[series, at][:, None]
+
     def _prepare(self, number: int, name: str, start: Start) -> int:
         """Ready one input, and give its number of columns."""
         grid, seen = start.grid, set(start.columns)
@@ -186,12 +214,15 @@ class Reader(Settled, Module):
             raise unknown("input of a network:", name, known)
         if {"age", "year"} <= seen:
             seen.add("cohort")
-        if (name if name in TIMES else "series") not in seen:
+        if (name if name in TIMES else "year" if name in self.paths else "series") not in seen:
             raise MortgpError(
                 f"A network that is given ({', '.join(start.columns)}) cannot read {name}. A kernel in a Term's cells= "
-                "reads age, year and cohort, one in series= factors and attributes, and one on whole rows all."
+                "reads age, year, cohort and paths, one in series= factors and attributes, and one on whole rows all."
             )
         if name in TIMES:
+            return 1
+        if name in self.paths:
+            self.moments[name] = standard(name, self.paths[name].paths(name))
             return 1
         if name == "series" or name in grid.factors:
             levels, values = np.unique(
@@ -208,11 +239,15 @@ class Reader(Settled, Module):
         return width
 
     def _require_same(self, start: Start) -> None:
-        if "series" in self.axes and self.labels != start.grid.labels:
+        if "series" in self.axes(self.columns) and self.labels != start.grid.labels:
             raise MortgpError(
                 f"This network was bound to the series {listing(self.labels, 4)}, and these data have "
                 f"{listing(start.grid.labels, 4)}. Give a new kernel."
             )
+
+
+def readers(module: nn.Module) -> list[Reader]:
+    return [x for x in module.modules() if isinstance(x, Reader)]
 
 
 def network_weights(module: nn.Module) -> list[Tensor]:

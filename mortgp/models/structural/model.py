@@ -20,6 +20,7 @@ from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.descent import DescentOption
 from mortgp.gp.description import with_variants
 from mortgp.gp.first_release import is_first
+from mortgp.gp.kernels.networks import readers
 from mortgp.gp.layering import can_be_layered
 from mortgp.gp.parts import KernelOption, kernel_of
 from mortgp.gp.structure import products
@@ -72,7 +73,7 @@ class Structural(Converging, Recipe):
         kernels: list[Kernel] = [*terms(data.grid, k.Hierarchy(self.share), self.gaps)]
         if any(data.covariates.kind(name) != "path" for name in self.covariates):
             loosen(kernels)
-        if self._takes_shocks():
+        if self._takes_shocks(data):
             kernels.append(k.Shocks(self.share, self.half_life, open_group=True))
         return self._gp(kernels, self.sexes_cross)
 
@@ -102,14 +103,18 @@ class Structural(Converging, Recipe):
             estimate,
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling
             diagnostics={**estimate.diagnostics, "likely_shock_years": sorted({int(x) for x in years})},
-            notices=estimate.notices + (() if self._takes_shocks() else (NO_SHOCKS,)),
+            notices=estimate.notices + (() if self._takes_shocks(data) else (NO_SHOCKS,)),
         )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         return with_variants(super().split_terms(data, estimate, horizon))
 
-    def _takes_shocks(self) -> bool:
-        return not self.extra_kernel or can_be_layered(products(kernel_of(self.extra_kernel)))
+    def _takes_shocks(self, data: MortalityData) -> bool:
+        if not self.extra_kernel:
+            return True
+        for reader in readers(kernel := kernel_of(self.extra_kernel)):
+            reader.meet(data.covariates)
+        return can_be_layered(products(kernel))
 
     def _gp(self, kernels: list[Kernel], sexes_cross: bool) -> GP:
         first, *others = [*kernels, kernel_of(self.extra_kernel)] if self.extra_kernel else kernels

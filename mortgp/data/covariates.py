@@ -7,12 +7,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from mortgp.data.covariate_table import Key, Value, values_in
 from mortgp.data.grid import Grid
-from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MortgpError, listing, unknown
 
-Key = tuple[str, ...]
-Value = float | str | dict[int, float]  # an attribute, or a path by year
 Names = str | Sequence[str]
 
 
@@ -119,11 +117,11 @@ class Covariates:
 
     def with_table(self, table: pd.DataFrame) -> "Covariates":
         """With the covariates of a tidy table, which replace any of the same names."""
-        return replace(self, values={**self.values, **_read(table, self.grid)})
+        return replace(self, values={**self.values, **values_in(table, self.grid)})
 
-    def under(self, scenario: pd.DataFrame) -> tuple["Covariates", list[str]]:
-        """With other paths after the data's last year, and their names. A series that is not named keeps its own."""
-        given, last, values = _read(scenario, self.grid), self.grid.years[-1], dict(self.values)
+    def under(self, scenario: pd.DataFrame) -> tuple["Covariates", dict[str, list[Key]]]:
+        """With other paths after the data's last year; and by name, the series that got one. The rest keep theirs."""
+        given, last, values = values_in(scenario, self.grid), self.grid.years[-1], dict(self.values)
         for name, paths in given.items():
             if self.kind(name) != "path" or _kind(next(iter(paths.values()))) != "path":
                 raise MortgpError(
@@ -141,24 +139,7 @@ class Covariates:
                     )
                 held[key] = path | past
             values[name] = held
-        return replace(self, values=values), list(given)
-
-    def further(self, table: pd.DataFrame) -> list[Key]:
-        """The series that a table has rows for and the grid lacks, at each level of the factors that it leaves out."""
-        table, factors = _checked(table), self.grid.factors
-        keyed = [i for i, name in enumerate(factors) if name in table]
-        known = {tuple(key[i].casefold() for i in keyed) for key in self.grid.keys}
-        spelt = [{key[i].casefold(): key[i] for key in self.grid.keys} for i in range(len(factors))]
-        found = set()
-        for row in table[[factors[i] for i in keyed]].dropna().drop_duplicates().itertuples(index=False):
-            levels = {
-                i: spelt[i].get(_level(x).casefold(), _level(x)) for i, x in zip(keyed, row, strict=True)
-            }
-            if tuple(x.casefold() for x in levels.values()) not in known:
-                found |= {tuple(levels.get(i, x) for i, x in enumerate(key)) for key in self.grid.keys}
-        if not found:
-            raise MortgpError("new_series was asked for, and the table has no series that the data lack.")
-        return sorted(found)
+        return replace(self, values=values), {name: list(paths) for name, paths in given.items()}
 
     def record(self) -> dict[str, list[Any]]:
         """As plain values, a series each."""
@@ -214,88 +195,3 @@ def _listed(names: Names) -> list[str]:
 
 def _kind(value: Value) -> str:
     return "path" if isinstance(value, dict) else "text" if isinstance(value, str) else "number"
-
-
-def _checked(table: pd.DataFrame) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame):
-        raise MortgpError(
-            f"Covariates are a pandas DataFrame, not {type(table).__name__}; mortgp.read_covariates reads a file."
-        )
-    table = table.rename(columns=str).reset_index(drop=True)
-    if table.columns.has_duplicates:
-        raise MortgpError(
-            f"The covariates have two columns '{table.columns[table.columns.duplicated()][0]}'."
-        )
-    if "age" in table:
-        raise MortgpError("Covariates are by series and year, not by age. Give a column for each age group.")
-    return table
-
-
-def _read(table: pd.DataFrame, grid: Grid) -> dict[str, dict[Key, Value]]:
-    """In a table by year, numbers are paths. Rows of series that the grid lacks are not needed."""
-    table = _checked(table)
-    factors = [name for name in grid.factors if name in table]
-    keyed = [*factors, *(["year"] if "year" in table else [])]
-    if not (names := [name for name in table.columns if name not in keyed]):
-        raise MortgpError(f"The table of covariates has no column besides {listing(keyed) or 'its keys'}.")
-    levels = [tuple(_level(table.at[row, x]).casefold() for x in factors) for row in table.index]
-    years = _years(table["year"]) if "year" in table else [0] * len(table)
-    if (twice := pd.Series(list(zip(levels, years, strict=True)), dtype=object).duplicated()).any():
-        row = listing(f"{x}={table.at[twice.idxmax(), x]}" for x in keyed) or "all series"
-        raise MortgpError(
-            f"The covariates have several rows for {row}. Rows are told apart by columns named as the data's "
-            f"factors ({listing(grid.factors) or 'none'}) and year."
-        )
-    wanted = {key: tuple(key[grid.factors.index(x)].casefold() for x in factors) for key in grid.keys}
-    found: dict[str, dict[Key, Value]] = {}
-    for name in names:
-        by_level: dict[Key, dict[int, Any]] = {}
-        for row, value in _values(name, table[name]).items():
-            by_level.setdefault(levels[row], {})[years[row]] = value
-        paths = {key: by_level[level] for key, level in wanted.items() if level in by_level}
-        if not paths:
-            raise MortgpError(
-                f"The covariate '{name}' has a value for none of the series. The table has "
-                f"{listing(map('/'.join, by_level), 4) or 'none'}, and the data "
-                f"{listing(dict.fromkeys(map('/'.join, wanted.values())), 4)}."
-            )
-        found[name] = _by_kind(name, paths, "year" in table)
-    return found
-
-
-def _by_kind(name: str, paths: dict[Key, dict[int, Any]], by_year: bool) -> dict[Key, Value]:
-    first = {key: next(iter(path.values())) for key, path in paths.items()}
-    if not by_year:
-        return first
-    if not isinstance(next(iter(first.values())), str):
-        return dict(paths)
-    if any(len(set(path.values())) > 1 for path in paths.values()):
-        raise MortgpError(
-            f"The covariate '{name}' is text and changes over the years. A path must be numbers."
-        )
-    return first
-
-
-def _level(value: Any) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
-
-
-def _years(column: pd.Series) -> list[int]:
-    years = pd.to_numeric(column, errors="coerce").astype(float)
-    if (bad := ~(years.between(FIRST_YEAR, LAST_YEAR) & (years % 1 == 0))).any():
-        raise MortgpError(f"The covariates have '{column[bad].iloc[0]}' for a calendar year.")
-    return [int(year) for year in years]
-
-
-def _values(name: str, column: pd.Series) -> dict[Any, Any]:
-    """By row, those that are given: all numbers, or all text. A categorical column is text, whatever it holds."""
-    given = column.dropna()
-    given = given[[str(x).strip() != "" for x in given]] if len(given) else given
-    numbers = pd.to_numeric(given.astype(object), errors="coerce").astype(float)
-    if isinstance(column.dtype, pd.CategoricalDtype) or numbers.isna().all():
-        return {row: _level(x) for row, x in given.items()}
-    if (bad := ~np.isfinite(numbers)).any():
-        raise MortgpError(
-            f"The covariate '{name}' has '{given[bad].iloc[0]}' among its numbers. Correct it, or leave it empty."
-        )
-    return {row: float(x) for row, x in numbers.items()}

@@ -11,6 +11,7 @@ import xarray as xr
 from mortgp.data.ages import AgeGroups
 from mortgp.data.breaks import likely_breaks
 from mortgp.data.bridging import IcdChanges, bridge
+from mortgp.data.covariate_table import further_series, unmatched
 from mortgp.data.covariates import Covariates
 from mortgp.data.coverage import (
     LEFT_OUT,
@@ -322,7 +323,7 @@ class MortalityData:
         """
         data = self
         if new_series:
-            further = self.covariates.further(table)
+            further = further_series(table, self.grid)
             grid = replace(self.grid, keys=(*self.grid.keys, *further))
             rows = (0, len(further)), (0, 0), (0, 0)
             data = self._rebuilt(grid, *(np.pad(x, rows, constant_values=np.nan) for x in self._arrays()))
@@ -385,8 +386,19 @@ class MortalityData:
 
     def _under(self, scenario: pd.DataFrame) -> tuple["MortalityData", list[str]]:
         """With other paths after the last year, and their names."""
-        covariates, names = self.covariates.under(scenario)
-        return self._knowing(covariates)._crediting(scenario), names
+        covariates, given = self.covariates.under(scenario)
+        told = f"After {self.grid.years[-1]}, a scenario gives the path of {listing(given)}."
+        data, notices = self.with_provenance(notices=(*self.provenance.notices, told)), []
+        for name, keys in given.items():
+            if kept := [
+                x for x, key in zip(self.grid.labels, self.grid.keys, strict=True) if key not in keys
+            ]:
+                notices.append(
+                    f"The scenario has no {name} for {listing(kept, 4)}, whose path stays as it was."
+                )
+        if stray := unmatched(scenario, self.grid):
+            notices.append(f"The scenario's rows for {listing(stray, 4)} match no series.")
+        return data._knowing(covariates)._crediting(scenario).noting(*notices), list(given)
 
     def _crediting(self, table: pd.DataFrame) -> "MortalityData":
         return self.with_provenance(sources={**self.provenance.sources, **table.attrs.get("sources", {})})

@@ -89,10 +89,13 @@ def _jumps(data: MortalityData, past: np.ndarray, first: np.ndarray) -> list[str
     if not (jumped := beyond > JUMP).any():
         return []
     series, age = np.unravel_index(beyond.argmax(), beyond.shape)
+    advice = "Use a model that goes on from the last years, such as structural."
+    if "path" in map(data.covariates.kind, data.covariates.names):
+        advice = "A covariate's path may jump there; if none does, " + advice[0].lower() + advice[1:]
     return [
         f"The forecast jumps in its first year, at {jumped.sum():,} of {jumped.size:,} ages and series; most at "
         f"{data.grid.labels[series]}, age {data.grid.ages.labels[age]}, from {np.exp(past[series, age, -1]):.3g} to "
-        f"{np.exp(first[series, age]):.3g}. Use a model that goes on from the last years, such as structural."
+        f"{np.exp(first[series, age]):.3g}. {advice}"
     ]
 
 

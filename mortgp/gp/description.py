@@ -10,7 +10,6 @@ from gpytorch.kernels import AdditiveKernel, IndexKernel, Kernel, LCMKernel
 from torch import nn
 
 from mortgp.data import Grid
-from mortgp.gp import sexes
 from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
@@ -19,7 +18,7 @@ from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
-from mortgp.gp.prediction import known_part
+from mortgp.gp.prediction import keeping_order, known_part
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.basis import Coefficients
 from mortgp.gp.solvers.matrices import TermMatrix, padded
@@ -64,12 +63,14 @@ def split(
             by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
-    for name, effect in process.effects.by_covariate(fit, inputs).items() if process.effects else ():
-        found.setdefault(name.partition("=")[0], {})[name if "=" in name else "covariate"] = effect
+    if effects := process.effects:
+        for column, effect in effects.by_covariate(fit, inputs).items():
+            name = effects.regressors.owners[column]
+            found.setdefault(name, {})["covariate" if column == name else column] = effect
     if not sexes_cross:
         total = sum(part for by_part in found.values() for part in by_part.values())
         gap = found.setdefault("gap", {})
-        gap["own"] = gap.get("own", 0) + sexes.apart(inputs.grid, inputs.year[0].numpy(), np.asarray(total))
+        gap["own"] = gap.get("own", 0) + keeping_order(process, fit, inputs, np.asarray(total))
     names = list(dict.fromkeys(name for by_part in found.values() for name in by_part))
     values = np.array(
         [[by_part.get(name, np.zeros(grid.shape)) for name in names] for by_part in found.values()]

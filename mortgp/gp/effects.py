@@ -65,6 +65,9 @@ class Effects(nn.Module):
     def __len__(self) -> int:
         return len(self._block)
 
+    def fitted_sizes(self) -> int:
+        return sum(x.centre != SLOPE for x in self.regressors.blocks)
+
     def values(self, inputs: Inputs) -> Tensor:
         """F, on (coefficient, series, age, year)."""
         ages, years = (x.flatten().cpu().numpy() for x in (inputs.age, inputs.year))

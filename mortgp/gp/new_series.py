@@ -48,15 +48,27 @@ def notices(process: Process) -> list[str]:
             f"With no exposure for {listing(np.array(process.data.grid.labels)[_without_exposure(process.data)], 4)}, "
             "the noise of observing such a series is that at the others' median exposure. Its true rates need none."
         )
-    for name in process.data.covariates.names:
-        if name in used and process.data.covariates.kind(name) == "number":
-            x = process.data.covariates.attributes(name)[:, 0]
-            if (beyond := (x < x[~new].min()) | (x > x[~new].max())).any():
-                found.append(
-                    f"The {name} of {listing(np.array(process.data.grid.labels)[beyond], 4)} lies beyond that of "
-                    "all series with deaths, so its effect is extrapolated."
-                )
-    return found
+    return [*found, *(x for name in dict.fromkeys(used) for x in _beyond(process.data, name))]
+
+
+def _beyond(data: MortalityData, name: str) -> list[str]:
+    """A notice of a number outside those of the series with deaths. A level that none of them has is refused."""
+    if (kind := data.covariates.kind(name)) == "path":
+        return []
+    x, seen = data.covariates.attributes(name), ~data.new_series
+    beyond = ((x < x[seen].min(axis=0)) | (x > x[seen].max(axis=0))).any(axis=1)
+    if not beyond.any():
+        return []
+    named = listing(np.array(data.grid.labels)[beyond], 4)
+    if kind == "text":
+        raise MortgpError(
+            f"No series with deaths has the {name} of {named}, so nothing is known of its effect. Give it a level "
+            "that they have."
+        )
+    return [
+        f"The {name} of {named} lies beyond that of all series with deaths. Its effect is extrapolated, and its "
+        "bands may be far too narrow."
+    ]
 
 
 def exposure(data: MortalityData, horizon: int) -> np.ndarray:

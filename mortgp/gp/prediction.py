@@ -34,6 +34,16 @@ def known_part(
     return known + scenarios.trend_change(inputs.grid, inputs.year[0].numpy(), slopes, trend_scale)
 
 
+def keeping_order(process: Process, fit: Conditioned, inputs: Inputs, mean: np.ndarray) -> np.ndarray:
+    """What keeps the sexes from crossing. It overlooks what paths do after the data, so a scenario acts in full."""
+    years, last = inputs.year[0].numpy(), len(inputs.grid.years) - 1
+    if process.effects and process.effects.regressors.paths:
+        effects = process.effects.by_covariate(fit, inputs)
+        moved = np.sum([effects[name] for name in process.effects.regressors.paths], axis=0)
+        mean = mean - (moved - moved[..., last, None]) * (years > years[last])
+    return sexes.apart(inputs.grid, years, mean)
+
+
 def _moved(process: Process, fit: Conditioned, inputs: Inputs) -> np.ndarray | None:
     """What the mean and the `Moving` terms change after the last fitted year; None if the slopes hold the trend."""
     moving = [any(isinstance(x.kernel, Moving) for x in term.factors) for term in process.products]
@@ -75,7 +85,7 @@ def predict(
             effects, moves = process.effects.ahead(fit, posterior, inputs)
             known += effects
         if not sexes_cross:
-            known += sexes.apart(inputs.grid, inputs.year[0].numpy(), mean + known)
+            known += keeping_order(process, fit, inputs, mean + known)
         if spread is not None:
             further = linearised.forecast_moves(process, posterior, inputs, spread)
             moves = np.concatenate([moves, further]) if len(moves) else further

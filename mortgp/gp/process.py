@@ -128,9 +128,8 @@ class Process(Module):
         redundant += sum(
             rotations(module.covar_factor) for module in self.modules() if isinstance(module, IndexKernel)
         )
-        coefficients = self.basis.count(self.inputs.shape[0]) + (
-            len(self.effects.sizes) if self.effects else 0
-        )
+        sizes = self.effects.fitted_sizes() if self.effects else 0
+        coefficients = self.basis.count(self.inputs.shape[0]) + sizes
         return sum(parameter.numel() for parameter in self.free()) - redundant + coefficients
 
     def is_large(self) -> bool:

@@ -49,7 +49,9 @@ class Regressors:
         self._attributes = dict(
             zip(covariates.columns(attributes), covariates.attributes(attributes).T, strict=True)
         )
-        self.columns = [*self._attributes, *self.paths]
+        self.owners = {x: name for name in attributes for x in covariates.columns(name)}
+        self.owners |= {name: name for name in self.paths}  # the covariate that each column is of
+        self.columns = list(self.owners)
         self._moments = {x: standard(x, self._raw(x, np.array(self.grid.years))) for x in self.columns}
         ages = self.grid.ages.centres
         self._knots = np.linspace(ages[0], ages[-1], int(np.ceil(np.ptp(ages) / KNOT_SPACING)) + 1)
@@ -67,7 +69,12 @@ class Regressors:
         return np.concatenate(found)
 
     def slopes(self, column: str, trend: bool) -> np.ndarray:
-        """What each coefficient adds for a unit of the covariate, on (coefficient, series, age)."""
+        """What each coefficient adds, on (coefficient, series, age): for a unit, or for a level against the first."""
+        if (name := self.owners[column]) == column:
+            return self._slopes(column, trend)
+        return self._slopes(column, trend) - self._slopes(self.covariates.columns(name)[0], trend)
+
+    def _slopes(self, column: str, trend: bool) -> np.ndarray:
         return (
             np.concatenate(
                 [

@@ -65,7 +65,8 @@ def _effects(parameters: xr.Dataset) -> Section:
         rows += [(name, listing(series, 2) if len(alike) > 1 else "all", *x) for x, series in alike.items()]
     return Section(
         "Effects of the covariates",
-        "The change of the log rate for one unit, with its 95% margin. These are associations, and need not be causes.",
+        "The change of the log rate for one unit, or for a level against the first, with its 95% margin. These are "
+        "associations, and need not be causes.",
         table=pd.DataFrame(rows, columns=["covariate", "series", *(f"age {x}" for x in shown["age"].data)]),
         printed=True,
     )

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from mortgp.data.covariate_table import CODE
 from mortgp.errors import MortgpError, log
 from mortgp.files import PathLike
 from mortgp.readers.decoding.locate import named_files, table_in
@@ -41,4 +42,4 @@ def read_covariates(
 
 def _holds_numbers(column: pd.Series) -> bool:
     given = column[~column.isin(MISSING)]
-    return 2 * sum(map(is_number, given)) >= len(given) and not given.str.fullmatch(r"0\d+").any()
+    return 2 * sum(map(is_number, given)) >= len(given) and not given.str.fullmatch(CODE).any()

@@ -54,3 +54,9 @@ def test_a_run_with_a_scenario_and_a_new_series(command, table):
     assert set(pd.read_csv("run/parameters.csv")["covariate"].dropna()) == {"rank", "smoking"}
     assert {"ban.csv", "smoking.csv"} < set(json.loads(Path("run/fit.json").read_text())["input_hashes"])
     assert mg.Forecast.load("run/draws.nc").data.covariates.paths("smoking", [2007])[1, 0, 0] == 10
+
+
+def test_a_model_that_ignores_the_covariates_says_so(command, table):
+    Path("ranks.csv").write_text("country,rank\nAAA,1\n")
+    run = command("data=table", f"data.path={table()}", "data.covariates=ranks.csv", "model=random_walk")
+    assert "Model random_walk does not use rank" in run.out

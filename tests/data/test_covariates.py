@@ -113,3 +113,20 @@ def test_sources_may_not_disagree(plain):
 def test_bad_tables(plain, table, message):
     with pytest.raises(MortgpError, match=message):
         plain.with_covariates(table)
+
+
+def test_keys_may_be_an_index_or_in_capitals(plain):
+    for table in PLACES.set_index("country"), PLACES.rename(columns={"country": "Country"}):
+        assert_right(plain.with_covariates(table).with_covariates(SMOKING.rename(columns={"year": "YEAR"})))
+
+
+def test_text_is_told_from_numbers(plain, caplog):
+    assert (
+        plain.with_covariates(PLACES.assign(code=["01", "02", "10", "11"])).covariates.kind("code") == "text"
+    )
+    with pytest.raises(MortgpError, match="'income' has numbers with a unit, such as '3%'"):
+        plain.with_covariates(PLACES.assign(income=["3%", "1%", "2.5 %", "9%"]))
+    with pytest.raises(MortgpError, match="differ by case alone: n, N"):
+        plain.with_covariates(PLACES.assign(region=list("nNsw")))
+    plain.with_covariates(PLACES.assign(region=["n", "..", "s", "s"]))
+    assert "'..' is taken for a level of the covariate 'region'" in caplog.text

@@ -185,3 +185,41 @@ def test_what_cannot_be_fitted_is_refused(model, data, message):
 def test_a_law_of_counts_is_refused():
     with pytest.raises(MortgpError, match="use likelihood=pooled"):
         mg.models.GP(covariates=["rank"], likelihood="poisson")
+
+
+def test_a_scenario_names_the_series_that_it_misses(fitted, caplog):
+    scenario = PATHS.query("year > 2009").replace({"area": {"E": "East"}})
+    forecast = fitted.forecast(AHEAD, scenario=scenario, draws=2)
+    assert "no smoking for E, whose path stays" in caplog.text
+    assert "rows for East match no series" in caplog.text
+    assert "After 2009, a scenario gives the path of smoking." in forecast.data.provenance.notices
+
+
+def test_a_new_series_needs_a_level_that_others_have():
+    data = WITHOUT_C.with_covariates(RANKS.assign(coast=["yes", "no", "lake", "yes", "no"]))
+    with pytest.raises(MortgpError, match="No series with deaths has the coast of C"):
+        mg.models.Structural(covariates=["coast"]).fit(data)
+
+
+def test_a_level_s_effect_is_against_the_first():
+    planted = DEATHS * np.where(RANKS["coast"] == "yes", 2.0, 1.0)[:, None, None]
+    planted *= np.exp(TRUTH[:1, :, :10] - TRUTH[..., :10])
+    data = mg.MortalityData(GRID, deaths=planted, exposure=PLAIN.exposure.to_numpy()).with_covariates(RANKS)
+    model = mg.models.Structural(covariates=["coast"], tuning="stand_in", inference="map")
+    found = model.fit(data).parameters.isel(series=0, age=1)
+    (first, effect), (certain, sd) = (found[f"covariate_effect{x}"].to_numpy() for x in ("", "_sd"))
+    assert first == certain == 0
+    assert abs(effect - np.log(2)) < 2 * sd < 0.3  # five areas, so their own levels could explain a part
+
+
+def test_a_scenario_for_men_leaves_women_alone():
+    grid = Grid(("sex",), (("female",), ("male",)), GRID.ages, YEARS)
+    paths = PATHS.query("area < 'C'").replace({"area": {"A": "female", "B": "male"}})
+    data = mg.MortalityData(grid, deaths=DEATHS[:2] * [[[1]], [[1.5]]], exposure=np.full(grid.shape, 1e6))
+    model = mg.models.Structural(covariates=["smoking"], tuning="stand_in", inference="map")
+    fitted = model.fit(data.with_covariates(paths.rename(columns={"area": "sex"})))
+    ban = pd.DataFrame({"sex": "male", "year": range(2010, 2013), "smoking": -20})
+    plain, banned = (fitted.forecast(AHEAD, scenario=x, draws=2).log_rate for x in (None, ban))
+    np.testing.assert_allclose(banned[0], plain[0], atol=1e-9)
+    assert (banned[1, :, -1] < banned[0, :, -1]).all()
+    np.testing.assert_allclose(fitted.terms(AHEAD, scenario=ban).sum(["term", "part"]), banned, atol=1e-7)

@@ -15,6 +15,7 @@ from mortgp.cli.job import Job, Sums, Task
 from mortgp.cli.sources import advising
 from mortgp.data import MortalityData
 from mortgp.data.bounded import unbounded
+from mortgp.errors import listing
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
@@ -93,7 +94,13 @@ def fit_and_forecast(
     """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
     settings = job.settings
     require_drawable(job, data)
-    for name in model._covariates(data):
+    used = model._covariates(data)
+    if idle := [name for name in data.covariates.names if name not in used]:
+        job.notices.add(
+            f"Model {model.name} does not use {listing(idle)}, so no value or scenario of it has an effect. "
+            "Models structural, deep and gp use those in model.covariates."
+        )
+    for name in used:
         if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
             data.covariates.paths(name, data.grid.extended(settings.horizon).years)
     fitted = model.fit(

@@ -20,10 +20,6 @@ from mortgp.gp.kernels.series import SeriesKernel
 from mortgp.gp.start import Start
 
 ROUNDING = 1e-10  # lets a matrix over series be singular
-READS_YEARS = (
-    "A Deep kernel reads the year, so a forecast takes its network beyond the years that it was trained on. Where its "
-    "features level off there, so do the term's mean and bands. Check them by a backtest."
-)
 
 
 class Learned(Kernel):
@@ -72,10 +68,6 @@ class Deep(Learned):
     ) -> None:
         inner = None if kernel == "linear" else as_kernel(kernel)
         super().__init__(inner, Reader(network, inputs, embedding, spread))
-
-    def bind(self, start: Start) -> None:
-        if "year" in (self.reader.inputs or start.columns):
-            start.notices.append(READS_YEARS)
 
     def learned(self, grid: Grid) -> xr.Dataset:
         return xr.Dataset({"features": self.reader.on_grid(grid)})

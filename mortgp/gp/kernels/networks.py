@@ -23,6 +23,10 @@ Network: TypeAlias = nn.Module | Sequence[int]
 TIMES = ("age", "year", "cohort")
 EMBEDDING_START = 0.3  # the standard deviation; levels start nearly alike
 MAX_WIDTH = 100_000
+READS_YEARS = (
+    "A network reads the year, so a forecast takes it beyond the years that it was trained on. What it gives there "
+    "decides its term's mean and bands, and may level off. Check them by a backtest."
+)
 
 
 def perceptron(inputs: int, widths: Sequence[int]) -> nn.Module:
@@ -123,6 +127,8 @@ class Reader(Settled, Module):
 
     def bind(self, start: Start) -> None:
         self.meet(start.data.covariates)
+        if "year" in (self.inputs or start.columns):
+            start.notices.append(READS_YEARS)
         if self.columns:
             self._require_same(start)
             return

@@ -80,4 +80,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, "__version__", "gp"})
+    return sorted({*__all__, "__version__", "gp", "tensor"})

@@ -7,7 +7,10 @@ age_order: 1
 year_order: 1
 age_lambda: null # null is chosen inside the training years
 year_lambda: null # null is chosen inside the training years
+factor_lambdas: null # penalties on the data's factors, such as {cause: 1.0e-4}
+factor_order: 0
 adaptive: true
+pull: 0.2 # toward the CPD's components; 0 is the paper's form
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
 drift_years: null # take the drift from this many last years

@@ -1,6 +1,7 @@
 name: select
 grid: null # such as {rank: [2, 3, 4]}; for model=gp, {kernel: search} searches over kernel structures
 budget: null # the most structures that such a search tries; null is 60
+keep: 1 # the share of the candidates that goes on from each fold to the next
 test_years: 0 # last years to hold out and score the winner on; with none, it forecasts
 origins: null # last training years; null is the latest five
 window: null # years to train on; null is all up to the origin

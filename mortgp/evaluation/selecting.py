@@ -53,6 +53,7 @@ def select(
     score: str = "crps",
     test_years: int = 0,
     budget: int | None = None,
+    keep: float = 1.0,
     origins: Sequence[int] | None = None,
     horizon: int = 10,
     window: int | None = None,
@@ -74,10 +75,13 @@ def select(
     A tie goes to the earlier candidate. A score such as `life_expectancy_crps` is that of `life_expectancy`.
     With `score="bic"` each candidate is fitted once, to all the years before the test years.
     The grid `{"kernel": "search"}` searches over a `GP`'s kernel structures, and tries `budget` at most, by default 60.
+    With `keep` under 1, only that share of the candidates, the best so far, goes on from each fold to the next.
     The other arguments are those of `backtest`; `scored_years` bind the search, and not the test years.
     """
     by_expectancy = score != BIC and criterion(score)[0]
     searched, values = _searched(grid, budget), _checked(model, grid, data)
+    if not (isinstance(keep, int | float) and 0 < keep <= 1):
+        raise MortgpError(f"keep is a share above 0 and up to 1; got {keep!r}.")
     if by_expectancy:
         life_expectancy = life_expectancy or True
     elif life_expectancy and not test_years:
@@ -113,9 +117,10 @@ def select(
     if score == BIC:
         _require_comparable(model, values, folds[0].training(study.data))
 
-    tally = Tally(
-        study, model, folds, score, partial(run_trials, store=store, workers=workers, progress=progress)
-    )
+    if keep < 1 and len(folds) == 1:
+        log.warning("keep has no effect with one fold.")
+    run = partial(run_trials, store=store, workers=workers, progress=progress)
+    tally = Tally(study, model, folds, score, run, keep)
     if searched is None:
         tally.add(values)
     else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,44 @@ from mortgp.evaluation.scores import BIC, criterion
 from mortgp.evaluation.trials import BatchTrial, BicTrial, Outcome, Study, Trial, report_idle
 from mortgp.forecast import Model
 
+MIN_KEPT = 3
 Runner = Callable[[Sequence[Trial]], Iterator[tuple[int, Outcome]]]
 
 
 class Tally:
-    """A row for each candidate, in the order in which they were added, and a column for each fold."""
+    """A row for each candidate, in the order in which they were added, and a column for each fold.
 
-    def __init__(self, study: Study, model: Model, folds: list[Fold], score: str, run: Runner) -> None:
+    With `keep` under 1, the folds are taken one by one, and only that share of a grid goes on from each to the next.
+    """
+
+    def __init__(
+        self, study: Study, model: Model, folds: list[Fold], score: str, run: Runner, keep: float
+    ) -> None:
         self.study, self.model, self._folds, self._score, self._run = study, model, folds, score, run
         self._grids: list[dict[str, list[Any]]] = []
         self._scores = np.empty((0, len(folds)))
         self._failures: list[tuple[np.ndarray, Outcome]] = []  # with their rows
         self._noticed: list[Outcome] = []
         self._models: list[Model] = []
-        self._unconverged = 0
+        self._keep, self._dropped = keep, np.empty(0, dtype=bool)
+        self._fits = self._unconverged = 0
 
     def add(self, values: dict[str, list[Any]]) -> None:
         """Score every combination of these values."""
+        scores, columns = np.full((_size(values), len(self._folds)), np.nan), range(len(self._folds))
+        running = np.ones(len(scores), dtype=bool)
+        *heats, final = [[x] for x in _spread_out(columns)] if self._keep < 1 else [list(columns)]
+        for heat in heats:
+            self._fill(scores, values, running, heat)
+            running = _leaders(scores, running, self._keep)
+        self._fill(scores, values, running, final)
+        self._grids.append(values)
+        self._scores, self._dropped = np.concatenate([self._scores, scores]), np.r_[self._dropped, ~running]
+
+    def _fill(
+        self, scores: np.ndarray, values: dict[str, list[Any]], running: np.ndarray, columns: list[int]
+    ) -> None:
+        """The scores of the candidates that are still running, on some folds."""
         study, model, score = self.study, self.model, self._score
         by_expectancy, rule = (False, None) if score == BIC else criterion(score)
         converges = "long_run" in values or getattr(model, "long_run", None) is not None
@@ -39,8 +60,8 @@ class Tally:
             if rule and rule.point and not by_expectancy and not converges
             else []
         )
-        trials, places = _trials(study, model, values, batched, self._folds, score)
-        scores = np.full((_size(values), len(self._folds)), np.nan)
+        folds = {column: self._folds[column] for column in columns}
+        trials, places = _trials(study, model, values, running, batched, folds, score)
         failures, noticed, part = {}, {}, int(by_expectancy)
         for number, outcome in self._run(trials):
             if outcome.error is not None:
@@ -54,8 +75,7 @@ class Tally:
                 if rule and not batched
                 else cells["score"]
             )
-        self._grids.append(values)
-        self._scores = np.concatenate([self._scores, scores])
+        self._fits += int(running.sum()) * len(columns)
         self._failures += [failures[number] for number in sorted(failures)]
         self._noticed += [noticed[number] for number in sorted(noticed)]
         self._models += [trial.model for trial in trials]
@@ -76,12 +96,17 @@ class Tally:
         scores, origins = self._scores, [fold.origin for fold in self._folds]
         if self._unconverged:
             log.warning(
-                f"{self._unconverged:,} of {scores.size:,} fits did not converge, and are scored as they stand."
+                f"{self._unconverged:,} of {self._fits:,} fits did not converge, and are scored as they stand."
+            )
+        if dropped := self._dropped.sum():
+            log.warning(
+                f"With keep={self._keep:g}, {dropped:,} of {len(scores):,} candidates were dropped before the last "
+                "fold, and have no mean score."
             )
         report_idle(self._noticed)
         self.study.report_pseudo_deaths(self._models)
         first = self._failures[0][1] if self._failures else Outcome(error="The score is not finite.")
-        used, mean = _used_origins(scores, origins, first), _means(scores)
+        used, mean = _used_origins(scores[~self._dropped], origins, first), _means(scores)
         columns = {name: np.concatenate([_column(x, name) for x in self._grids]) for name in self._grids[0]}
         columns[self._score] = mean
         if self._score != BIC:
@@ -117,8 +142,9 @@ def _trials(
     study: Study,
     model: Model,
     values: dict[str, list[Any]],
+    running: np.ndarray,
     batched: list[str],
-    folds: list[Fold],
+    folds: Mapping[int, Fold],
     score: str,
 ) -> tuple[list[Trial], list[tuple[np.ndarray, int]]]:
     """A trial for each batch and fold, and its rows and column in the table of candidates by folds."""
@@ -127,14 +153,30 @@ def _trials(
     axes = [names.index(name) for name in (*outer, *batched)]
     rows = np.arange(math.prod(shape)).reshape(shape).transpose(axes).reshape(-1, len(changes))
     trials: list[Trial] = []
-    single = BicTrial if score == BIC else Trial
-    for fixed in combinations(values, outer):
-        first = model.with_options(**fixed, **changes[0])
-        trials += [
-            BatchTrial(study, first, fold, changes, score) if batched else single(study, first, fold)
-            for fold in folds
-        ]
-    return trials, list(product(rows, range(len(folds))))
+    single, places = BicTrial if score == BIC else Trial, []
+    for fixed, batch in zip(combinations(values, outer), rows, strict=True):
+        if left := list(compress(changes, running[batch])):
+            first = model.with_options(**fixed, **left[0])
+            for column, fold in folds.items():
+                trials.append(
+                    BatchTrial(study, first, fold, left, score) if batched else single(study, first, fold)
+                )
+                places.append((batch[running[batch]], column))
+    return trials, places
+
+
+def _spread_out(columns: Sequence[int]) -> list[int]:
+    """The middle fold, which is the most like the others; then those farthest from it, which add the most."""
+    middle = columns[len(columns) // 2]
+    return [middle, *sorted((x for x in columns if x != middle), key=lambda x: (-abs(x - middle), -x))]
+
+
+def _leaders(scores: np.ndarray, running: np.ndarray, share: float) -> np.ndarray:
+    """The best of those running by their mean so far, and all that tie with the last. With no score yet, all."""
+    if np.isnan(mean := _means(np.where(running[:, None], scores, np.nan))).all():
+        return running
+    scored = np.sort(mean[np.isfinite(mean)])
+    return mean <= scored[min(max(math.ceil(share * running.sum()), MIN_KEPT), len(scored)) - 1]
 
 
 def _means(scores: np.ndarray) -> np.ndarray:

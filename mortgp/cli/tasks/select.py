@@ -24,6 +24,7 @@ class SelectTask(FoldTask):
     grid: dict[str, Any] | None = None
     test_years: int = Field(0, ge=0, strict=True)
     budget: int | None = Field(None, ge=1, strict=True)
+    keep: float = Field(1.0, gt=0, le=1)
 
     def run(self, job: Job) -> None:
         if not self.grid:
@@ -47,6 +48,7 @@ class SelectTask(FoldTask):
             score=self.score,
             test_years=self.test_years,
             budget=self.budget,
+            keep=self.keep,
             **arguments,
         )
         by = (

@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import torch
 from pydantic import Field, NonNegativeFloat
 
 from mortgp.data import MortalityData
-from mortgp.errors import MortgpError
+from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.folds import Fold
 from mortgp.forecast import FitContext, Model
 from mortgp.models.tensor.base import TensorModel
-from mortgp.models.tensor.layout import MIN_YEARS, Layout
-from mortgp.models.tensor.penalised import decompose
-from mortgp.models.tensor.pilot import Components
-from mortgp.runtime import torch_device
+from mortgp.models.tensor.layout import MIN_YEARS, Layout, in_numpy
+from mortgp.tensor import Decomposition, adapt_grid
+from mortgp.tensor.penalised import PULL
 
 LAMBDAS = ("age_lambda", "year_lambda")
 # Adaptive weights, one over a unit vector's differences, are in the hundreds or thousands.
@@ -29,6 +27,10 @@ class ADAPT(TensorModel):
 
     Order k penalises differences of order k + 1. The weights are one over the CPD's own differences, or all one if
     `adaptive` is off. A lambda that is left out is chosen on rolling origins inside the training years.
+
+    Args:
+        factor_lambdas: Penalties on the data's factors, such as `{"cause": 1e-4}`, of the order `factor_order`.
+        pull: The weight with which each component is held to the CPD's. Zero is the paper's form, which may drift.
     """
 
     name = "adapt"
@@ -37,7 +39,21 @@ class ADAPT(TensorModel):
     year_order: int = Field(1, ge=0, le=2)
     age_lambda: NonNegativeFloat | None = None
     year_lambda: NonNegativeFloat | None = None
+    factor_order: int = Field(0, ge=0, le=2)
+    factor_lambdas: dict[str, NonNegativeFloat] | None = None
     adaptive: bool = True
+    pull: NonNegativeFloat = Field(PULL, allow_inf_nan=False)
+
+    def check_data(self, data: MortalityData) -> None:
+        super().check_data(data)
+        for name in self.factor_lambdas or ():
+            if name not in data.grid.factors:
+                raise unknown("factor in factor_lambdas:", name, data.grid.factors)
+            if len(levels := data.grid.levels(name)) <= self.factor_order + 1:
+                raise MortgpError(
+                    f"A penalty of order {self.factor_order} needs {self.factor_order + 2} levels, and {name} has "
+                    f"{listing(levels)}."
+                )
 
     def batched_options(self) -> Sequence[str]:
         return ("extrapolation", "age_order", "year_order", "adaptive", *LAMBDAS)
@@ -47,8 +63,10 @@ class ADAPT(TensorModel):
         for mode in ("age", "year"):
             if getattr(self, f"{mode}_lambda") == 0:
                 idle[f"{mode}_order"] = f"with {mode}_lambda=0"
-        if self.age_lambda == self.year_lambda == 0:
-            idle["adaptive"] = "when both lambdas are 0"
+        if not any((self.factor_lambdas or {}).values()):
+            idle["factor_order"] = "without factor_lambdas"
+            if self.age_lambda == self.year_lambda == 0:
+                idle |= dict.fromkeys(("adaptive", "pull"), "when both lambdas are 0")
         return idle
 
     def point_forecasts(
@@ -58,23 +76,34 @@ class ADAPT(TensorModel):
             return Model.point_forecasts(self, data, changes, horizon, context)  # each searches for its own
         return super().point_forecasts(data, changes, horizon, context)
 
+    def _as_first_released(self) -> Self:
+        return self.with_options(pull=0.0)
+
     def _refined(
-        self, layout: Layout, pilot: Components, changes: Sequence[Mapping[str, Any]], context: FitContext
-    ) -> list[tuple[Components, list[int]]]:
-        unpenalised: list[int] = []
+        self, layout: Layout, pilot: Decomposition, changes: Sequence[Mapping[str, Any]]
+    ) -> list[tuple[Decomposition, list[int]]]:
         batches: dict[tuple[int, int, bool], dict[tuple[float, ...], list[int]]] = {}
-        own = dict(self)
+        own, by_factor = dict(self), [(self.factor_lambdas or {}).get(name, 0.0) for name in layout.levels]
         for position, change in enumerate(changes):
             options = own | dict(change)
-            if any(lambdas := tuple(options[name] for name in LAMBDAS)):
-                penalty = options["age_order"], options["year_order"], options["adaptive"]
-                batches.setdefault(penalty, {}).setdefault(lambdas, []).append(position)
-            else:
-                unpenalised.append(position)
-        fits = [(pilot, unpenalised)] if unpenalised else []
-        for penalty, batch in batches.items():
-            found = _penalised(layout, pilot, penalty, list(batch), torch_device(context.device))
-            fits += zip(found, batch.values(), strict=True)
+            kind = options["age_order"], options["year_order"], options["adaptive"]
+            lambdas = (*by_factor, *(options[name] for name in LAMBDAS))
+            batches.setdefault(kind, {}).setdefault(lambdas, []).append(position)
+        fits = []
+        for (*last, adaptive), batch in batches.items():
+            orders = dict(enumerate([self.factor_order] * len(by_factor) + last))
+            # A mode that is too short for its differences, such as a single age, has none to penalise.
+            modes = [mode for mode, order in orders.items() if layout.tensor.shape[mode] > order + 1]
+            grid = {row: {mode: row[mode] for mode in modes} for row in batch if any(row[x] for x in modes)}
+            settings: dict[str, Any] = {
+                "orders": orders,
+                "adaptive": adaptive,
+                "pull": self.pull,
+                "pilot": pilot,
+            }
+            found = adapt_grid(layout.placed, pilot.rank, list(grid.values()), **settings) if grid else []
+            penalised = dict(zip(grid, map(in_numpy, found), strict=True))
+            fits += [(penalised.get(row, pilot), positions) for row, positions in batch.items()]
         return fits
 
     def _tuned(self, data: MortalityData, rank: int, context: FitContext) -> dict[str, Any]:
@@ -100,35 +129,3 @@ class ADAPT(TensorModel):
                 f"The search for the lambdas failed. {reason} Or give age_lambda and year_lambda."
             )
         return grid[int(np.nanargmin(np.mean(errors, axis=0)))]
-
-
-def _penalised(
-    layout: Layout,
-    pilot: Components,
-    penalty: tuple[int, int, bool],
-    lambdas: list[tuple[float, ...]],
-    device: torch.device,
-) -> list[Components]:
-    """A fit for each pair of lambdas, given the age order, the year order and whether the weights adapt."""
-
-    def placed(values: Any) -> torch.Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=device)
-
-    others = len(layout.levels)
-    # A mode that is too short for its differences has none to penalise.
-    orders = [k if n > k + 1 else None for k, n in zip(penalty[:2], layout.tensor.shape[-2:], strict=True)]
-    found = decompose(
-        placed(layout.tensor),
-        placed(pilot.scales),
-        [placed(x) for x in pilot.factors],
-        orders=[*[None] * others, *orders],
-        lambdas=placed(np.pad(np.array(lambdas) * [k is not None for k in orders], ((0, 0), (others, 0)))),
-        adaptive=penalty[2],
-    )
-    scales, *factors = (x.cpu().numpy() for x in (found.scales, *found.factors))
-    return [
-        Components(scales[i], [x[i] for x in factors], bool(converged), int(sweeps))
-        for i, (converged, sweeps) in enumerate(
-            zip(found.converged.tolist(), found.sweeps.tolist(), strict=True)
-        )
-    ]

@@ -1,8 +1,8 @@
 """What CPD and ADAPT share: the rank, the pilot, the labelled factors and the forecasts."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,9 +14,9 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
 from mortgp.models.tensor.layout import MIN_YEARS, Layout
-from mortgp.models.tensor.pilot import Components, fit_pilot
 from mortgp.models.tensor.projection import Extrapolation, continued, factor_paths, predict, unsmoothing
-from mortgp.runtime import torch_device
+from mortgp.tensor import Decomposition
+from mortgp.tensor.decomposition import row_products
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.years import Drifts
 
@@ -24,6 +24,7 @@ USUAL_RANK = 12
 MAX_EXPLAINING = 20  # the highest rank that rank="explained" tries
 MIN_INFORMATION = 0.05  # on any mix of a year's factors, as a share of what a complete year holds
 POOR_FIT = 2.0  # times the noise in the log rates
+RIVAL_YEARS, RIVAL_GAP, RIVAL_FIT = 5, 0.05, 1.05  # the last is of the errors' norm, over the best start's
 
 
 class TensorModel(Drifts):
@@ -34,11 +35,11 @@ class TensorModel(Drifts):
     extrapolation: Extrapolation = "random_walk"
     restarts: NonNegativeInt = 2
 
-    @abstractmethod
     def _refined(
-        self, layout: Layout, pilot: Components, changes: Sequence[Mapping[str, Any]], context: FitContext
-    ) -> list[tuple[Components, list[int]]]:
+        self, layout: Layout, pilot: Decomposition, changes: Sequence[Mapping[str, Any]]
+    ) -> list[tuple[Decomposition, list[int]]]:
         """Each distinct fit that the changes of options ask for, and the positions of those that share it."""
+        return [(pilot, list(range(len(changes))))]
 
     def _tuned(self, data: MortalityData, rank: int, context: FitContext) -> dict[str, Any]:
         """Values for the options that were left open."""
@@ -62,44 +63,59 @@ class TensorModel(Drifts):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         data, past = self._usual(data)
-        layout = Layout(data)
-        pilot = self._pilot(layout, context)
+        layout = Layout(data, context.device)
+        pilot, *rivals = self._pilots(layout)
         usable = _usable_years(layout, pilot)
-        tuned = self._tuned(data, len(pilot.scales), context)
-        fit = self._refined(layout, pilot, [tuned], context)[0][0].canonical()
-        years = _on_all_years(layout, fit.factors[-1], usable)
-        log_rate = data.log_rate.to_numpy()
-        residuals = log_rate - layout.mean - layout.loadings(fit.scales, fit.factors) @ years
+        tuned = self._tuned(data, pilot.rank, context)
+        fit = self._refined(layout, pilot, [tuned])[0][0]
+        years, loadings = _on_all_years(layout, fit.factors[-1].T, usable), layout.loadings(*fit)
+        residuals = data.log_rate.to_numpy() - layout.mean - loadings @ years
         modes = [f"{name}_level" for name in layout.levels]
         parameters = xr.Dataset(
             {
                 "grand_mean": layout.mean,
-                "scale": ("factor", layout.sd * fit.scales),
+                "scale": ("factor", layout.sd * fit.weights),
                 **{
-                    f"{name}_factor": (("factor", mode), x)
+                    f"{name}_factor": (("factor", mode), x.T)
                     for name, mode, x in zip(layout.levels, modes, fit.factors, strict=False)
                 },
-                "age_factor": (("factor", "age"), fit.factors[-2]),
+                "age_factor": (("factor", "age"), fit.factors[-2].T),
                 "year_factor": (("factor", "year"), years),
                 "residual_sd": (("series", "age"), _residual_sd(residuals, fit)),
                 **tuned,
             },
             data.grid.coords()
             | dict(zip(modes, layout.levels.values(), strict=True))
-            | {"factor": np.arange(1, len(fit.scales) + 1)},
+            | {"factor": np.arange(1, fit.rank + 1)},
         )
         diagnostics = {
-            "rank": len(fit.scales),
-            "explained": fit.explained(layout.tensor),
+            "rank": fit.rank,
+            "explained": layout.explained(fit),
             "residual_norm": float(np.sqrt(np.nansum(residuals**2))),
             "sweeps": fit.sweeps,
         }
-        state = {"loadings": layout.loadings(fit.scales, fit.factors)}
-        continued(self.extrapolation, years, 0, past)  # refuses now what a forecast would
+        ahead = loadings @ continued(self.extrapolation, years, RIVAL_YEARS, past)[:, -1]
         notices = _notices(data, residuals, fit) + self._year_notices(data, past)
-        if chosen := ({} if isinstance(self.rank, int) else {"rank": len(fit.scales)}) | tuned:
+        worst = RIVAL_FIT**2 * (1 - layout.explained(pilot))
+        gaps = []
+        for rival in (x for x in rivals if 1 - layout.explained(x) < worst):
+            other = self._refined(layout, rival, [tuned])[0][0]
+            paths = _on_all_years(layout, other.factors[-1].T, usable)
+            last = continued(self.extrapolation, paths, RIVAL_YEARS, past)[:, -1]
+            gaps.append(float(np.abs(layout.loadings(*other) @ last - ahead).mean()))
+        if gaps:
+            diagnostics["rival_gap"] = max(gaps)
+        if max(gaps, default=0) > RIVAL_GAP:
+            notices += (
+                f"Another start fits about as well, and its log rates {RIVAL_YEARS} years ahead differ by "
+                f"{max(gaps):.2f} on average. The bands leave that out. A lower rank, or a smoother extrapolation, "
+                "depends less on the start.",
+            )
+        if chosen := ({} if isinstance(self.rank, int) else {"rank": fit.rank}) | tuned:
             notices += (f"Set from the training years: {listing(f'{k}={x:g}' for k, x in chosen.items())}.",)
-        return Estimate(parameters, state, fit.converged, diagnostics=diagnostics, notices=notices)
+        return Estimate(
+            parameters, {"loadings": loadings}, fit.converged, diagnostics=diagnostics, notices=notices
+        )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
         years, noise = (estimate.parameters[name].to_numpy() for name in ("year_factor", "residual_sd"))
@@ -121,16 +137,16 @@ class TensorModel(Drifts):
     def point_forecasts(
         self, data: MortalityData, changes: Sequence[Mapping[str, Any]], horizon: int, context: FitContext
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        layout = Layout(self._usual(data)[0])
-        pilot = self._pilot(layout, context)
+        layout = Layout(self._usual(data)[0], context.device)
+        pilot = self._pilots(layout)[0]
         usable = _usable_years(layout, pilot)
-        fits = self._refined(layout, pilot, changes, context)
+        fits = self._refined(layout, pilot, changes)
         source = np.empty(len(changes), dtype=int)
         for number, (_, sharing) in enumerate(fits):
             source[sharing] = number
         factors = [np.stack(x) for x in zip(*(fit.factors for fit, _ in fits), strict=True)]
-        loadings = layout.loadings(np.stack([fit.scales for fit, _ in fits]), factors)
-        years = _on_all_years(layout, factors[-1], usable)
+        loadings = layout.loadings(np.stack([fit.weights for fit, _ in fits]), factors)
+        years = _on_all_years(layout, factors[-1].swapaxes(1, 2), usable)
         methods = np.array([change.get("extrapolation", self.extrapolation) for change in changes])
         log_rate = np.empty((len(changes), *data.grid.shape[:2], horizon))
         for method in set(methods):
@@ -140,10 +156,9 @@ class TensorModel(Drifts):
             log_rate[methods == method] = layout.mean + loadings[rows] @ future
         return log_rate, np.array([fit.converged for fit, _ in fits])[source]
 
-    def _pilot(self, layout: Layout, context: FitContext) -> Components:
-        def at(rank: int) -> Components:
-            return fit_pilot(layout.tensor, rank, self.restarts, context.seed, torch_device(context.device))
-
+    def _pilots(self, layout: Layout) -> list[Decomposition]:
+        """Their starts do not depend on the run's seed, so the same data always give the same forecast."""
+        at = partial(layout.pilots, restarts=self.restarts)
         if self.rank is None:
             return at(min(USUAL_RANK, max(1, layout.max_rank // 2)))
         if self.rank != "explained":
@@ -153,23 +168,23 @@ class TensorModel(Drifts):
                 )
             return at(self.rank)
         for rank in range(1, min(MAX_EXPLAINING, layout.max_rank) + 1):
-            if (share := (pilot := at(rank)).explained(layout.tensor)) >= self.explained:
-                return pilot
+            if (share := layout.explained((pilots := at(rank))[0])) >= self.explained:
+                return pilots
         raise MortgpError(
             f"Rank {rank} explains {share:.3%} of the variation, short of explained={self.explained}. "
             "Ask for less, or give the rank."
         )
 
 
-def _usable_years(layout: Layout, pilot: Components) -> np.ndarray:
+def _usable_years(layout: Layout, pilot: Decomposition) -> np.ndarray:
     """Which years have enough cells, of the right kinds, to determine their factors."""
     seen = np.isfinite(layout.tensor).reshape(-1, layout.tensor.shape[-1])
     ever = seen.any(axis=1)
-    basis = np.linalg.svd(pilot.cell_factors().T[ever], full_matrices=False)[0]
+    basis = np.linalg.svd(row_products(pilot.factors[:-1])[ever], full_matrices=False)[0]
     information = np.array([np.linalg.eigvalsh(basis[x].T @ basis[x])[0] for x in seen[ever].T])
     if (usable := information > MIN_INFORMATION).sum() < MIN_YEARS:
         raise MortgpError(
-            f"Only {usable.sum()} years have enough cells to determine {len(pilot.scales)} factors, and "
+            f"Only {usable.sum()} years have enough cells to determine {pilot.rank} factors, and "
             f"{MIN_YEARS} are needed. Lower the rank, or select series and ages that cover the same years."
         )
     return usable
@@ -181,18 +196,18 @@ def _on_all_years(layout: Layout, factors: np.ndarray, usable: np.ndarray) -> np
     return years
 
 
-def _residual_sd(residuals: np.ndarray, fit: Components) -> np.ndarray:
+def _residual_sd(residuals: np.ndarray, fit: Decomposition) -> np.ndarray:
     """By series and age, allowing for the parameters. An age without data takes the largest of the others."""
     counts = np.isfinite(residuals).sum(axis=2)
-    free = len(fit.scales) * (sum(x.shape[1] - 1 for x in fit.factors) + 1)
+    free = fit.rank * (sum(len(x) - 1 for x in fit.factors) + 1)
     variance = np.nansum(residuals**2, axis=2) / np.maximum(counts, 1) / max(1 - free / counts.sum(), 0.25)
     return np.sqrt(np.where(counts > 0, variance, variance.max()))
 
 
-def _notices(data: MortalityData, residuals: np.ndarray, fit: Components) -> tuple[str, ...]:
+def _notices(data: MortalityData, residuals: np.ndarray, fit: Decomposition) -> tuple[str, ...]:
     notices = []
     if not fit.converged:
-        notices.append(f"The decomposition was still changing after {fit.sweeps:,} sweeps. Try a lower rank.")
+        notices.append(f"The factors were still changing after {fit.sweeps:,} sweeps. Try a lower rank.")
     if (thin := data.observed.any(axis=(0, 1)) & np.isnan(residuals).all(axis=(0, 1))).any():
         notices.append(
             f"The cells of {listing(np.array(data.grid.years)[thin])} do not determine those years' factors, "
@@ -208,7 +223,7 @@ def _notices(data: MortalityData, residuals: np.ndarray, fit: Components) -> tup
     misfit, noise = np.sum(residuals[..., 1:][both] ** 2), np.sum(changes[both] ** 2) / 2
     if misfit > POOR_FIT**2 * noise and (typical := np.sqrt(misfit / both.sum())) > 0.02:
         notices.append(
-            f"Rank {len(fit.scales)} leaves lasting errors of about {typical:.2f} in the fitted log rates, and the "
+            f"Rank {fit.rank} leaves lasting errors of about {typical:.2f} in the fitted log rates, and the "
             "forecasts inherit them. Raise the rank, or fit fewer series at once."
         )
     return tuple(notices)

@@ -15,11 +15,11 @@ from typing import get_args
 
 import numpy as np
 import torch
+from mortgp.models.tensor.penalised import Decomposition, decompose
+from mortgp.models.tensor.pilot import fit_pilot
 
 import mortgp as mg
 from mortgp.models.tensor.layout import Layout
-from mortgp.models.tensor.penalised import Decomposition, decompose
-from mortgp.models.tensor.pilot import fit_pilot
 from mortgp.models.tensor.projection import Extrapolation, continued
 
 ROOT = Path(os.environ.get("MORTGP_DATA", "data"))

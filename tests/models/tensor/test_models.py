@@ -12,7 +12,7 @@ import mortgp as mg
 from mortgp.data import AgeGroups, Grid
 from mortgp.evaluation import select
 from mortgp.forecast import FitContext
-from mortgp.models.tensor import base
+from mortgp.models.tensor import layout
 from mortgp.models.tensor.projection import continued, predict
 from mortgp.report.plots import factor_chart
 
@@ -158,8 +158,8 @@ def test_a_batch_forecasts_as_single_fits_do(adaptive):
 
 
 def test_a_search_fits_one_pilot_for_each_rank_and_fold(monkeypatch):
-    calls, fit_pilot = [], base.fit_pilot
-    monkeypatch.setattr(base, "fit_pilot", lambda *x: calls.append(x[1]) or fit_pilot(*x))
+    calls, cpd = [], layout.cpd
+    monkeypatch.setattr(layout, "cpd", lambda *x, **y: calls.append(x[1]) or cpd(*x, **y))
     grid = {"rank": [1, 2], "year_order": [0, 1], "year_lambda": [1e-5, 1e-3], "extrapolation": METHODS}
     model = ADAPT(restarts=0, age_lambda=0)
     found = select(model, grid, known(0.05)[1], score="tensor_norm", origins=[2014, 2015], horizon=4)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import tensorly.decomposition
 import torch
-
-from mortgp.errors import MortgpError
 from mortgp.models.tensor.penalised import decompose
 from mortgp.models.tensor.trend_filter import trend_filter
+
+from mortgp.errors import MortgpError
 
 
 def outer(vectors):

@@ -2,9 +2,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from mortgp.models.tensor.trend_filter import TrendFilter, trend_filter
 
 from mortgp.errors import MortgpError
-from mortgp.models.tensor.trend_filter import TrendFilter, trend_filter
 
 ORDERS = [0, 1, 2]
 LAMBDAS = torch.tensor([1e-3, 0.1, 3.0, 1e3], dtype=torch.float64)

@@ -8,12 +8,9 @@ D takes the (k + 1)-th difference, so order k gives a piecewise polynomial of de
 import torch
 from torch import Tensor
 
-from mortgp.errors import MortgpError
-
 RELAXATION = 1.8
 STIFFNESS = 3.0  # rho, in units of lambda over a typical weighted difference
 ROW_RANGE = 1e3  # how far a row's scale may lie from the median's, which keeps the factorisation accurate
-CHECK_EVERY = 25
 
 
 def differences(values: Tensor, order: int) -> Tensor:
@@ -37,25 +34,32 @@ class TrendFilter:
     so one factorisation serves every problem, each with its own rho. The state is s = a + u: the scaled dual u is
     s clipped to the thresholds, and a is the rest. Problems are columns, which makes the products twice as fast.
 
-    `weights` is (n - order - 1,), `lambdas` is (G,), and `start` (n,) is a guess at the solutions.
+    `weights` is (n - order - 1,), `lambdas` is (G,), and `start` (n, G or 1) is a guess at the solutions. `trust` (n,)
+    weighs the squared errors, by a change of variables.
     """
 
-    def __init__(self, weights: Tensor, order: int, lambdas: Tensor, start: Tensor) -> None:
-        identity = torch.eye(len(start), dtype=start.dtype, device=start.device)
+    def __init__(
+        self, weights: Tensor, order: int, lambdas: Tensor, start: Tensor, trust: Tensor | None = None
+    ) -> None:
+        root = torch.ones_like(start[:, 0]) if trust is None else trust.sqrt()
         rows = (weights / _typical(weights)).clamp(1 / ROW_RANGE, ROW_RANGE)
-        operator = rows[:, None] * differences(identity, order)
-        left, sigma, right = torch.linalg.svd(operator, full_matrices=False)
-        self._left, self._left_t = left.contiguous(), left.T.contiguous()
-        self._forward = (sigma[:, None] * right).contiguous()
-        self._backward = (right.T / sigma).contiguous()
+        operator = rows[:, None] * differences(torch.ones_like(root).diag(), order)
+        left, sigma, right = torch.linalg.svd(operator / root, full_matrices=False)
+        self._left, self._left_t, self._sigma = left.contiguous(), left.T.contiguous(), sigma[:, None]
+        self._forward = (self._sigma * right * root).contiguous()
+        self._backward = (right.T / sigma / root[:, None]).contiguous()
 
-        split = operator @ start
-        threshold = _typical(split.abs()).maximum(1e-8 * start.abs().max()) / STIFFNESS
-        self._rho = lambdas * _typical(weights) / threshold
-        self._gain = 1 - 1 / (1 + sigma[:, None] ** 2 * self._rho)
-        self._upper = (threshold * weights / _typical(weights) / rows)[:, None].repeat(1, len(lambdas))
-        self._lower = -self._upper
-        self._state = split[:, None].repeat(1, len(lambdas))
+        split = (operator @ start).expand(-1, len(lambdas))
+        threshold = _typical(split.abs()).maximum(1e-8 * start.abs().amax(dim=0)) / STIFFNESS
+        self._rho_a_lambda = _typical(weights) / threshold
+        self._upper = threshold * (weights / _typical(weights) / rows)[:, None]
+        self._lower, self._state = -self._upper, split.clone(memory_format=torch.contiguous_format)
+        self.aim(lambdas)
+
+    def aim(self, lambdas: Tensor) -> None:
+        """Go on with other lambdas. Rho grows with lambda, so the thresholds and the state keep their meaning."""
+        self._rho = lambdas * self._rho_a_lambda
+        self._gain = 1 - 1 / (1 + self._sigma**2 * self._rho)
 
     def advance(self, signals: Tensor, steps: int) -> Tensor:
         """Take some over-relaxed steps on `signals` (n, G), and return the estimates (n, G)."""
@@ -74,11 +78,9 @@ class TrendFilter:
         return self._rho.sqrt() * lengths(torch.addmm(dual - self._state, self._left, fitted))
 
     def keep(self, problems: Tensor) -> None:
-        """Drop every problem but those with these indices."""
-        self._rho, self._gain, self._upper, self._lower, self._state = (
-            columns(values, problems)
-            for values in (self._rho, self._gain, self._upper, self._lower, self._state)
-        )
+        """Go on with the problems of these indices, which may repeat."""
+        for name in ("_rho_a_lambda", "_rho", "_gain", "_upper", "_lower", "_state"):
+            setattr(self, name, columns(getattr(self, name), problems))
 
     def _linear_step(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """u and U'A b."""
@@ -91,38 +93,6 @@ def columns(values: Tensor, problems: Tensor) -> Tensor:
     return values.gather(-1, problems.expand(*values.shape[:-1], -1))
 
 
-def trend_filter(
-    signal: Tensor,
-    order: int,
-    lambdas: Tensor,
-    weights: Tensor | None = None,
-    *,
-    tolerance: float = 1e-11,
-    max_steps: int = 200_000,
-) -> Tensor:
-    """Filter `signal` (n,) at each of `lambdas` (G,), until the residual is `tolerance` of its norm: (G, n)."""
-    solutions = signal.repeat(len(lambdas), 1)
-    if len(signal) <= order + 1:
-        return solutions
-    if weights is None:
-        weights = torch.ones_like(signal[order + 1 :])
-    solver = TrendFilter(weights, order, lambdas, signal)
-    active = torch.arange(len(lambdas), device=signal.device)
-    for _ in range(0, max_steps, CHECK_EVERY):
-        signals = signal[:, None].expand(-1, len(active))
-        solutions[active] = solver.advance(signals, CHECK_EVERY).T
-        done = solver.residual(signals) <= tolerance * signal.norm()
-        if done.all():
-            return solutions
-        if done.any():
-            remaining = (~done).nonzero()[:, 0]
-            solver.keep(remaining)
-            active = active[remaining]
-    raise MortgpError(
-        f"The trend filter did not converge in {max_steps} steps at lambda {lambdas[active].tolist()}."
-    )
-
-
 def _typical(sizes: Tensor) -> Tensor:
-    """The median of the positive entries, or 1 if there are none."""
-    return torch.where(sizes > 0, sizes, torch.nan).nanmedian().nan_to_num(1.0)
+    """The median of the positive entries along the first axis, or 1 if there are none."""
+    return torch.where(sizes > 0, sizes, torch.nan).nanmedian(dim=0).values.nan_to_num(1.0)

@@ -8,27 +8,42 @@ tensor less the other components, contracted with this component's other factors
 The adaptive weights are w = 1 / |D f| for the pilot's factor f (Algorithm 2). The paper runs each trend filter and
 each component to convergence before it moves on. Here each takes a few warm-started steps a sweep, which has the
 same fixed points.
+
+Those points may not exist. Overlapping components can trade parts at almost no cost in the fit, so the penalty pushes
+them on and on. A pull adds `pull * |component - pilot's component|^2` to the squared errors, and so puts a cost on
+every such trade: z becomes the weighted mean of itself and the pilot's component, contracted likewise. The scales are
+then shrunk as the pilot's ridge shrank them, which makes the pilot the solution at lambda zero.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from mortgp.errors import MortgpError
-from mortgp.models.tensor.trend_filter import TrendFilter, columns, differences, lengths
+from mortgp.tensor.admm import TrendFilter, columns, differences, lengths
+from mortgp.tensor.decomposition import full, row_products
 
 DIFFERENCE_FLOOR = 1e-8  # keeps the weight finite where the pilot has no difference
 NEGLIGIBLE = 1e-12  # a factor shorter than this share of the tensor's norm has no direction
 ADMM_STEPS = 3
 CHECK_EVERY = 5
+MIN_PATH = 50  # problems, from which warm starts pay
+PATH = ((1.0, 15), (0.5, 10))  # the decades between the lambdas that lead, and their sweeps
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The orders of the modes that are penalised, whether the weights adapt, and the pull toward the pilot."""
+
+    orders: Mapping[int, int]
+    adaptive: bool
+    pull: float
 
 
 @dataclass
-class Decomposition:
+class Fits:
     """G fits of rank R: `scales` (G, R), `factors` (G, R, n) with unit rows, `converged` and `sweeps` (G,)."""
 
     scales: Tensor
@@ -37,44 +52,39 @@ class Decomposition:
     sweeps: Tensor
 
 
+@torch.no_grad()
 def decompose(
     tensor: Tensor,
     scales: Tensor,
     factors: Sequence[Tensor],
-    *,
-    orders: Sequence[int | None],
+    penalty: Penalty,
     lambdas: Tensor,
-    adaptive: bool = True,
-    tolerance: float = 1e-4,
-    max_sweeps: int = 200,
-) -> Decomposition:
+    tolerance: float,
+    max_sweeps: int,
+) -> Fits:
     """Fit `tensor` once for each row of `lambdas` (G, modes), from the pilot `scales` (R,) and `factors` (R, n).
 
-    NaN marks a missing cell. A mode is unpenalised if its order is None, or if it is too short to have a
-    difference of that order. A component that the penalty removes keeps its last direction, with scale zero.
-
-    A problem has converged, and leaves the batch, when the fitted tensor's change a sweep and the trend filters'
-    residuals are both under `tolerance` times the tensor's norm. Changes under 1e-8 of it are lost in rounding,
-    and a tolerance of zero runs every problem for `max_sweeps`.
+    A component that the penalty removes keeps its last direction, with scale zero. A problem leaves the batch when
+    it has converged.
     """
-    _check(tensor, factors, orders, lambdas, max_sweeps)
     count = len(lambdas)
     active = torch.arange(count, device=tensor.device)
-    result = Decomposition(
+    result = Fits(
         scales.repeat(count, 1),
         [factor.repeat(count, 1, 1) for factor in factors],
         torch.zeros_like(active, dtype=torch.bool),
         torch.zeros_like(active),
     )
     with torch.inference_mode():
-        batch = _Batch(tensor, scales, factors, orders, lambdas, adaptive)
+        batch = _Batch(tensor, scales, factors, penalty)
+        # Without a pull, where a fit ends depends on where it starts.
+        _lead(batch, lambdas, PATH if penalty.pull and count >= MIN_PATH else ())
         for swept in range(0, max_sweeps, CHECK_EVERY):
             sweeps = min(CHECK_EVERY, max_sweeps - swept)
             before = batch.snapshot()
             for _ in range(sweeps):
                 batch.sweep()
-            after = batch.snapshot()
-            change = _distance(before, after) / sweeps
+            change = _distance(before, batch.snapshot()) / sweeps
             done = change.maximum(batch.residual()) < tolerance * batch.norm
             result.scales[active], result.converged[active] = batch.scales.T, done
             result.sweeps[active] = swept + sweeps
@@ -89,6 +99,19 @@ def decompose(
     return result
 
 
+def _lead(batch: "_Batch", lambdas: Tensor, path: Sequence[tuple[float, int]]) -> None:
+    """Warm starts: the lambdas are rounded down to ever finer grids, and each goes on from its coarser one's fit."""
+    leader = lambdas.new_zeros(len(lambdas), dtype=torch.long)
+    for spacing, sweeps in path:
+        rounded = 10 ** (spacing * (lambdas.log10() / spacing).floor())
+        leading, followed = rounded.unique(dim=0, return_inverse=True)
+        batch.aim(leader.new_zeros(len(leading)).scatter_(0, followed, leader), leading)
+        for _ in range(sweeps):
+            batch.sweep()
+        leader = followed
+    batch.aim(leader, lambdas)
+
+
 class _Batch:
     """The problems still running, along the last axis: `scales` (R, G) and `factors` (R, n, G).
 
@@ -96,17 +119,12 @@ class _Batch:
     cosines with this one. A missing cell counts as zero in the data, and its fitted value is added back (EM).
     """
 
-    def __init__(
-        self,
-        tensor: Tensor,
-        scales: Tensor,
-        factors: Sequence[Tensor],
-        orders: Sequence[int | None],
-        lambdas: Tensor,
-        adaptive: bool,
-    ) -> None:
-        self.scales = scales[:, None].repeat(1, len(lambdas))
-        self.factors = [factor[..., None].repeat(1, 1, len(lambdas)) for factor in factors]
+    def __init__(self, tensor: Tensor, scales: Tensor, factors: Sequence[Tensor], penalty: Penalty) -> None:
+        """As one problem, at the pilot."""
+        self.scales, self.factors = scales[:, None].clone(), [x[..., None].clone() for x in factors]
+        self._pilot, self._pull = (scales, factors), penalty.pull
+        left = (tensor - full([factors[0].T * scales, *(x.T for x in factors[1:])])).nan_to_num()
+        self._shrunk = left.flatten() @ row_products([x.T for x in factors]) * (penalty.pull > 0)
         unfolded = tensor.reshape(-1, tensor.shape[-1])
         self._data = unfolded.nan_to_num().contiguous()
         self._data_t = self._data.T.contiguous()
@@ -115,13 +133,19 @@ class _Batch:
         self._missing_rows = unfolded.isnan().nonzero()[:, 0]
         self._signals: dict[tuple[int, int], Tensor] = {}
         self._filters: dict[tuple[int, int], TrendFilter] = {}
-        for mode, order in enumerate(orders):
-            if order is None or tensor.shape[mode] <= order + 1:
-                continue
+        for mode, order in penalty.orders.items():
             for r, pilot in enumerate(factors[mode]):
                 sizes = differences(pilot, order).abs().clamp(min=DIFFERENCE_FLOOR)
-                weights = 1 / sizes if adaptive else torch.ones_like(sizes)
-                self._filters[r, mode] = TrendFilter(weights, order, lambdas[:, mode], scales[r] * pilot)
+                weights = 1 / sizes if penalty.adaptive else torch.ones_like(sizes)
+                self._filters[r, mode] = TrendFilter(
+                    weights, order, scales.new_zeros(1), scales[r] * pilot[:, None]
+                )
+
+    def aim(self, sources: Tensor, lambdas: Tensor) -> None:
+        """Become a problem for each row of `lambdas`, which goes on from the present one in `sources`."""
+        self.keep(sources)
+        for (_, mode), solver in self._filters.items():
+            solver.aim(lambdas[:, mode])
 
     def sweep(self) -> None:
         imputed = self._imputed() if len(self._missing_rows) else None
@@ -129,9 +153,8 @@ class _Batch:
             self._update(r, imputed)
 
     def snapshot(self) -> list[Tensor]:
-        """A copy of the fits as factors (G, R, n), the first of which carries the scales."""
-        scaled = [self.factors[0] * self.scales[:, None], *self.factors[1:]]
-        return [factor.permute(2, 0, 1).clone(memory_format=torch.contiguous_format) for factor in scaled]
+        """Each factor times its scale."""
+        return [factor * self.scales[:, None] for factor in self.factors]
 
     def residual(self) -> Tensor:
         """The largest of each problem's ADMM residuals in the last sweep."""
@@ -155,9 +178,11 @@ class _Batch:
     def _update(self, r: int, imputed: Tensor | None) -> None:
         """Refit component r to what the others leave."""
         vectors = [factor[r] for factor in self.factors]  # views, so they follow the updates
-        last = len(vectors) - 1
+        last, share = len(vectors) - 1, self._pull / (1 + self._pull)
         self.scales[r] = 0
         cosines = {mode: (self.factors[mode] * vectors[mode]).sum(1) for mode in range(1, last + 1)}
+        pilot = [factor[r] for factor in self._pilot[1]]
+        alike = {mode: pilot[mode] @ vectors[mode] for mode in cosines}
         partial = self._data @ vectors[last]
         if imputed is not None:
             partial.index_add_(0, self._missing_rows, imputed * vectors[last][self._missing[last]])
@@ -165,7 +190,8 @@ class _Batch:
             z = _contract(partial, vectors[:last], mode) if mode < last else self._last(vectors, imputed)
             overlap = reduce(torch.mul, (c for other, c in cosines.items() if other != mode), self.scales)
             z = z - (factor * overlap[:, None]).sum(0)
-            b = z
+            pulled = reduce(torch.mul, (c for other, c in alike.items() if other != mode))
+            b = z = torch.addr(z, pilot[mode], pulled * self._pilot[0][r], beta=1 - share, alpha=share)
             if (r, mode) in self._filters:
                 self._signals[r, mode] = z
                 b = self._filters[r, mode].advance(z, ADMM_STEPS)
@@ -176,8 +202,8 @@ class _Batch:
             usable = alive & ((z * b).sum(0) > 0)
             vectors[mode].mul_(~usable).addcmul_(b, torch.where(usable, 1 / length, 0))
             if mode < last:
-                cosines[mode] = (factor * vectors[mode]).sum(1)
-        self.scales[r] = (z * vectors[last]).sum(0) * alive
+                cosines[mode], alike[mode] = (factor * vectors[mode]).sum(1), pilot[mode] @ vectors[mode]
+        self.scales[r] = ((z * vectors[last]).sum(0) - (1 - share) * self._shrunk[r]) * alive
 
     def _last(self, vectors: list[Tensor], imputed: Tensor | None) -> Tensor:
         """The data contracted with every vector but the last."""
@@ -199,27 +225,7 @@ def _contract(partial: Tensor, vectors: list[Tensor], mode: int) -> Tensor:
 
 
 def _distance(first: list[Tensor], second: list[Tensor]) -> Tensor:
-    """The norm of the difference of two fitted tensors, from their factors' Gram matrices."""
-
-    def inner(left: list[Tensor], right: list[Tensor]) -> Tensor:
-        return reduce(torch.mul, (a @ b.mT for a, b in zip(left, right, strict=True))).sum((1, 2))
-
-    return (inner(first, first) + inner(second, second) - 2 * inner(first, second)).abs().sqrt()
-
-
-def _check(
-    tensor: Tensor, factors: Sequence[Tensor], orders: Sequence[int | None], lambdas: Tensor, max_sweeps: int
-) -> None:
-    modes = tensor.ndim
-    if modes < 2 or [factor.shape[-1] for factor in factors] != list(tensor.shape):
-        raise MortgpError(
-            f"A tensor needs two or more modes and a factor for each; got {tuple(tensor.shape)}."
-        )
-    if len(orders) != modes or lambdas.shape[1:] != (modes,):
-        raise MortgpError(f"The tensor has {modes} modes, and each needs an order and a column of lambdas.")
-    if not ((lambdas >= 0) & (lambdas < math.inf)).all():
-        raise MortgpError("Every lambda must be finite and not negative.")
-    if tensor.isinf().any():
-        raise MortgpError("The tensor has an infinite cell; mark a cell that has no log rate with NaN.")
-    if max_sweeps < 1:
-        raise MortgpError(f"max_sweeps must be at least 1, not {max_sweeps}.")
+    """How far the components have moved, each by itself: the fitted tensor does not show them trade parts."""
+    return reduce(
+        torch.add, ((a - b).square_().sum((0, 1)) for a, b in zip(first, second, strict=True))
+    ).sqrt()

@@ -39,14 +39,17 @@ class Tally:
     def add(self, values: dict[str, list[Any]]) -> None:
         """Score every combination of these values."""
         scores, columns = np.full((_size(values), len(self._folds)), np.nan), range(len(self._folds))
-        running = np.ones(len(scores), dtype=bool)
+        running, dropped = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=bool)
         *heats, final = [[x] for x in _spread_out(columns)] if self._keep < 1 else [list(columns)]
         for heat in heats:
             self._fill(scores, values, running, heat)
-            running = _leaders(scores, running, self._keep)
+            mean = _means(np.where(running[:, None], scores, np.nan))
+            if np.isfinite(mean).any():
+                running = _leaders(mean, math.ceil(self._keep * running.sum()))
+                dropped |= np.isfinite(mean) & ~running
         self._fill(scores, values, running, final)
         self._grids.append(values)
-        self._scores, self._dropped = np.concatenate([self._scores, scores]), np.r_[self._dropped, ~running]
+        self._scores, self._dropped = np.concatenate([self._scores, scores]), np.r_[self._dropped, dropped]
 
     def _fill(
         self, scores: np.ndarray, values: dict[str, list[Any]], running: np.ndarray, columns: list[int]
@@ -171,12 +174,9 @@ def _spread_out(columns: Sequence[int]) -> list[int]:
     return [middle, *sorted((x for x in columns if x != middle), key=lambda x: (-abs(x - middle), -x))]
 
 
-def _leaders(scores: np.ndarray, running: np.ndarray, share: float) -> np.ndarray:
-    """The best of those running by their mean so far, and all that tie with the last. With no score yet, all."""
-    if np.isnan(mean := _means(np.where(running[:, None], scores, np.nan))).all():
-        return running
-    scored = np.sort(mean[np.isfinite(mean)])
-    return mean <= scored[min(max(math.ceil(share * running.sum()), MIN_KEPT), len(scored)) - 1]
+def _leaders(mean: np.ndarray, count: int) -> np.ndarray:
+    """So many of those with a mean, and all that tie with the last of them."""
+    return mean <= np.sort(mean[np.isfinite(mean)])[: max(count, MIN_KEPT)][-1]
 
 
 def _means(scores: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def trend_filter(
 
     Args:
         order: The differences are of order `order + 1`, so b is a piecewise polynomial of this degree.
-        weights: A positive one for each difference; by default all are one.
+        weights: One for each difference; by default all are one.
         mask: As in `cpd`. Missing cells count in the penalty alone, and the result has a value for them.
     """
     values = observed(tensor, mask, 1)
@@ -35,8 +35,8 @@ def trend_filter(
     signals = moved.reshape(len(moved), -1).clone()
     count = max(len(signals) - order - 1, 0)
     weights = values.new_ones(count) if weights is None else as_tensor(weights, "weights", values)
-    if weights.shape != (count,) or not ((weights > 0) & weights.isfinite()).all():
-        raise MortgpError(f"weights must be {count} positive numbers, one for each difference.")
+    if weights.shape != (count,) or not ((weights >= 0) & weights.isfinite()).all():
+        raise MortgpError(f"weights must be {count} numbers, one for each difference, and none negative.")
     gaps = signals.isnan()
     if gaps.any() and (not penalty or ((~gaps).sum(dim=0) <= order)[gaps.any(dim=0)].any()):
         raise MortgpError(

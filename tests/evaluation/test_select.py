@@ -86,3 +86,14 @@ def test_mistakes_are_refused_before_any_fit(options, cause):
     with pytest.raises(mg.MortgpError, match=cause):
         mg.select(**{"model": Drift(), "grid": GRID, "data": DATA} | options)
     assert not CALLS
+
+
+@pytest.mark.parametrize("model", [Drift(), BatchedDrift()])
+def test_hopeless_candidates_are_dropped_and_the_rest_scored_as_ever(model, caplog):
+    grid = {"slope": np.linspace(-0.1, 0.1, 6), "shift": [0.1, 0.0]}
+    options = {"score": "rmse", "horizon": 2, "origins": [2009, 2010, 2011]}
+    whole, raced = (mg.select(model, grid, DATA, **options, keep=x) for x in (1, 0.5))
+    assert raced.options == whole.options
+    assert raced.candidates.count()[["rmse_2010", "rmse_2011", "rmse_2009", "rmse"]].tolist() == [12, 6, 3, 3]
+    pd.testing.assert_frame_equal(raced.candidates.head(3), whole.candidates.head(3))
+    assert "9 of 12 candidates were dropped" in caplog.text and "failed" not in caplog.text

@@ -36,15 +36,14 @@ def known(noise=0.0, hide=None):
     return truth, mg.MortalityData(grid, rate=rate)
 
 
-def test_known_factors_are_recovered_in_one_form_from_any_seed():
+def test_known_factors_are_recovered_in_one_form():
     truth, data = known()
-    fits = [CPD(rank=2, restarts=1).fit(data, seed=seed) for seed in (0, 1)]
-    np.testing.assert_allclose(fits[0].forecast(0).log_rate, truth, atol=1e-3)
-    cause = np.array([1, 0.7, 0.5])
-    for found in (fit.parameters for fit in fits):
-        np.testing.assert_allclose(found["cause_factor"][0], cause / np.linalg.norm(cause), atol=1e-3)
-        assert found["scale"][0] > found["scale"][1] > 0 and (found["sex_factor"] > 0).all()
-        np.testing.assert_allclose((found["year_factor"] ** 2).sum("year"), 1)
+    fitted = CPD(rank=2, restarts=1).fit(data)
+    np.testing.assert_allclose(fitted.forecast(0).log_rate, truth, atol=1e-3)
+    cause, found = np.array([1, 0.7, 0.5]), fitted.parameters
+    np.testing.assert_allclose(found["cause_factor"][0], cause / np.linalg.norm(cause), atol=1e-3)
+    assert found["scale"][0] > found["scale"][1] > 0 and (found["sex_factor"] > 0).all()
+    np.testing.assert_allclose((found["year_factor"] ** 2).sum("year"), 1)
     assert tensorly.get_backend() == "numpy"
 
 
@@ -142,6 +141,42 @@ def test_no_penalty_is_cpd_and_the_search_for_lambdas_removes_noise():
     errors = [float(abs(fit.forecast(0).log_rate - truth).mean()) for fit in (tuned, plain)]
     assert errors[0] < errors[1]
     assert f"year_lambda={tuned.parameters['year_lambda'].item():g}" in tuned.notices[-1]
+
+
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_each_option_reaches_its_own_mode(adaptive):
+    data = known(0.05)[1]
+    options = {"age_order": 2, "age_lambda": 0.003, "year_order": 0, "year_lambda": 0.02, "factor_order": 1}
+    fitted = ADAPT(rank=2, **options, factor_lambdas={"cause": 0.01}, adaptive=adaptive, pull=0.5).fit(data)
+    log_rate = data.log_rate.to_numpy().reshape(2, 3, 7, YEARS)
+    tensor, level = log_rate - log_rate.mean(), log_rate.mean()
+    lambdas, orders = {1: 0.01, 2: 0.003, 3: 0.02}, {1: 1, 2: 2, 3: 0}
+    expected = mg.tensor.adapt(tensor, 2, lambdas, orders=orders, adaptive=adaptive, pull=0.5).to_tensor()
+    np.testing.assert_allclose(fitted.forecast(0).log_rate, level + expected.reshape(6, 7, YEARS), atol=1e-7)
+
+
+@pytest.mark.parametrize(("stiff", "free"), [("age", "year"), ("year", "age")])
+def test_a_huge_lambda_straightens_its_own_factors_alone(stiff, free):
+    found = ADAPT(rank=2, **{f"{stiff}_lambda": 1e6, f"{free}_lambda": 0}).fit(known(0.1)[1]).parameters
+    bend = {x: float(abs(found[f"{x}_factor"].diff(x, 2)).max()) for x in (stiff, free)}
+    assert bend[stiff] < 1e-6 < 1e-3 < bend[free]
+
+
+def test_numbered_levels_are_neighbours_by_their_size():
+    data = known(0.05)[1].select(sex="male")
+    grid = Grid(("decile",), (("10",), ("8",), ("9",)), data.grid.ages, data.grid.years)
+    data = mg.MortalityData(grid, rate=data.rate.to_numpy())
+    model = ADAPT(rank=2, age_lambda=0, year_lambda=0, factor_lambdas={"decile": 1e6}, factor_order=1)
+    found = model.fit(data).parameters["decile_factor"].sel(decile_level=["8", "9", "10"])
+    np.testing.assert_allclose(np.diff(found, 2), 0, atol=1e-6)
+
+
+def test_the_seed_changes_nothing_and_a_rival_start_is_named():
+    data, model = known(0.2)[1], CPD(rank=5, extrapolation="last_slope")
+    one, other = (model.fit(data, seed=seed) for seed in (0, 1))
+    np.testing.assert_array_equal(one.forecast(5).log_rate, other.forecast(5).log_rate)
+    assert f"differ by {one.diagnostics['rival_gap']:.2f}" in " ".join(one.notices)
+    assert CPD(rank=2).fit(data).diagnostics["rival_gap"] < 1e-5
 
 
 @pytest.mark.parametrize("adaptive", [True, False])

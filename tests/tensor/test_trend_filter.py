@@ -1,13 +1,12 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import torch
-from mortgp.models.tensor.trend_filter import TrendFilter, trend_filter
 
 from mortgp.errors import MortgpError
+from mortgp.tensor import filtering, trend_filter
 
 ORDERS = [0, 1, 2]
-LAMBDAS = torch.tensor([1e-3, 0.1, 3.0, 1e3], dtype=torch.float64)
+LAMBDAS = [1e-3, 0.1, 3.0, 1e3]
 
 
 def walk(n=30):
@@ -39,40 +38,45 @@ def test_equals_a_convex_solver(order, kind):
         "extreme": 10 ** rng.uniform(-8, 8, len(sizes)),
         "some zero": rng.integers(0, 3, len(sizes)).astype(float),
     }[kind]
-    found = trend_filter(torch.tensor(signal), order, LAMBDAS, torch.tensor(weights))
-    expected = [convex_solver(signal, order, penalty * weights) for penalty in LAMBDAS.tolist()]
+    found = [trend_filter(signal, x, order=order, weights=weights) for x in LAMBDAS]
+    expected = [convex_solver(signal, order, penalty * weights) for penalty in LAMBDAS]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("order", ORDERS)
-def test_batched_equals_one_at_a_time(order):
-    signal = torch.tensor(walk())
-    alone = torch.cat([trend_filter(signal, order, penalty[None]) for penalty in LAMBDAS])
-    np.testing.assert_allclose(trend_filter(signal, order, LAMBDAS), alone, rtol=0, atol=1e-11)
+@pytest.mark.parametrize("penalty", [0.01, 2.0])
+def test_fibres_with_gaps_reach_the_convex_solver_s_minimum(order, penalty):
+    tensor = np.stack([walk(), walk()[::-1], 100 * walk() ** 2], axis=1)
+    seen = np.ones(tensor.shape, dtype=bool)
+    seen[8:15, :2] = seen[-3:, 1] = False
+    found = trend_filter(tensor, penalty, order=order, mode=0, mask=seen)
+    for z, at, ours in zip(tensor.T, seen.T, found.T, strict=True):
+        b = cp.Variable(len(z))
+        loss = cp.sum_squares((z - b)[at]) / 2 + penalty * cp.norm1(cp.diff(b, order + 1))
+        least = cp.Problem(cp.Minimize(loss)).solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+        np.testing.assert_allclose(ours[at], b.value[at], atol=1e-5)
+        b.value = ours  # in a gap there may be many solutions
+        assert loss.value == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.parametrize("order", ORDERS)
-def test_lambda_runs_from_the_signal_to_its_least_squares_polynomial(order):
+def test_the_penalty_runs_from_the_signal_to_its_least_squares_polynomial(order):
     signal, x = walk(), np.arange(30)
-    free, stiff = trend_filter(torch.tensor(signal), order, LAMBDAS.new_tensor([0, 1e8]))
+    free, stiff = (trend_filter(signal, penalty, order=order) for penalty in (0, 1e8))
     np.testing.assert_array_equal(free, signal)
     np.testing.assert_allclose(stiff, np.polyval(np.polyfit(x, signal, order), x), rtol=0, atol=1e-8)
 
 
-def test_a_warm_start_carries_on_from_the_last_call():
-    signal = torch.tensor(walk())
-    signals = signal[:, None].expand(-1, len(LAMBDAS))
-    once, twice = (TrendFilter(torch.ones_like(signal[2:]), 1, LAMBDAS, signal) for _ in range(2))
-    twice.advance(signals, 7)
-    assert torch.equal(twice.advance(signals, 5), once.advance(signals, 12))
-
-
 @pytest.mark.parametrize("values", [[1.0, 5.0, 2.0], [2.0] * 6, [0.0] * 6])
 def test_a_signal_with_nothing_to_penalise_is_unchanged(values):
-    found = trend_filter(LAMBDAS.new_tensor(values), 2, LAMBDAS)
-    np.testing.assert_allclose(found, [values] * len(LAMBDAS), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(trend_filter(values, 3.0, order=2), values, rtol=0, atol=1e-12)
 
 
-def test_running_out_of_steps_is_an_error():
+def test_what_cannot_be_solved_is_an_error(monkeypatch):
+    with pytest.raises(MortgpError, match="at least 2 observed cells"):
+        trend_filter([1.0, np.nan, np.nan], 1.0)
+    with pytest.raises(MortgpError, match="weights must be 28"):
+        trend_filter(walk(), 1.0, weights=np.ones(30))
+    monkeypatch.setattr(filtering, "MAX_STEPS", 25)
     with pytest.raises(MortgpError, match="did not converge in 25 steps"):
-        trend_filter(torch.tensor(walk()), 2, LAMBDAS, max_steps=25)
+        trend_filter(walk(), 3.0, order=2)

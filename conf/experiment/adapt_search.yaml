@@ -9,6 +9,7 @@ defaults:
 horizon: 5
 task:
   score: tensor_norm
+  keep: 0.2 # of the candidates, from each fold to the next; 1 scores all on every fold
   test_years: ${horizon}
   grid:
     rank: [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14]

@@ -22,9 +22,10 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, log, unknown
 from mortgp.files import write_whole
 from mortgp.forecast import Model
+from mortgp.forecast.fitted import MAX_SEED
 from mortgp.forecast.forecast import MAX_HORIZON
 from mortgp.forecast.identity import code_digest
-from mortgp.forecast.model import DEVICES, MAX_SEED
+from mortgp.forecast.model import DEVICES
 from mortgp.forecast.options import Options
 from mortgp.models.registry import code_named_in, described
 from mortgp.readers.decoding.locate import named_files

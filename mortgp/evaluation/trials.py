@@ -20,8 +20,9 @@ from mortgp.evaluation.expectancy import Request, ScoredExpectancy
 from mortgp.evaluation.folds import Fold, rolling_folds
 from mortgp.evaluation.scores import BIC, SCORES, judge
 from mortgp.forecast import FitContext, Model
+from mortgp.forecast.fitted import MAX_SEED
 from mortgp.forecast.identity import code_digest, fingerprint
-from mortgp.forecast.model import DEVICES, MAX_SEED
+from mortgp.forecast.model import DEVICES
 from mortgp.forecast.plugins import code_in, recorded
 from mortgp.forecast.storage import class_path
 from mortgp.forecast.trainer_options import TrainerOptions

@@ -17,7 +17,7 @@ from mortgp.evaluation.backtesting import labels_of, run_backtest
 from mortgp.evaluation.folds import rolling_folds
 from mortgp.evaluation.trials import Study
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
-from mortgp.forecast.model import MOMENT_DRAWS
+from mortgp.forecast.fitted import MOMENT_DRAWS
 from mortgp.models.composing import Composite, Member
 
 USUAL = ("structural", {"name": "lee_carter", "jump_off": "observed"}, "random_walk")

@@ -21,7 +21,13 @@ from mortgp.catalogue import installed
 from mortgp.errors import MortgpError
 
 GROUPS = ("task", "model", "data", "trainer", "experiment")
-TASK_FILES = ("task.exposure", "task.scheme.policies", "task.scheme.table", "task.book.policies")
+TASK_FILES = (
+    "task.from_fit",
+    "task.exposure",
+    "task.scheme.policies",
+    "task.scheme.table",
+    "task.book.policies",
+)
 COVARIATE_FILES = ("data.covariates", "data.scenario")
 PATH_KEYS = ("out", "data.root", "data.path", "data.exposures", *COVARIATE_FILES, *TASK_FILES)
 _FROM_FILES = {"data": "source, sources, countries and ages", "model": "name or _target_, rank and kernel"}

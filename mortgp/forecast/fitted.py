@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from mortgp.data import MortalityData
 from mortgp.data.ages import OLDEST
+from mortgp.data.bounded import unbounded
 from mortgp.data.grid import DIMS
+from mortgp.data.provenance import Provenance
 from mortgp.data.tidy import FIRST_YEAR, LAST_YEAR
 from mortgp.errors import MortgpError, listing, log, require_whole
 from mortgp.files import PathLike
@@ -45,6 +47,7 @@ class FittedModel:
     estimates: tuple[Estimate, ...]
     seed: int
     fit_seconds: float
+    source: "FittedModel | None" = None  # the fit that `condition_on` made this one from
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -143,6 +146,26 @@ class FittedModel:
             log.warning(notice)
         return forecast
 
+    def condition_on(self, data: MortalityData) -> "FittedModel":
+        """The fit of new series, such as a small population, that borrows from this one without training again.
+
+        The hyperparameters stay as they are, and the deaths of both count. The result holds the new series alone, and
+        this fit as its `source`. Called on such a result, it starts from that source again.
+        """
+        source = self.source or self
+        found = source.model._borrowing(source)._fitted(unbounded(data), FitContext(source.seed))
+        both = Provenance.joined([found.data.provenance, source.data.provenance])
+        credited = found.data.with_provenance(credits=both.credits, sources=both.sources)
+        fitted = replace(found, model=source.model, data=credited, source=source)
+        for notice in fitted.notices:
+            log.warning(notice)
+        return fitted
+
+    @cached_property
+    def _method(self) -> "Model":
+        """The model that reads these estimates."""
+        return self.model if self.source is None else self.model._borrowing(self.source)
+
     def _under(self, scenario: pd.DataFrame) -> "FittedModel":
         data, changed = self.data._under(scenario)
         if idle := [name for name in changed if name not in self.model._covariates(data)]:
@@ -157,7 +180,9 @@ class FittedModel:
             return self._under(scenario).terms(horizon)
         require_whole("horizon", horizon, 0, MAX_HORIZON)
         groups = zip(self._groups.values(), self.estimates, strict=True)
-        parts = [self.model.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups]
+        parts = [
+            self._method.split_terms(self.data.take(rows), estimate, horizon) for rows, estimate in groups
+        ]
         terms = xr.concat(parts, "series", join="outer", fill_value=0.0).sel(series=self.data.grid.labels)
         if self._long_run is None:
             return terms
@@ -176,7 +201,7 @@ class FittedModel:
         rng, parts = np.random.default_rng(self.seed), []
         ahead = horizon if self._long_run is None else 0
         for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True):
-            if (part := self.model.predict_indices(self.data.take(rows), estimate, ahead, rng)) is not None:
+            if (part := self._method.predict_indices(self.data.take(rows), estimate, ahead, rng)) is not None:
                 parts.append(
                     part.reindex(columns=_INDEX_COLUMNS).astype({"series": object}).fillna({"series": group})
                 )
@@ -217,20 +242,24 @@ class FittedModel:
         from torch import nn
 
         modules = {
-            group.replace(".", "_"): self.model.torch_module(self.data.take(rows), estimate)
+            group.replace(".", "_"): self._method.torch_module(self.data.take(rows), estimate)
             for (group, rows), estimate in zip(self._groups.items(), self.estimates, strict=True)
         }
         return nn.ModuleDict(modules) if len(modules) > 1 else modules.popitem()[1]
 
     def save(self, path: PathLike) -> None:
         """Store the options, the estimates and the data in one NetCDF file; `mortgp.load_model` opens it."""
+        self._stored().save(path)
+
+    def _stored(self) -> StoredFit:
         name, kind, options = self.model.name, class_path(type(self.model)), self.model.options()
-        StoredFit(name, kind, options, self.data, self.estimates, self.seed, self.fit_seconds).save(path)
+        source = self.source._stored() if self.source else None
+        return StoredFit(name, kind, options, self.data, self.estimates, self.seed, self.fit_seconds, source)
 
     def _moments_at(self, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
         moments = np.empty((2, len(self.data.grid.keys), len(ages), len(years)))
         for rows, estimate in zip(self._groups.values(), self.estimates, strict=True):
-            moments[:, rows] = self.model.predict_at(self.data.take(rows), estimate, ages, years)
+            moments[:, rows] = self._method.predict_at(self.data.take(rows), estimate, ages, years)
         return moments
 
     @property
@@ -259,7 +288,7 @@ class FittedModel:
             raise MortgpError("The one-year view needs a horizon of 2 years at least.")
 
         def mean(data: MortalityData) -> tuple[np.ndarray, bool]:
-            again = self.model._fitted(data, FitContext(self.seed))
+            again = self._method._fitted(data, FitContext(self.seed))
             return again._plain(horizon - 1).log_rate.to_numpy(), again.converged
 
         prediction, shape = self._joined(horizon), self.data.grid.extended(horizon).shape
@@ -281,7 +310,7 @@ class FittedModel:
     def _joined(self, horizon: int) -> Prediction:
         members = list(self._groups.values())
         parts = [
-            self.model.predict_group(self.data.take(rows), estimate, horizon)
+            self._method.predict_group(self.data.take(rows), estimate, horizon)
             for rows, estimate in zip(members, self.estimates, strict=True)
         ]
         shape = self.data.grid.extended(horizon).shape
@@ -289,7 +318,7 @@ class FittedModel:
 
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
-        return self.model._groups(self.data)
+        return self._method._groups(self.data)
 
 
 def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:

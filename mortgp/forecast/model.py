@@ -87,6 +87,12 @@ class Model(Options):
         """Whether it can take a series that has covariates and no deaths yet."""
         return False
 
+    def _borrowing(self, source: FittedModel) -> "Model":
+        """The model of new series that holds on to what `source`, a fit of this one, has learned."""
+        raise MortgpError(
+            f"A fit of model {self.name} cannot be conditioned on new series. One of structural or deep can."
+        )
+
     def _covariates(self, data: MortalityData) -> list[str]:
         """Those that it reads."""
         return list(getattr(self, "covariates", ()))

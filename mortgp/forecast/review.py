@@ -22,7 +22,7 @@ def review(data: MortalityData, mean: np.ndarray, counted: np.ndarray) -> list[s
     """Notices on mean log rates over the fitted and the future years. `counted` marks the cells that were fitted."""
     if data.new_series.any():
         seen = np.flatnonzero(~data.new_series)
-        return review(data.take(seen), mean[seen], counted[seen])
+        return review(data.take(seen), mean[seen], counted[seen]) if len(seen) else []
     years = len(data.grid.years)
     found = _missed_deaths(data, mean[..., :years], counted) if data.has_counts else []
     if wild := _impossible(data, mean):

@@ -13,6 +13,7 @@ from mortgp.forecast.estimate import Estimate
 from mortgp.forecast.stacking import stacked, unstacked
 
 FORMAT_VERSION = 2
+_SOURCE = "source_"
 _PLAIN = ("converged", "statistics", "diagnostics", "notices")
 
 
@@ -27,27 +28,36 @@ class StoredFit:
     estimates: tuple[Estimate, ...]
     seed: int
     fit_seconds: float
+    source: "StoredFit | None" = None  # of the same model, which this one was conditioned from
 
     def save(self, path: PathLike) -> None:
-        groups = {"data": to_stored(self.data)}
-        record = {
-            "model": self.name,
-            "class": self.kind,
-            "options": self.options,
-            "seed": self.seed,
-            "fit_seconds": self.fit_seconds,
-            "estimates": _store_estimates(self.estimates, groups),
-        }
+        groups: dict[str, xr.Dataset] = {}
+        record = {"model": self.name, "class": self.kind, "options": self.options, **self._put(groups)}
+        if self.source:
+            record["source"] = self.source._put(groups, _SOURCE)
         groups = {"model": with_record(xr.Dataset(), record), **stacked(groups)}
         save_groups(path, "fitted model", FORMAT_VERSION, groups)
+
+    def _put(self, groups: dict[str, xr.Dataset], prefix: str = "") -> dict[str, Any]:
+        groups[f"{prefix}data"] = to_stored(self.data)
+        estimates = _store_estimates(self.estimates, groups, prefix)
+        return {"seed": self.seed, "fit_seconds": self.fit_seconds, "estimates": estimates}
 
     @classmethod
     def load(cls, path: PathLike) -> "StoredFit":
         groups = unstacked(load_groups(path, "fitted model", FORMAT_VERSION))
         record = record_of(groups["model"])
-        data, estimates = from_stored(groups["data"]), _stored_estimates(record["estimates"], groups)
         model = record["model"], record.get("class"), record["options"]
-        return cls(*model, data, estimates, record["seed"], record["fit_seconds"])
+
+        def taken(own: Mapping[str, Any], prefix: str) -> "StoredFit":
+            data, estimates = (
+                from_stored(groups[f"{prefix}data"]),
+                _stored_estimates(own["estimates"], groups, prefix),
+            )
+            source = taken(own["source"], _SOURCE) if "source" in own else None
+            return cls(*model, data, estimates, own["seed"], own["fit_seconds"], source)
+
+        return taken(record, "")
 
 
 def class_path(kind: type) -> str:

@@ -1,13 +1,14 @@
 """A process's parameters, labelled and in the user's units; and its mean forecast, term by term."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from gpytorch.kernels import AdditiveKernel, IndexKernel, Kernel, LCMKernel
-from torch import nn
+from torch import Tensor, nn
 
 from mortgp.data import Grid
 from mortgp.gp import sexes
@@ -45,7 +46,7 @@ def describe(process: Process, fit: Conditioned, coefficients: Coefficients | No
     if process.effects:
         own.append(process.effects.describe(fit))
     whole = xr.Dataset(coords={"series": grid.labels})
-    for part in (_stacked(plain), *named, _between_series(process, fit), *own):
+    for part in (_stacked(plain), *named, _between_series(process), *own):
         whole = _joined(whole, part)
     return whole
 
@@ -55,17 +56,31 @@ def split(
     process: Process, inputs: Inputs, trend_scale: Mapping[str, float] | None, sexes_cross: bool
 ) -> xr.DataArray:
     """The posterior mean on (term, part, series, age, year), over the grid and further years. Namesakes add up."""
-    grid, fit = inputs.grid.extended(inputs.shape[2] - len(inputs.grid.years)), process.conditioned()
+    fit = process.conditioned()
     (alpha, coefficients), shift = fit.solver.solve(fit.y), known_part(process, fit, inputs, trend_scale)
-    found: dict[str, dict[str, np.ndarray]] = {}
-    for number, (product, term) in enumerate(zip(process.products, process.terms(inputs), strict=True), 1):
-        by_part = found.setdefault(product.name or f"term_{number}", {})
-        for name, part in term.parts().items():
-            by_part[name] = by_part.get(name, 0) + part.apply(padded(alpha, inputs.shape)).numpy()
+    found = by_term(process, inputs, lambda part: part.apply(padded(alpha, inputs.shape)))
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
     for name, effect in process.effects.by_covariate(fit, inputs).items() if process.effects else ():
         found.setdefault(name.partition("=")[0], {})[name if "=" in name else "covariate"] = effect
+    return labelled(found, inputs, sexes_cross)
+
+
+def by_term(
+    process: Process, inputs: Inputs, mean: Callable[[Any], Tensor]
+) -> dict[str, dict[str, np.ndarray]]:
+    """The `mean` of each part of each term's matrix."""
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for number, (product, term) in enumerate(zip(process.products, process.terms(inputs), strict=True), 1):
+        by_part = found.setdefault(product.name or f"term_{number}", {})
+        for name, part in term.parts().items():
+            by_part[name] = by_part.get(name, 0) + mean(part).numpy()
+    return found
+
+
+def labelled(found: dict[str, dict[str, np.ndarray]], inputs: Inputs, sexes_cross: bool) -> xr.DataArray:
+    """Those as one array, with what keeps the sexes apart."""
+    grid = inputs.grid.extended(inputs.shape[2] - len(inputs.grid.years))
     if not sexes_cross:
         total = sum(part for by_part in found.values() for part in by_part.values())
         gap = found.setdefault("gap", {})
@@ -165,10 +180,14 @@ def _stacked(terms: list[xr.Dataset]) -> xr.Dataset:
     return stacked.assign(loading=xr.concat(list(loadings.values()), "latent").assign_coords(coords))
 
 
-def _between_series(process: Process, fit: Conditioned) -> xr.Dataset:
+def _between_series(process: Process) -> xr.Dataset:
     """The variances and correlations that the unnamed terms make, on average over the cells."""
-    terms = [term for x, term in zip(process.products, fit.solver.terms, strict=True) if x.name is None]
-    if not terms or not all(isinstance(term, TermMatrix) for term in terms):
+    if all(x.name for x in process.products):
+        return xr.Dataset()
+    terms = [
+        term for x, term in zip(process.products, process.terms(process.inputs), strict=True) if not x.name
+    ]
+    if not all(isinstance(term, TermMatrix) for term in terms):
         return xr.Dataset()
     covariance = np.sum(
         [(term.series() * term.cells.diagonal().mean()).cpu().numpy() for term in terms], axis=0

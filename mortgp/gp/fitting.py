@@ -12,6 +12,7 @@ from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext
 from mortgp.gp import curvature, linearised, shock_sizes, tuning
 from mortgp.gp.description import describe
+from mortgp.gp.grafting import summary
 from mortgp.gp.process import Process
 from mortgp.gp.review import review
 from mortgp.gp.solvers import LayeredSolver, kept
@@ -149,7 +150,7 @@ def estimate_of(
     notices += shock_sizes.notices(shocks)
     return Estimate(
         parameters=describe(process, fit).merge(shocks, join="outer", compat="equals"),  # more years
-        state=state,
+        state=state | (summary(process, fit) if process.is_large() and len(fit.y) > 2 else {}),
         converged=converged,
         statistics={"log_likelihood": value, "bic": free * math.log(process.data.observed.sum()) - 2 * value},
         diagnostics={"solver": fit.solver.name, "free_parameters": free, **basis, **(diagnostics or {})},

@@ -23,6 +23,7 @@ from mortgp.gp.solvers.base import pieces
 from mortgp.gp.solvers.matrices import padded, times
 
 MAX_MOVES = 32
+SPREAD = "spread"  # the name of such moves in a stored state, beside the process's own values
 
 
 class _Pulls:

@@ -28,6 +28,7 @@ from mortgp.gp import (
     shocks,
     tuning,
 )
+from mortgp.gp.borrowing import Borrowing
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.gp.descent import DescentOption
@@ -40,9 +41,9 @@ from mortgp.gp.kernels import Shocks
 from mortgp.gp.kernels.covariates import covariates_in
 from mortgp.gp.kernels.networks import network_weights
 from mortgp.gp.kernels.series import varied_factors
-from mortgp.gp.linearised import principal_spread
+from mortgp.gp.linearised import SPREAD, principal_spread
 from mortgp.gp.memory import reusing_memory
-from mortgp.gp.prediction import predict
+from mortgp.gp.prediction import off_grid, predict
 from mortgp.gp.process import Process
 from mortgp.gp.sections import sections
 from mortgp.gp.shock_search import fit_shocks
@@ -50,9 +51,7 @@ from mortgp.gp.start import Start
 from mortgp.gp.tuning import Plan, Tuning
 from mortgp.runtime import torch_device, torch_threads
 
-SPREAD = "spread"  # in a stored state, beside the process's own
 MAX_COMPONENTS = 200  # of the mixture that a sampled fit's forecast is
-AGES_AT_ONCE = 10  # off the grid
 
 
 class GP(sampling.Sampling, Converging, Model):
@@ -140,6 +139,9 @@ class GP(sampling.Sampling, Converging, Model):
     def _forecasts_new_series(self) -> bool:
         return True
 
+    def _borrowing(self, source: FittedModel) -> Model:
+        return Borrowing(source=source, members=lambda data, estimate: [(self, estimate)])
+
     def _covariates(self, data: MortalityData) -> list[str]:
         return [*self.covariates, *covariates_in(parts.kernel_of(self.kernel), data.covariates)]
 
@@ -155,7 +157,7 @@ class GP(sampling.Sampling, Converging, Model):
         process, estimate = (self._descended if self.descent else self._maximised)(data, context)
         if (years := sorted(set(self.shock_years).intersection(data.grid.years))) and data.has_counts:
             usual = predict(process := self.process(data, estimate), process.inputs)
-            expected = shocks.expected_deaths(data, years, usual, process.likelihood, context.seed)
+            expected = shocks.expected_deaths(data, years, usual, process.likelihood.variance, context.seed)
             estimate = replace(estimate, parameters=estimate.parameters.merge(expected, join="exact"))
         if self.change_points:
             sizes = change_sizes.sizes(self.change_points, *self._restored(data, estimate))
@@ -168,18 +170,7 @@ class GP(sampling.Sampling, Converging, Model):
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Off the grid are further ages and years, in which nothing is observed."""
-        grid, ages, years = data.grid, ages.round(5), years.round(5)
-        further_ages, further_years = np.setdiff1d(ages, grid.ages.centres), np.setdiff1d(years, grid.years)
-        moments = np.empty((2, len(grid.keys), len(ages), len(years)))
-        pieces = max(1, -(-len(further_ages) // AGES_AT_ONCE))
-        for piece in range(pieces):
-            inputs = Inputs.of(grid, ages=further_ages[piece::pieces], years=further_years)
-            found = self._prediction(data, estimate, inputs)
-            wanted, rows = np.nonzero(ages[:, None] == inputs.age.numpy().T)
-            columns = np.argmax(years[:, None] == inputs.year.numpy(), axis=1)
-            moments[:, :, wanted] = np.array([found.mean, found.sd])[:, :, rows][..., columns]
-        return moments[0], moments[1]
+        return off_grid(lambda inputs: self._prediction(data, estimate, inputs), data.grid, ages, years)
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         (process, states), inputs, total = (

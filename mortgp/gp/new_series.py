@@ -18,22 +18,8 @@ def notices(process: Process) -> list[str]:
     """It refuses a process with a parameter that only such a series' own deaths could tell."""
     if not (new := process.data.new_series).any():
         return []
-    names, parts = _named(process.data), list(process.kernel.modules())
-    own = [x for x in parts if isinstance(x, SeriesKernel | IndexKernel) and not _is_pooled(x)]
-    likelihood, readers = process.likelihood, [x for x in parts if isinstance(x, Reader)]
-    if any(x.embeddings for x in readers):
-        raise MortgpError(
-            f"{names} has no deaths yet, so no embedding can be learned. Give the networks attributes as inputs."
-        )
-    if not isinstance(likelihood, PooledNoise) and any(
-        x.numel() == len(new) for x in likelihood.parameters()
-    ):
-        own.append(likelihood)
-    if own:
-        raise MortgpError(
-            f"{names} has no deaths yet, and {type(own[0]).__name__} has parameters for each series. Use Attributes, "
-            "Pooled, Shared or Independent(common=True) over series, and likelihood=pooled."
-        )
+    names = _named(process.data)
+    require_pooled(process, f"{names} has no deaths yet")
     used = covariates_in(process.kernel, process.data.covariates)
     if not (used := [*used, *(process.effects.regressors.names if process.effects else ())]):
         raise MortgpError(
@@ -57,6 +43,24 @@ def notices(process: Process) -> list[str]:
                     "all series with deaths, so its effect is extrapolated."
                 )
     return found
+
+
+def require_pooled(process: Process, lack: str, allowed: tuple[type, ...] = ()) -> None:
+    """Refuse parameters for each series that no prior ties to the others'. `lack` begins the message."""
+    parts, likelihood = list(process.kernel.modules()), process.likelihood
+    if any(x.embeddings for x in parts if isinstance(x, Reader)):
+        raise MortgpError(f"{lack}, so no embedding can be learned. Give the networks attributes as inputs.")
+    own: list[nn.Module] = [
+        x for x in parts if isinstance(x, SeriesKernel | IndexKernel) and not _is_pooled(x)
+    ]
+    series = len(process.data.grid.keys)
+    if not isinstance(likelihood, PooledNoise) and any(x.numel() == series for x in likelihood.parameters()):
+        own.append(likelihood)
+    if own := [x for x in own if not isinstance(x, allowed)]:
+        raise MortgpError(
+            f"{lack}, and {type(own[0]).__name__} has parameters for each series. Use Attributes, Pooled, Shared or "
+            "Independent(common=True) over series, and likelihood=pooled."
+        )
 
 
 def exposure(data: MortalityData, horizon: int) -> np.ndarray:

@@ -33,7 +33,7 @@ class Posterior:
     @torch.no_grad()
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each cell."""
-        return self._mean, self.solver.variance(self.terms, self.basis)
+        return self.mean, self.solver.variance(self.terms, self.basis)
 
     @torch.no_grad()
     def covariance_times(self, weights: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Posterior:
         return torch.linalg.cholesky(torch.cat([basis.transposed(x) for x in columns]))
 
     @cached_property
-    def _mean(self) -> Tensor:
+    def mean(self) -> Tensor:
         return self.krige(self.y)
 
     @cached_property
@@ -78,7 +78,7 @@ class Posterior:
     def sample_at_once(self, count: int, rng: np.random.Generator) -> Tensor:
         """By Matheron's rule it is a prior draw f, plus the kriging of what f and fresh noise leave of the data."""
         if self._direct:
-            return self._direct(count, rng).add_(self._mean)
+            return self._direct(count, rng).add_(self.mean)
         (first, *others), (_, ages, years) = self._priors, self.y.shape
         f = sum((prior(count, rng) for prior in others), first(count, rng))
         noise = self.solver.noise.sqrt() * standard_normal((count, *self.y.shape), rng, self.y)

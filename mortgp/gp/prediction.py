@@ -1,11 +1,12 @@
 """From a fitted process to the distribution of its true log rates, on the grid's future or anywhere."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import compress
 
 import numpy as np
 import torch
 
+from mortgp.data import Grid
 from mortgp.forecast import Prediction
 from mortgp.gp import linearised, scenarios, sexes
 from mortgp.gp.inputs import Inputs
@@ -13,10 +14,12 @@ from mortgp.gp.kernels import Moving
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.means import AgeProfile
 from mortgp.gp.memory import reusing_memory
+from mortgp.gp.posterior import Posterior
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.matrices import padded
 
 INSTANT = 1e-5  # years
+AGES_AT_ONCE = 10  # off the grid
 
 
 @torch.no_grad()
@@ -82,6 +85,18 @@ def predict(
     noise = np.zeros(())
     if exposure is not None:
         noise = process.likelihood.observing(torch.from_numpy(exposure * np.exp(mean + known))).numpy()
+    return normal(posterior, variance, known, moves, noise, large)
+
+
+def normal(
+    posterior: Posterior,
+    variance: np.ndarray,
+    known: np.ndarray,
+    moves: np.ndarray,
+    noise: np.ndarray,
+    large: bool,
+) -> Prediction:
+    """A posterior of that variance, plus a known part, plus each of the `moves` times a standard normal."""
 
     def sample(count: int, rng: np.random.Generator) -> np.ndarray:
         with reusing_memory(large):
@@ -98,4 +113,24 @@ def predict(
         return posterior.covariance_times(torch.from_numpy(weights)).numpy() + moved
 
     sd = np.sqrt(variance + np.square(moves).sum(axis=0))
-    return Prediction(sample, np.sqrt(noise), mean + known, sd, gaussian=True, covariance=covariance)
+    return Prediction(
+        sample, np.sqrt(noise), posterior.mean.numpy() + known, sd, gaussian=True, covariance=covariance
+    )
+
+
+def off_grid(
+    predicted: Callable[[Inputs], Prediction], grid: Grid, ages: np.ndarray, years: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the sd at any ages and years. Those off the grid are further ones, in which nothing is observed."""
+    ages, years, moments = ages.round(5), years.round(5), None
+    further_ages, further_years = np.setdiff1d(ages, grid.ages.centres), np.setdiff1d(years, grid.years)
+    pieces = max(1, -(-len(further_ages) // AGES_AT_ONCE))
+    for piece in range(pieces):
+        inputs = Inputs.of(grid, ages=further_ages[piece::pieces], years=further_years)
+        found = np.array([(prediction := predicted(inputs)).mean, prediction.sd])
+        moments = np.empty((*found.shape[:2], len(ages), len(years))) if moments is None else moments
+        wanted, rows = np.nonzero(ages[:, None] == inputs.age.numpy().T)
+        columns = np.argmax(years[:, None] == inputs.year.numpy(), axis=1)
+        moments[:, :, wanted] = found[:, :, rows][..., columns]
+    assert moments is not None
+    return moments[0], moments[1]

@@ -97,6 +97,7 @@ class Process(Module):
             self.solver = choose_solver(solver, self.products, self.inputs, separable, plain, gaps, tapering)
             self.layering = Layering(self.products, data.grid, ages) if self.solver is LayeredSolver else None
             self.tapering = tapering if self.solver is LatentSolver else None
+            self.asked_basis = age_basis
             self.age_basis = ages if self.layering else self.tapering
 
     @property

@@ -12,6 +12,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
 from mortgp.gp import change_points
+from mortgp.gp.borrowing import Borrowing
 from mortgp.gp.model import GP
 from mortgp.gp.process import Process
 
@@ -36,6 +37,17 @@ class Recipe(Model):
 
     def _forecasts_new_series(self) -> bool:
         return not self._built_in or hasattr(self, "covariates")
+
+    def _members(self, data: MortalityData, estimate: Estimate) -> list[tuple[GP, Estimate]]:
+        """The forecast is their even mixture."""
+        return [(self.fitted_recipe(data, estimate), estimate)]
+
+    def _borrowing(self, source: FittedModel) -> Model:
+        if not type(self).predict_group.__module__.startswith("mortgp."):  # which new series would bypass
+            return super()._borrowing(source)
+        return Borrowing(
+            source=source, members=self._members, variants=type(self).split_terms is not Recipe.split_terms
+        )
 
     def _covariates(self, data: MortalityData) -> list[str]:
         return self.fitted_recipe(data)._covariates(data) if data.covariates else super()._covariates(data)

@@ -30,8 +30,8 @@ CLIP = 3.0  # the most that one year counts towards the unrest, in usual years
 
 
 @torch.no_grad()
-def fit_shocks(process: Process) -> None:
-    """Set the variances of its `Shocks`, if it has any. Do it before a search widens the other terms."""
+def fit_shocks(process: Process, years: slice = slice(None)) -> None:
+    """Set the variances of any `Shocks`, from those years. Do it before a search widens the other terms."""
     if not any(isinstance(module, Shocks) and not module.settled for module in process.modules()):
         return
     if not process.layering or not (shocks := process.layering.shocks):
@@ -40,7 +40,8 @@ def fit_shocks(process: Process) -> None:
             "over series are Shared, Independent or Pooled, of which one changes over the years."
         )
     modes = FEW_MODES if shocks.seen.numel() * shocks.seen.shape[1] > MANY_VALUES else MODES
-    evidence, possible = _evidence(StandIn(process, modes), shocks), shocks.possible()
+    held = shocks.held[:, None, None] * shocks.variance
+    evidence, possible = _evidence(StandIn(process, modes, years), shocks, held), shocks.possible()
     unrest = _unrest(evidence, shocks.seen[..., None].to(shocks.variance))
     scale = unrest.new_tensor(SCALE).square()
 
@@ -54,7 +55,7 @@ def fit_shocks(process: Process) -> None:
     found = settled(START**2 + START_BY_UNREST * unrest.sum(dim=2, keepdim=True), 0, scale)
     # While every year may have a shock, the kinds look alike. So they compete again for the shocks that are left.
     found = settled((found - scale).sum(dim=2, keepdim=True), 1, found)
-    shocks.variance.copy_((found - scale).clamp_min(0))
+    shocks.variance.copy_(held + (found - scale).clamp_min(0))
 
 
 def _unrest(evidence: Callable[[Tensor], tuple[Tensor, Tensor]], seen: Tensor) -> Tensor:
@@ -75,15 +76,15 @@ def _is_unrest(term: Product) -> bool:
     return [type(factor.kernel) for factor in term.on(YEAR)] in ([WhiteNoise], [RandomWalk])
 
 
-def _evidence(stand_in: StandIn, shocks: Shocks) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """From the variances to each shock's pull and precision, summed over the modes."""
+def _evidence(stand_in: StandIn, shocks: Shocks, held: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From the variances, besides those `held`, to each shock's pull and precision, summed over the modes."""
     replaced = [number for number, term in enumerate(stand_in.layering.terms) if _is_unrest(term)]
     factorised, fields = stand_in.factoriser(replaced), stand_in.layering.fields(shocks).tolist()
     years, by_mode = stand_in.inputs.year[0], stand_in.varying(shocks).core.flatten()
-    shapes = shocks.responses(years, len(years)).flatten(1)
+    shapes = shocks.responses(years, shocks.seen.shape[1]).flatten(1)
 
     def evidence(variance: Tensor) -> tuple[Tensor, Tensor]:
-        shocks.variance.copy_(variance)
+        shocks.variance.copy_(held + variance)
         system = factorised()
         (pulls,), (precisions,) = system.pulls(system.residual(stand_in.y[None])[1]), system.marginals[1]
         pull = by_mode @ (pulls[fields, :, :, 0] @ shapes).square()

@@ -1,5 +1,7 @@
 """The large shocks of a fit: in which years and series, how large, and how much of each is left."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,6 @@ from mortgp.gp.kernels.shocks import KINDS, Shocks
 from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.base import pieces
-from mortgp.gp.solvers.matrices import padded
 from mortgp.gp.summaries import Z, death_shares
 
 # A shock is named if it is so large, in the log rate, and so many standard deviations. Real ones are mostly rises.
@@ -28,45 +29,73 @@ EFFECT = "large_shock_effect"
 _SIZES = ["large_shock", "large_shock_lower", "large_shock_upper", "large_shock_left"]
 
 
+@dataclass(frozen=True)
+class Pulls:
+    """What the data say of a layered process's fields, with Z the map from a field's cells to those of all series.
+
+    `by_field` is `Z'K^-1 y`, (F, A, T). `explained(fields, x)` is each `x'Z'K^-1 Z x`, for x (R, A, T).
+    """
+
+    by_field: Tensor
+    explained: Callable[[Tensor, Tensor], Tensor]
+
+    @classmethod
+    def of(cls, process: Process, fit: Conditioned) -> "Pulls":
+        assert process.layering
+        layers, solver = process.layering.layers, fit.solver
+
+        def explained(fields: Tensor, x: Tensor) -> Tensor:
+            cells = x.new_tensor(layers.membership.T)[fields, :, None, None] * x[:, None]
+            return solver.inner_products(cells * solver.gaps.observed).diagonal()
+
+        return cls(layers.by_field(solver.solve(fit.y)[0]), explained)
+
+
 @torch.no_grad()
-def sizes(process: Process, fit: Conditioned) -> xr.Dataset:
-    """In the log rate, on average over the ages at which deaths occur; exact given the variances."""
+def sizes(
+    process: Process, fit: Conditioned, pulls: Callable[[], Pulls] | None = None, shown: Grid | None = None
+) -> xr.Dataset:
+    """In the log rate, on average over the ages at which deaths occur; exact given the variances.
+
+    `pulls` stands in for the fit's. `shown` is a part of the process's grid, whose series and years alone are told of.
+    """
     if not process.layering or not (shocks := process.layering.shocks):
         return xr.Dataset()
-    grid, alpha = process.data.grid, fit.solver.solve(fit.y)[0]
-    ahead = grid.extended(YEARS_AHEAD).years
-    term = process.layering.varying(
-        shocks, inputs := Inputs.of(grid, alpha.device, years=ahead[-YEARS_AHEAD:])
+    grid, found, shown = (
+        process.data.grid,
+        pulls() if pulls else Pulls.of(process, fit),
+        shown or process.data.grid,
     )
-    effect = (
-        alpha.new_tensor(death_shares(process.data))[:, None] @ term.apply(padded(alpha, inputs.shape))
-    )[:, 0]
-    named = _named(shocks, process, fit, alpha, term.cells.age)
-    return named.assign(
-        {EFFECT: xr.DataArray(effect.cpu().numpy(), {"series": grid.labels, "year": list(ahead)})}
-    )
+    ahead, sums = grid.extended(YEARS_AHEAD).years, found.by_field
+    term = process.layering.varying(shocks, Inputs.of(grid, sums.device, years=ahead[-YEARS_AHEAD:]))
+    cells = term.layers.by_series(term.cells.age @ sums @ term.years[:, : len(grid.years)])
+    effect = (sums.new_tensor(death_shares(process.data))[:, None] @ cells)[:, 0]
+    whole = xr.DataArray(effect.cpu().numpy(), {"series": grid.labels, "year": list(ahead)})
+    part = whole.sel(series=shown.labels, year=list(shown.extended(YEARS_AHEAD).years))
+    return _named(shocks, process, found, term.cells.age, shown).assign({EFFECT: part})
 
 
-def _named(shocks: Shocks, process: Process, fit: Conditioned, alpha: Tensor, ages: Tensor) -> xr.Dataset:
+def _named(shocks: Shocks, process: Process, pulls: Pulls, ages: Tensor, shown: Grid) -> xr.Dataset:
     """The shocks that are large and sure. Each is a term of its own, and costs half a solve if it is large."""
+    assert process.layering
     grid, layers, years = process.data.grid, shocks.layers, process.inputs.year[0]
-    shares = alpha.new_tensor(death_shares(process.data, layers.membership))
+    numbers = torch.tensor(process.layering.fields(shocks), device=ages.device)
+    shares = ages.new_tensor(death_shares(process.data, layers.membership))
     reach, shapes = shares @ ages, shocks.responses(years, len(years))
-    pulls = torch.einsum("fa,fat,tsk->fsk", reach, layers.by_field(alpha), shapes)
-    by_kind = shocks.variance * pulls
-    starts, fields = (by_kind.sum(dim=2).abs().T > MIN_SIZE).nonzero().T
+    by_kind = shocks.variance * torch.einsum("fa,fat,tsk->fsk", reach, pulls.by_field[numbers], shapes)
+    told = np.outer(np.isin(grid.years, shown.years), np.isin(grid.labels, shown.labels) @ layers.membership)
+    starts, fields = (ages.new_tensor(told > 0) * by_kind.sum(dim=2).abs().T > MIN_SIZE).nonzero().T
     by_kind, variance = by_kind[fields, starts], shocks.variance[fields, starts]
-    in_years = (shapes[:, starts] * variance).sum(dim=2).T
-    in_series = alpha.new_tensor(layers.membership.T)[fields]
-    explained = [alpha.new_zeros(0)]
-    for rows in pieces(torch.arange(len(fields), device=alpha.device), alpha.shape) if len(fields) else ():
-        cells = (
-            in_series[rows, :, None, None] * reach[fields[rows], None, :, None] * in_years[rows, None, None]
+    in_years, explained = (shapes[:, starts] * variance).sum(dim=2).T, [ages.new_zeros(0)]
+    for rows in pieces(torch.arange(len(fields), device=ages.device), grid.shape) if len(fields) else ():
+        explained.append(
+            pulls.explained(numbers[fields[rows]], reach[fields[rows], :, None] * in_years[rows, None])
         )
-        explained.append(fit.solver.inner_products(cells * fit.solver.gaps.observed).diagonal())
     size = by_kind.sum(dim=1)
     sd = (variance.sum(dim=1) * (reach * shares).sum(dim=1)[fields] - torch.cat(explained)).sqrt()
-    left = (by_kind * shocks.responses(years[-1:] + 1, len(years))[0, starts]).sum(dim=1)
+    left = (by_kind * shocks.responses(years.new_tensor([shown.years.stop]), len(years))[0, starts]).sum(
+        dim=1
+    )
     sure = (size > MIN_RISE * sd) | (size < -MIN_FALL * sd)
     values = torch.stack([size, size - Z * sd, size + Z * sd, left])[:, sure].cpu().numpy()
     found = zip(*(x[sure].tolist() for x in (starts, fields, by_kind.abs())), strict=True)

@@ -1,15 +1,15 @@
 """Shock years: leaving them out of a fit, and setting their deaths beside those of a usual year."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
+from torch import Tensor
 
 from mortgp.data import MortalityData
 from mortgp.forecast import Prediction, Section
-from mortgp.gp.likelihoods import Likelihood
 
 DRAWS = 1000
 _COLUMNS = ["observed_deaths", "expected_deaths", "expected_deaths_lower", "expected_deaths_upper"]
@@ -25,7 +25,11 @@ def without_years(data: MortalityData, years: Sequence[int]) -> MortalityData:
 
 @torch.no_grad()
 def expected_deaths(
-    data: MortalityData, years: Sequence[int], usual: Prediction, likelihood: Likelihood, seed: int
+    data: MortalityData,
+    years: Sequence[int],
+    usual: Prediction,
+    variance: Callable[[Tensor], Tensor],
+    seed: int,
 ) -> xr.Dataset:
     """By series and shock year, over the ages observed. The interval is of the deaths that a usual year would show."""
     at, rng = [data.grid.years.index(year) for year in years], np.random.default_rng(seed)
@@ -33,7 +37,7 @@ def expected_deaths(
     deaths, exposure = (np.where(seen, x.to_numpy()[..., at], 0) for x in (data.deaths, data.exposure))
     cells = exposure * np.exp(usual.sample(DRAWS, rng)[..., at])
     draws, mean = cells.sum(axis=2), np.maximum(cells.mean(axis=0), 1e-12)
-    sd = np.sqrt((mean**2 * likelihood.variance(torch.from_numpy(mean)).numpy()).sum(axis=1))
+    sd = np.sqrt((mean**2 * variance(torch.from_numpy(mean)).numpy()).sum(axis=1))
     lower, upper = np.maximum(np.quantile(rng.normal(draws, sd), [0.025, 0.975], axis=0), 0)
     columns = dict(zip(_COLUMNS, (deaths.sum(axis=1), draws.mean(axis=0), lower, upper), strict=True))
     return xr.Dataset(

@@ -41,14 +41,17 @@ def slopes(function: Callable[[], Tensor], free: list[Tensor]) -> tuple[list[int
 
 
 class LayeredSlopes:
-    """`dC x` of layered terms, along any moves of the hyperparameters. A term is `sizes[field] core`."""
+    """`dC x` of layered terms, along any moves of the hyperparameters. A term is `sizes[field] core`.
+
+    x is on the cells; or it is each field's sum of `Phi' x`, which serves `by_field` alone.
+    """
 
     @torch.no_grad()
     def __init__(self, layering: Layering, free: list[Tensor], inputs: Inputs, x: Tensor) -> None:
         layers = layering.layers
         terms = [layering.matrix(number, inputs, layers) for number in range(len(layering.terms))]
         self._families = families = Families(terms)
-        moments = families.layers.by_field(families.features.transposed(x))
+        moments = x if x.ndim == 2 else layers.by_field(families.features.transposed(x))
 
         def sizes(number: int) -> Tensor:
             return layering.sd(number, inputs).square()
@@ -63,20 +66,25 @@ class LayeredSlopes:
             shaping, changes = slopes(by_core, free)
             ways = torch.cat([by_core()[None], changes * sizes(number)[:, None]]).movedim(0, -1)
             self._parts.append((span, ways, *slopes(partial(sizes, number), free), shaping))
-            if number in layering.loaded:
+            if number in layering.loaded and x.ndim > 2:
                 # A series' own field has its moments.
                 pulled = by_core()[: len(x)] * sizes(number)[layering.loaded_fields(number)].mean()
                 loadings = partial(layering.loadings, number)
                 self._loaded.append((span, pulled, loadings(), *slopes(loadings, free)))
 
-    def along(self, moves: Tensor) -> Tensor:
-        """From rows (R, H) to cells (R, L, A, T)."""
+    def by_field(self, moves: Tensor) -> Tensor:
+        """From rows (R, H) to coefficients (F, size, R), as if no loading moved."""
         layers, features = self._families.layers, self._families.features
         fields = moves.new_zeros(len(layers.layer), features.size, len(moves))
         for span, ways, sizing, by_size, shaping in self._parts:
             amounts = (moves[:, sizing] @ by_size).T[:, None], moves[:, shaping].T.expand(len(fields), -1, -1)
             fields[:, span] += ways @ torch.cat(amounts, dim=1)
-        sums = layers.by_series(fields).movedim(-1, 0)
+        return fields
+
+    def along(self, moves: Tensor) -> Tensor:
+        """From rows (R, H) to cells (R, L, A, T)."""
+        layers, features = self._families.layers, self._families.features
+        sums = layers.by_series(self.by_field(moves)).movedim(-1, 0)
         for span, pulled, loadings, numbers, by_loading in self._loaded:
             change = torch.tensordot(moves[:, numbers], by_loading, dims=1)
             sums[..., span] += change @ (loadings.T @ pulled) + loadings @ (change.mT @ pulled)

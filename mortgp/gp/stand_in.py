@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from mortgp.gp.age_basis import reference_kernel
+from mortgp.gp.inputs import Inputs
 from mortgp.gp.kernels.shocks import Shocks
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.base import Arrowhead
@@ -38,14 +39,21 @@ SWEEPS = 10
 
 
 class StandIn:
-    """It shares the process's parameters, and knows terms by their numbers. Arrays are (series, mode, 1, year)."""
+    """It shares the process's parameters, and knows terms by their numbers. Arrays are (series, mode, 1, year).
+
+    It may look at only some of the `years`.
+    """
 
     @torch.no_grad()
-    def __init__(self, process: Process, max_modes: int | None = None) -> None:
+    def __init__(self, process: Process, max_modes: int | None = None, years: slice = slice(None)) -> None:
         assert process.layering
-        self.process, self.layering, self.inputs = process, process.layering, process.inputs
-        observations = process.observations()
-        self.deaths, self.observed, y = observations.deaths, observations.observed, observations.log_rate
+        self.process, self.layering, whole = process, process.layering, process.inputs
+        self.inputs, observations = (
+            Inputs(whole.grid, whole.age, whole.year[:, years]),
+            process.observations(),
+        )
+        cells = observations.deaths, observations.observed, observations.log_rate
+        self.deaths, self.observed, y = (x[..., years] for x in cells)
         weight = torch.where(self.observed, 1 / process.likelihood.variance(self.deaths), 0)
         by_age, smooth = _typical(weight), min(self.layering.basis.shape[1], MAX_SMOOTH_MODES)
         modes = _modes(reference_kernel(self.inputs.grid, process.kernel).to(y), by_age, smooth)
@@ -57,10 +65,11 @@ class StandIn:
         self.trust = _trust(weight, by_age[:, None])
         self.seen = self.noise(self.trust / by_age[:, None]) >= MIN_SEEN
         if len(process.basis.functions):
-            y = y - _least_squares(process.basis, y, weight)
+            every = torch.where(cells[1], 1 / process.likelihood.variance(cells[0]), 0)
+            y = y - _least_squares(process.basis, cells[2], every)[..., years]
         self.y = self.project(_additive_fit(y, weight).lerp(y, self.trust))
-        years = torch.arange(self.inputs.shape[2], device=y.device)[None, :, None]
-        self._features = Features(years, y.new_ones(years.shape), years.numel())
+        steps = torch.arange(self.inputs.shape[2], device=y.device)[None, :, None]
+        self._features = Features(steps, y.new_ones(steps.shape), steps.numel())
         self._projected: dict[str, Tensor] = {}
 
     def project(self, x: Tensor) -> Tensor:

@@ -20,7 +20,12 @@ def load_model(path: PathLike, model: Model | None = None) -> FittedModel:
     model = _rebuilt(stored, path) if model is None else _matching(stored, model)
     if stored.kind is None:
         model = model._as_first_released()
-    return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds)
+    return _fitted(model, stored)
+
+
+def _fitted(model: Model, stored: StoredFit) -> FittedModel:
+    source = _fitted(model, stored.source) if stored.source else None
+    return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds, source)
 
 
 def _rebuilt(stored: StoredFit, path: PathLike) -> Model:

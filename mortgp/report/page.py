@@ -48,7 +48,7 @@ def forecast_page(
     findings = findings or Findings.of(forecast)
     expectancy = findings.expectancy
     if sections is None:
-        sections = fitted.model.report_sections(fitted, forecast)
+        sections = fitted._method.report_sections(fitted, forecast)
     counted = forecast.has_dispersion
     wanted: dict[str, Plot] = {"fans": partial(plots.fan_chart, forecast)}
     if counted and "cause" in data.grid.factors:

@@ -29,6 +29,7 @@ def describe_fit(fitted: FittedModel) -> str:
     """The model, whether it converged, and its statistics."""
     state = "converged in" if fitted.converged else "did NOT converge, after"
     statistics = (f"{_STATISTICS.get(name, name)} {x:,.2f}" for name, x in fitted.statistics.items())
+    state = "was conditioned from a stored fit in" if fitted.source else state
     return "; ".join([f"{fitted.model.name} {state} {fitted.fit_seconds:.1f} s", *statistics])
 
 

@@ -3,6 +3,7 @@
 import platform
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,10 +16,12 @@ from mortgp.cli.job import Job, Sums, Task
 from mortgp.cli.sources import advising
 from mortgp.data import MortalityData
 from mortgp.data.bounded import unbounded
+from mortgp.errors import MortgpError, listing
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
 from mortgp.forecast.sums import known_exposure
+from mortgp.models.loading import load_model
 from mortgp.readers.table import exposure_table
 from mortgp.readers.tabular.layout import OPTIONS
 from mortgp.report import fit_tables, summary
@@ -32,9 +35,10 @@ _LIBRARIES = ("mortgp", "torch", "gpytorch", "lightning", "numpy", "scipy", "pan
 
 
 class ForecastTask(Task):
-    """Fit `model` to `data` and forecast `horizon` years."""
+    """Fit `model` to `data` and forecast `horizon` years; or condition the stored fit `from_fit` on `data`."""
 
     name: ClassVar[str] = "forecast"
+    from_fit: str | None = Field(default=None, min_length=1)
     sums: Sums = Field(default_factory=list)
     exposure: str | None = None
     exposure_options: dict[str, Any] | None = None
@@ -57,7 +61,7 @@ class ForecastTask(Task):
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             unbounded(data).sum(over)  # refuses an impossible sum before the fit, not after it
-        model = job.create_model()
+        model = _stored_fit(job, self.from_fit) if self.from_fit else job.create_model()
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)
         print(text)
@@ -67,7 +71,7 @@ class ForecastTask(Task):
         self,
         job: Job,
         folder: Path,
-        model: Model,
+        model: Model | FittedModel,
         data: MortalityData,
         tables: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> str:
@@ -81,30 +85,34 @@ class ForecastTask(Task):
         if exposure is not None:
             write_csv(folder / "deaths.csv", forecast.deaths(exposure))
         findings = Findings.of(forecast, sums)
-        sections = list(model.report_sections(fitted, forecast))
+        sections = list(fitted._method.report_sections(fitted, forecast))
         with meanwhile(lambda: store(job, folder, fitted, forecast), forecast.drawn.on_disk):
             _write(folder, fitted, forecast, findings, job.notices.seen, tables, sections)
         return _summary(fitted, forecast, findings, sections)
 
 
+def _stored_fit(job: Job, given: str) -> FittedModel:
+    """Of a run folder or a file. A model that was typed must be the stored one, whose own code it then supplies."""
+    path = Path(given).expanduser()
+    file = path / "model.nc" if path.is_dir() else path
+    if file.resolve().parent == job.folder.path.resolve():
+        raise MortgpError(f"Writing into {file.parent} would replace its run. Choose another out=.")
+    if idle := [key for key in job.typed if key.split(".")[0] == "trainer"]:
+        job.notices.add(f"{listing(idle)}: no effect with task.from_fit, which trains nothing.")
+    typed = any(key.split(".")[0] == "model" for key in job.typed)
+    return load_model(file, job.create_model() if typed else None)
+
+
 def fit_and_forecast(
-    job: Job, folder: Path, model: Model, data: MortalityData
+    job: Job, folder: Path, model: Model | FittedModel, data: MortalityData
 ) -> tuple[FittedModel, Forecast]:
-    """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
+    """With the job's seed, device, horizon and draws. A fit is conditioned on the data, and a model is trained."""
     settings = job.settings
     require_drawable(job, data)
-    for name in model._covariates(data):
-        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
-            data.covariates.paths(name, data.grid.extended(settings.horizon).years)
-    fitted = model.fit(
-        data,
-        seed=settings.seed,
-        device=job.device,
-        progress=sys.stderr.isatty(),
-        log_dir=folder / LOGS,
-        trainer=job.trainer,
-        checkpoint_dir=job.folder.path / CHECKPOINTS,
-    )
+    if isinstance(model, FittedModel):
+        fitted = replace(model.condition_on(data), seed=settings.seed)
+    else:
+        fitted = _trained(job, folder, model, data)
     job.notices.add(*summary.fit_notices(fitted))
     forecast = fitted.forecast(settings.horizon, draws=settings.draws)
     if settings.draws is None and forecast.n_draws < USUAL_DRAWS:
@@ -113,6 +121,23 @@ def fit_and_forecast(
         )
     forecast.scratch = job.folder.nearest_existing()
     return fitted, forecast
+
+
+def _trained(job: Job, folder: Path, model: Model, data: MortalityData) -> FittedModel:
+    """Its logs go into `folder`."""
+    settings = job.settings
+    for name in model._covariates(data):
+        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
+            data.covariates.paths(name, data.grid.extended(settings.horizon).years)
+    return model.fit(
+        data,
+        seed=settings.seed,
+        device=job.device,
+        progress=sys.stderr.isatty(),
+        log_dir=folder / LOGS,
+        trainer=job.trainer,
+        checkpoint_dir=job.folder.path / CHECKPOINTS,
+    )
 
 
 def require_drawable(job: Job, data: MortalityData) -> None:

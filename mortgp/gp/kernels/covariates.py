@@ -33,6 +33,7 @@ class Attributes(SeriesKernel):
     """
 
     points: Tensor
+    moments: tuple[np.ndarray, ...] = ()  # of the series that it was first bound to
 
     def __init__(
         self,
@@ -63,7 +64,8 @@ class Attributes(SeriesKernel):
         covariates = start.data.covariates
         x, numbers = covariates.attributes(self.names), np.isin(covariates.columns(self.names), self.names)
         varies = numbers & (np.ptp(x, axis=0) > 0)
-        x = (x - numbers * x.mean(axis=0)) / np.where(varies, x.std(axis=0), 1)
+        self.moments = self.moments or (numbers * x.mean(axis=0), np.where(varies, x.std(axis=0), 1))
+        x = (x - self.moments[0]) / self.moments[1]
         points, rows = np.unique(x, axis=0, return_inverse=True)  # series that are alike share their fields
         self._rows = rows.flatten().tolist()
         self.register_buffer("points", torch.tensor(points), persistent=False)

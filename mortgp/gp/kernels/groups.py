@@ -1,6 +1,7 @@
 """Kernels over series that give an independent field to each of some groups of series."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -89,7 +90,7 @@ class Independent(Shared):
     def begin(self, start: Start) -> None:
         self.layers, self.used = Layers.of(start.grid, []), np.array([True])
         if self.given:
-            logs, free = self.log_sd.expand(len(start.noise)).clone(), self.log_sd.requires_grad
+            logs, free = self.log_sd.flatten()[0].repeat(len(start.noise)), self.log_sd.requires_grad
         else:
             variance = start.size**2 * np.maximum(start.signal.diagonal() - start.noise, start.noise / 10)
             logs, free = torch.tensor(np.log(variance) / 2 + 0.5 * start.scatter(len(variance))), True
@@ -116,6 +117,7 @@ class Hierarchy(Module):
         return [*each, others] if len(others) > 1 else each
 
     def bind(self, start: Start) -> None:
+        self.labelled = {"volatility": level_labels(start.grid)}
         if not hasattr(self, "volatility"):
             add_normals(self, "volatility", level_design(start.grid).shape[1])
 
@@ -162,9 +164,14 @@ class Pooled(Grouped):
         self.used = centres > 0
         members, by_layer = self.layers.membership.T, np.eye(len(centres))[self.layers.layer][:, self.used]
         levels = members @ level_design(grid) == members.sum(axis=1, keepdims=True)
-        moved = levels[:, levels[self.used[self.layers.layer]].any(axis=0)]
-        parts = [term * np.ones((len(levels), 1)), layer * by_layer, level * moved]
-        design = np.hstack([part for part in parts if part.any()] + [volatility * levels])
+        moved = levels[self.used[self.layers.layer]].any(axis=0)
+        parts: list[tuple[np.ndarray, Iterable[Hashable]]] = [
+            (term * np.ones((len(levels), 1)), ["term"]),
+            (layer * by_layer, compress(self.layers.names, self.used)),
+            (level * levels[:, moved], compress(level_labels(grid), moved)),
+        ]
+        design = np.hstack([part for part, _ in parts if part.any()] + [volatility * levels])
+        self.labelled = {"effects": [label for part, labels in parts if part.any() for label in labels]}
         add_normals(self, "effects", design.shape[1] - levels.shape[1])
         self.register_buffer("centre", torch.tensor(centres[self.layers.layer]), persistent=False)
         self.register_buffer("design", torch.tensor(design), persistent=False)
@@ -185,6 +192,11 @@ class Pooled(Grouped):
         told_apart = [set(factors).intersection(varied_factors(grid)) for factors in self.layers.factors]
         kept = [bool(not self.within or self.within & x) and not self.without & x for x in told_apart]
         return np.sqrt(variance) * kept
+
+
+def level_labels(grid: Grid) -> list[tuple[str, str]]:
+    """The factor and the level of each column of `level_design`."""
+    return [(factor, level) for factor in varied_factors(grid) for level in grid.levels(factor)]
 
 
 def level_design(grid: Grid) -> np.ndarray:

@@ -33,6 +33,9 @@ class Factors(SeriesKernel):
     """
 
     level: Tensor
+    doubt: (
+        Tensor | None
+    )  # of each level's raw loadings, the sum of the variances; only once it is carried over
 
     def __init__(self, *by: str, rank: int = 2, sd: float = 0.01) -> None:
         super().__init__()
@@ -42,6 +45,7 @@ class Factors(SeriesKernel):
         if not sd > 0:
             raise MortgpError(f"sd must be positive; got {sd!r}.")
         self.by, self.rank, self.sd = by, rank, sd
+        self.register_buffer("doubt", None)
 
     def extra_repr(self) -> str:
         return f"{', '.join(self.by)}, rank={self.rank}"
@@ -53,10 +57,16 @@ class Factors(SeriesKernel):
         first = START_SIZE * _components(start.data, level)[:, : self.rank]
         self.register_buffer("level", torch.tensor(level), persistent=False)
         add_normals(self, "raw", first.size)
+        levels = dict.fromkeys(zip(*map(start.grid.column, self.by), strict=True))
+        self.labelled = {"raw": [(x, at) for x in levels for at in range(first.shape[1])]}
         self.raw.copy_(torch.tensor(first + 0.5 * start.scatter(*first.shape)).flatten())
 
     def loadings(self) -> Tensor:
         return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
+
+    def own(self) -> Tensor | None:
+        """What is unknown of a new level's loadings, times the fields, is taken as a field of each series' own."""
+        return None if self.doubt is None else self.sd**2 * self.doubt[self.level]
 
     def describe(self, grid: Grid) -> xr.Dataset:
         axes = principal_axes(self.loadings().cpu().numpy())

@@ -137,7 +137,7 @@ class Reader(Settled, Module):
     def _begin(self, start: Start) -> None:
         self.inputs = self.inputs or [y for x in start.columns for y in _usual_inputs(x, start.grid)]
         self.labels, self.origin = start.grid.labels, dict(zip(TIMES, middle(start.grid, TIMES), strict=True))
-        self.embeddings, self.moments = nn.ParameterDict(), dict[str, tuple[float, float]]()
+        self.embeddings, self.moments = nn.ParameterDict(), dict[str, tuple[Any, Any]]()
         self.register_buffer("place", torch.empty(0, dtype=torch.float64), persistent=False)
         widths = [self._prepare(number, name, start) for number, name in enumerate(self.inputs)]
         given = ", ".join(f"{x} ({width})" for x, width in zip(self.inputs, widths, strict=True))
@@ -233,7 +233,9 @@ class Reader(Settled, Module):
         else:
             values = start.data.covariates.attributes([name])
             varied = np.ptp(values, axis=0) > 0
-            values = varied * (values - values.mean(axis=0)) / np.where(varied, values.std(axis=0), 1)
+            first = values.mean(axis=0), np.where(varied, values.std(axis=0), np.inf)
+            mean, sd = self.moments.setdefault(name, first)
+            values = (values - mean) / sd
             width = values.shape[1]
         self.register_buffer(f"input_{number}", torch.tensor(values), persistent=False)
         return width

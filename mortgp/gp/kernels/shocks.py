@@ -45,6 +45,7 @@ class Shocks(Kernel):
 
     variance: Tensor
     seen: Tensor  # on (field, year)
+    held: Tensor  # True for the fields whose variances are carried over from a stored fit
     layers: Layers
     settled = False  # whether its variances are to stay as they are
 
@@ -82,14 +83,31 @@ class Shocks(Kernel):
         distinct = np.isin(np.arange(len(members)), np.unique(members, axis=0, return_index=True)[1])
         seen = torch.tensor(distinct[:, None] & (members @ start.data.observed.any(axis=1) > 0))
         self.register_buffer("seen", seen, persistent=False)
+        self.register_buffer("held", torch.zeros(len(seen), dtype=torch.bool), persistent=False)
         self.register_buffer("variance", torch.zeros(*seen.shape, len(KINDS), dtype=torch.float64))
 
+    def carry(self, old: Grid, start: Start) -> None:
+        """Take up further series and years. Old fields keep their shocks, and the year when their future begins."""
+        labels, variance, seen = self.layers.labels(old), self.variance, self.seen
+        self.first, self.settled = None, False
+        self.bind(start)
+        numbers = {label: number for number, label in enumerate(self.layers.labels(start.grid))}
+        if not numbers.keys() >= set(labels):
+            raise MortgpError(
+                "With the new series, the large shocks would be shared in other ways than in the stored fit. "
+                "Fit all series together."
+            )
+        fields, first = [numbers[label] for label in labels], start.grid.years.index(old.years[0])
+        years = slice(first, first + len(old.years))
+        self.held[fields], self.seen[fields] = True, False
+        self.variance[fields, years], self.seen[fields, years] = variance, seen
+
     def possible(self) -> Tensor:
-        """True where the data can show a shock of that kind, on (field, year, kind)."""
+        """True where the data can show a shock of that kind, and it is yet to be found, on (field, year, kind)."""
         later = self.seen.sum(dim=1, keepdim=True) - self.seen.cumsum(dim=1)
         found = self.seen[..., None] & (later[..., None] >= later.new_tensor(YEARS_OF_PROOF))
         found[..., 1:] &= self.half_life is None
-        return found
+        return found & ~self.held[:, None, None]
 
     def responses(self, years: Tensor, count: int) -> Tensor:
         """What is left in those years of a shock in each of the first `count`, on (year, shock, kind)."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mortgp.data import Grid, MortalityData
 from mortgp.gp.inputs import Observations
-from mortgp.gp.kernels.groups import level_design
+from mortgp.gp.kernels.groups import level_design, level_labels
 from mortgp.gp.kernels.normal import add_normals
 from mortgp.gp.likelihoods.base import Likelihood
 from mortgp.gp.start import Start
@@ -51,7 +51,10 @@ class PooledNoise(Likelihood):
         design = np.c_[np.ones(len(scatter)), level_design(data.grid)]
         self.register_buffer("design", torch.tensor(design), persistent=False)
         self.register_buffer("centre", torch.tensor(scatter)[:, None, None], persistent=False)
-        for name in SPREADS if self.counts else ["scatter"]:
+        self.labelled = {
+            x: ["all", *level_labels(data.grid)] for x in (SPREADS if self.counts else ["scatter"])
+        }
+        for name in self.labelled:
             if not hasattr(self, name):
                 add_normals(self, name, design.shape[1])
         if not self.counts:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from mortgp.gp.solvers.fronts import Front, Join
 
+MAX_HEARD = 16_000_000  # values in a root's precision, up to which what the data say of it is kept
 STRIPE = 200  # rows of a symmetric product that are computed at once
 
 # For some fields, H and V: their further coefficients are `N(H x, V)`, given the m known ones x.
@@ -32,15 +33,20 @@ class Marginal:
 
 
 class Elimination:
-    """`add_prior(fields, A)` adds their prior precisions to A, and `gram(series)` is the precision from their data."""
+    """`add_prior(fields, A)` adds their prior precisions to A, and `gram(series)` is the precision from their data.
+
+    `further(fields, A)` may add to a root's A, (p, p, ...), what other data say of its fields.
+    """
 
     def __init__(
         self,
         roots: list[Front],
         add_prior: Callable[[Tensor, Tensor], None],
         gram: Callable[[Tensor], Tensor],
+        further: Callable[[Tensor, Tensor], None] | None = None,
     ) -> None:
-        self._fronts = roots
+        self._fronts, self._further = roots, further
+        self._heard: dict[Front, Tensor] = {}  # a small root's A, before its prior is added
         self._roots: dict[Front, Tensor] = {}  # R, with R R' = A
         self._links: dict[Front, Tensor] = {}  # R^-1 B
         for front in roots:
@@ -50,7 +56,7 @@ class Elimination:
         return 2 * math.fsum(x.diagonal(dim1=-2, dim2=-1).log().sum().item() for x in self._roots.values())
 
     def solve(self, moments: Tensor) -> Tensor:
-        """The fields' posterior means. `moments` is `Phi' weight y` for the series' own fields, else zero."""
+        """The fields' posterior means. `moments` is `Phi' weight y` for the series' own fields, and any other pulls."""
         return self.scatter(self.whiten(moments))
 
     def whiten(self, moments: Tensor) -> Tensor:
@@ -58,6 +64,14 @@ class Elimination:
         for front in self._fronts:
             self._forward(front, moments)
         return moments
+
+    def heard(self, moments: Tensor) -> tuple[Tensor, Tensor] | None:
+        """What the data say of the fields of a lone, small root: a precision (p, p, m, m), and moments (p, m)."""
+        root, *others = self._fronts
+        if others or root not in self._heard or self._heard[root].shape[2:4] != (1, 1):
+            return None
+        pull = self._roots[root] @ _column(self.whiten(moments)[root.fields])
+        return self._heard[root][:, :, 0, 0], pull.view(len(root.fields), -1)
 
     def scatter(self, z: Tensor) -> Tensor:
         """Turns standard normals, in place, into draws of the fields around their posterior means."""
@@ -80,6 +94,10 @@ class Elimination:
         else:
             data = gram(front.fields[0])
             blocks, own = data.expand(1 + n, 1 + n, *data.shape), data.clone()[None, None]
+        if not n and self._further:
+            self._further(front.fields, own)
+        if not n and own.numel() <= MAX_HEARD:
+            self._heard[front] = own.clone()
         for at, fields in enumerate(front.fields):
             add_prior(fields, own[at, at])
         root = self._roots[front] = torch.linalg.cholesky(_matrix(own))
@@ -102,6 +120,7 @@ class Elimination:
         p = len(front.fields)
         if front.joins:
             joined = _joined(front, lambda child: self._forward(child, x), "vectors")
+            joined[:p] += x[front.fields]
         else:
             joined = x[front.fields].expand(front.size, -1, -1, -1, -1)
         scaled = torch.linalg.solve_triangular(self._roots[front], _column(joined[:p]), upper=False)

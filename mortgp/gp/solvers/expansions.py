@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -153,6 +153,16 @@ class LayeredMatrix(TermMatrix):
             members = torch.cat([members, layers.loadings], dim=1)
         return cls(cells, members * sd[series:], sd[:series].square(), layers=layers, sd=sd)  # type: ignore[arg-type]
 
+    def gathered(self, layers: Layers, into: Tensor) -> "LayeredMatrix":
+        """On other layers, whose fields are sums of these: `into` is (those, these), of zeros and ones."""
+        return self.of(self.cells, layers, (into @ self.sd.square()).sqrt())  # type: ignore[arg-type]
+
+    def pulled(self, pulls: Tensor) -> Tensor:
+        """`apply`, from each field's sum of `Phi' x`, (F, size)."""
+        cells = cast(Reduced | Expanded, self.cells)
+        fields = cells.coefficients.times_columns(pulls.T.contiguous()).T * self.sd.square()[:, None]
+        return cells.features.apply(self.layers.by_series(fields))
+
     def parts(self) -> dict[str, TermMatrix]:
         return {
             name: self.of(self.cells, self.layers, self.sd * self.sd.new_tensor(self.layers.layer == layer))  # type: ignore[arg-type]
@@ -179,6 +189,13 @@ class VaryingMatrix:
     def apply(self, x: Tensor) -> Tensor:
         sums = self.layers.by_field((self.cells.age @ x).movedim(-3, 0))
         return self.layers.by_series((sums.flatten(1, -2) @ self.years).view(sums.shape)).movedim(0, -3)
+
+    def gathered(self, layers: Layers, into: Tensor) -> "VaryingMatrix":
+        return VaryingMatrix(self.cells, layers, torch.tensordot(into, self.years, dims=1))
+
+    def pulled(self, pulls: Tensor) -> Tensor:
+        by_year = self.years @ pulls.unflatten(1, (self.years.shape[1], -1))
+        return self.layers.by_series(self.cells.basis @ self.cells.age_core @ by_year.mT)
 
     def parts(self) -> dict[str, "VaryingMatrix"]:
         return {

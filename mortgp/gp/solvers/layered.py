@@ -17,6 +17,7 @@ from mortgp.gp.solvers.elimination import Lift, Marginal
 from mortgp.gp.solvers.families import Families
 from mortgp.gp.solvers.gaps import Gaps
 from mortgp.gp.solvers.matrices import Sampler, TermMatrix, padded, standard_normal
+from mortgp.gp.solvers.regression import Evidence
 
 MIN_YEARS_AT_ONCE, MAX_YEARS_AT_ONCE = 10, 20
 
@@ -31,13 +32,20 @@ class LayeredSolver(Solver):
 
     name = "layered"
 
-    def __init__(self, terms: list[TermMatrix], noise: Tensor, basis: Basis, gaps: Gaps) -> None:
+    def __init__(
+        self,
+        terms: list[TermMatrix],
+        noise: Tensor,
+        basis: Basis,
+        gaps: Gaps,
+        evidence: Evidence | None = None,
+    ) -> None:
         super().__init__(terms, noise, basis, gaps)
         self._weight, families = gaps.observed / noise, Families(terms)
         known = self._known(families)
         features = families.features.part(self._weight.shape[1], slice(None), known)
         self.regression = kept.regression(
-            families.layers, families.blocks(known, known), features, self._weight[:, None]
+            families.layers, families.blocks(known, known), features, self._weight[:, None], evidence
         )
 
     def log_likelihood(self, y: Tensor) -> Tensor:

@@ -54,6 +54,14 @@ class Layers:
         shared = (" and ".join(factors) or "all" for factors in self.factors[1:])
         return ["own", *shared, *(["loaded"] if self.loaded else [])]
 
+    def labels(self, grid: Grid) -> list[tuple[tuple[str, str], ...]]:
+        """Of each field without loadings, its layer's factors with its levels of them."""
+        first = self.membership[:, : self.grouped].argmax(axis=0)
+        return [
+            tuple((factor, grid.keys[row][grid.factors.index(factor)]) for factor in self.factors[layer])
+            for row, layer in zip(first, self.layer, strict=False)
+        ]
+
     def position(self, groups: Sequence[int]) -> int:
         """Of the layer that parts the series so."""
         return (self.fields - self.fields[0]).T.tolist().index(list(groups))

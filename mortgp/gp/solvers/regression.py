@@ -48,10 +48,42 @@ class Family:
         return [self.sizes, self.cores, *(x for part in self.varying for x in (part.years, part.core))]
 
 
-class Regression:
-    """Factorised, for the weights `1 / noise` (L, copies, A, T), which are zero in missing cells."""
+@dataclass(frozen=True)
+class Evidence:
+    """What series outside a regression say of some coefficients of some `fields` of its root.
 
-    def __init__(self, layers: Layers, families: list[Family], features: Features, weight: Tensor) -> None:
+    It is a `precision` (n, n, k, k) and `moments` (n, k), of n `sums` of those fields, (n, fields).
+    """
+
+    fields: list[int]
+    coefficients: Tensor
+    sums: Tensor
+    precision: Tensor
+    moments: Tensor
+
+    def add_precision(self, fields: Tensor, total: Tensor) -> None:
+        places, at = [fields[:, 0].tolist().index(x) for x in self.fields], self.coefficients
+        for row, one in zip(places, self.sums.T, strict=True):
+            by_sum = torch.tensordot(one, self.precision, dims=1)
+            for column, other in zip(places, self.sums.T, strict=True):
+                total[row, column, 0, 0, at[:, None], at] += torch.tensordot(other, by_sum, dims=1)
+
+
+class Regression:
+    """Factorised, for the weights `1 / noise` (L, copies, A, T), which are zero in missing cells.
+
+    With `evidence`, its precision counts in all posterior covariances, and its moments in `means` alone.
+    """
+
+    def __init__(
+        self,
+        layers: Layers,
+        families: list[Family],
+        features: Features,
+        weight: Tensor,
+        evidence: Evidence | None = None,
+    ) -> None:
+        self.evidence = evidence
         self.layers, self.families, self.features, self.weight = layers, families, features, weight
         ends = accumulate((family.cores.shape[-1] for family in families), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(ends)]
@@ -62,7 +94,26 @@ class Regression:
         self.nuggets = weight.new_zeros(len(layers.layer))  # how many of each field's blocks got one
         with torch.no_grad():
             fronts = layers.fronts(weight.shape[1] * features.size**2, weight.device)
-            self.elimination = Elimination(fronts, self._add_prior, lambda at: features.gram(weight[at]))
+            self.elimination = Elimination(
+                fronts,
+                self._add_prior,
+                lambda at: features.gram(weight[at]),
+                evidence.add_precision if evidence else None,
+            )
+
+    @torch.no_grad()
+    def means(self, y: Tensor) -> Tensor:
+        """The fields' posterior means, (F, copies, m, 1), given y (L, copies, A, T) and any evidence."""
+        moments = self._moments(self.weight * y[None])
+        if known := self.evidence:
+            for field, pull in zip(known.fields, known.sums.T @ known.moments, strict=True):
+                moments[field, 0, known.coefficients, 0] += pull
+        return self.elimination.solve(moments)
+
+    @torch.no_grad()
+    def heard(self, y: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`Elimination.heard`, of y (L, 1, A, T)."""
+        return self.elimination.heard(self._moments(self.weight * y[None]))
 
     @torch.no_grad()
     def residual(self, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from gpytorch.kernels import AdditiveKernel, IndexKernel, Kernel, LCMKernel
 from torch import Tensor, nn
 
 from mortgp.data import Grid
-from mortgp.gp import sexes
 from mortgp.gp.binding import lengths, parts, selected
 from mortgp.gp.inputs import ROW, Columns, Inputs
 from mortgp.gp.kernels.base import DECADE, InDecades, Transformed
@@ -20,7 +20,7 @@ from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.series import correlation_of, describe_loadings
 from mortgp.gp.kernels.terms import LMCKernel, Term
 from mortgp.gp.likelihoods.base import Conditioned
-from mortgp.gp.prediction import known_part
+from mortgp.gp.prediction import keeping_order, known_part
 from mortgp.gp.process import Process
 from mortgp.gp.solvers.basis import Coefficients
 from mortgp.gp.solvers.matrices import TermMatrix, padded
@@ -61,9 +61,11 @@ def split(
     found = by_term(process, inputs, lambda part: part.apply(padded(alpha, inputs.shape)))
     if (mean := process.mean.basis(inputs).combine(coefficients).numpy() + shift).any():
         found.setdefault("mean", {})["own"] = mean
-    for name, effect in process.effects.by_covariate(fit, inputs).items() if process.effects else ():
-        found.setdefault(name.partition("=")[0], {})[name if "=" in name else "covariate"] = effect
-    return labelled(found, inputs, sexes_cross)
+    if effects := process.effects:
+        for column, effect in effects.by_covariate(fit, inputs).items():
+            name = effects.regressors.owners[column]
+            found.setdefault(name, {})["covariate" if column == name else column] = effect
+    return labelled(found, inputs, None if sexes_cross else partial(keeping_order, process, fit, inputs))
 
 
 def by_term(
@@ -78,13 +80,15 @@ def by_term(
     return found
 
 
-def labelled(found: dict[str, dict[str, np.ndarray]], inputs: Inputs, sexes_cross: bool) -> xr.DataArray:
-    """Those as one array, with what keeps the sexes apart."""
+def labelled(
+    found: dict[str, dict[str, np.ndarray]], inputs: Inputs, apart: Callable[[np.ndarray], np.ndarray] | None
+) -> xr.DataArray:
+    """Those as one array. `apart` gives, from the mean, what keeps the sexes apart."""
     grid = inputs.grid.extended(inputs.shape[2] - len(inputs.grid.years))
-    if not sexes_cross:
+    if apart:
         total = sum(part for by_part in found.values() for part in by_part.values())
         gap = found.setdefault("gap", {})
-        gap["own"] = gap.get("own", 0) + sexes.apart(inputs.grid, inputs.year[0].numpy(), np.asarray(total))
+        gap["own"] = gap.get("own", 0) + apart(np.asarray(total))
     names = list(dict.fromkeys(name for by_part in found.values() for name in by_part))
     values = np.array(
         [[by_part.get(name, np.zeros(grid.shape)) for name in names] for by_part in found.values()]

@@ -7,7 +7,7 @@ series have no `K^-1 y` here, so the mean comes from each field's pull `C^-1 x`,
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,8 @@ class Graft:
         posterior = self._posterior(inputs)
         pulls, spans = self._into.T @ posterior.pulls[..., 0], posterior.families.spans
         found = by_term(self.process, inputs, lambda part: part.pulled(pulls[:, spans[part.cells.family]]))
-        return labelled(found, inputs, sexes_cross)
+        apart = partial(sexes.apart, inputs.grid, inputs.year[0].numpy())
+        return labelled(found, inputs, None if sexes_cross else apart)
 
     @torch.no_grad()
     def pulls(self) -> Pulls:

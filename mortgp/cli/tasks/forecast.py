@@ -109,6 +109,7 @@ def fit_and_forecast(
     """With the job's seed, device, horizon and draws. A fit is conditioned on the data, and a model is trained."""
     settings = job.settings
     require_drawable(job, data)
+    _check_covariates(job, model.model if isinstance(model, FittedModel) else model, data)
     if isinstance(model, FittedModel):
         fitted = replace(model.condition_on(data), seed=settings.seed)
     else:
@@ -123,12 +124,21 @@ def fit_and_forecast(
     return fitted, forecast
 
 
+def _check_covariates(job: Job, model: Model, data: MortalityData) -> None:
+    used = model._covariates(data)
+    if idle := [name for name in data.covariates.names if name not in used]:
+        job.notices.add(
+            f"Model {model.name} does not use {listing(idle)}, so no value or scenario of it has an effect. "
+            "Models structural, deep and gp use those in model.covariates."
+        )
+    for name in used:
+        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
+            data.covariates.paths(name, data.grid.extended(job.settings.horizon).years)
+
+
 def _trained(job: Job, folder: Path, model: Model, data: MortalityData) -> FittedModel:
     """Its logs go into `folder`."""
     settings = job.settings
-    for name in model._covariates(data):
-        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
-            data.covariates.paths(name, data.grid.extended(settings.horizon).years)
     return model.fit(
         data,
         seed=settings.seed,

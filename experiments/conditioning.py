@@ -1,6 +1,6 @@
 """A stored fit that is conditioned on a short series, against `structural` on that series alone.
 
-python experiments/conditioning.py planted [--seeds 8] [--models structural,factors,deep]
+python experiments/conditioning.py planted [--seeds 10] [--models structural,factors,deep]
 MORTGP_DATA=data python experiments/conditioning.py countries [--origin 2009] [--models structural]
 MORTGP_DATA=data python experiments/conditioning.py time
 
@@ -168,8 +168,8 @@ if __name__ == "__main__":
     logging.getLogger("mortgp").setLevel(logging.ERROR)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["planted", "countries", "time"])
-    parser.add_argument("--models", default="structural,factors,deep")
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--models", default="structural,factors")
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=11)
     parser.add_argument("--origin", type=int, default=2009)
     given = parser.parse_args()

@@ -1,134 +1,171 @@
 """Model deep against structural: on simulated tables with something planted, and on real ones.
 
-python experiments/deep.py planted [--seeds 3] [--cases nothing,ages]
+python experiments/deep.py planted [--seeds 5] [--cases nothing,trends]
 MORTGP_DATA=data python experiments/deep.py countries [--origins 1989,1999,2004,2009] [--countries DNK,EST]
+MORTGP_DATA=data python experiments/deep.py designs --origins 1979,1984,1994
+python experiments/deep.py large
 
-`countries` has ages 30-84 in five-year groups and 30 years before each origin, from $MORTGP_DATA/world/hmd. Both
-forecast ten years. For the whole table: python experiments/leaderboard.py --benchmarks 'whole table' structural deep
+`countries` has ages 30-84 in five-year groups and 30 years before each origin, from $MORTGP_DATA/world/hmd. `designs`
+fits each change to those by itself, with no trial. All forecast ten years. `large` times a table of many areas.
+For the whole table: python experiments/leaderboard.py --benchmarks whole_table structural deep
 """
 
 import argparse
 import logging
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import scoringrules
+from deep_tables import CASES, CLUSTER, EFFECT, GRID, HORIZON, HUMP, PEAK, YEARS, oracle, simulated
 from leaderboard import WORLD, preset
+from scoringrules import crps_normal
 
 import mortgp as mg
-from mortgp.data import AgeGroups, Grid
+from mortgp.data import Grid
+from mortgp.forecast import FitContext
+from mortgp.gp.age_basis import MAX_BASIS
+from mortgp.models.deep import trial
+from mortgp.models.deep.changes import CHANGES, Design, starting_at
 
-HORIZON, WINDOW, YEARS, EXPOSURE = 10, 30, 40, 1e6
-KEYS = tuple((f"SIM_{cluster}{number}",) for cluster in "ABC" for number in range(1, 5))
-GRID = Grid(("country",), KEYS, AgeGroups.of(range(30, 85, 5), [5] * 11), range(1970, 1970 + YEARS + HORIZON))
-CLUSTER = np.repeat(range(3), 4)
-BUMP = 0.25 + 3 * np.exp(-0.5 * ((GRID.ages.centres - 47) / 6) ** 2)
-CASES = ("nothing", "ages", "clusters", "late")
-LATE = 5  # years, by which every other country's data end sooner
+WINDOW = 30
 
 
-def simulated(case: str, seed: int) -> mg.MortalityData:
-    """A common trend, and walks and shocks that are smooth in age, of all countries and of each; Poisson deaths.
-
-    `ages` multiplies all but the trend by the `BUMP`. In `clusters` and `late`, each of three clusters also has a walk
-    and a slope that reverts over 10 years.
-    """
-    rng, age, years = np.random.default_rng(seed), GRID.ages.centres[:, None], len(GRID.years)
-    smooth = np.linalg.cholesky(np.exp(-0.5 * ((age - age.T) / 30) ** 2) + 1e-9 * np.eye(len(age)))
-
-    def steps(count: int, sd: float) -> np.ndarray:
-        return smooth @ rng.normal(0, sd, (count, len(age), years))
-
-    moves = (steps(1, 0.01) + steps(12, 0.008)).cumsum(axis=2) + steps(1, 0.01) + steps(12, 0.01)
-    level = -6.3 + 0.085 * (age - 30) + rng.normal(0, 0.15, (12, 1, 1)) - 0.015 * np.arange(years)
-    if case == "ages":
-        moves *= BUMP[:, None]
-    if case in ("clusters", "late"):
-        slope = steps(3, 0.004)
-        for year in range(1, years):
-            slope[..., year] += 0.9 * slope[..., year - 1]
-        moves += (slope + steps(3, 0.02)).cumsum(axis=2)[CLUSTER]
-    exposure = np.full(GRID.shape, EXPOSURE)
-    return mg.MortalityData(GRID, deaths=rng.poisson(exposure * np.exp(level + moves)), exposure=exposure)
+def crps(later: mg.MortalityData, mean: np.ndarray, sd: np.ndarray) -> float:
+    mean, sd = (x[..., -HORIZON:] for x in (mean, sd))
+    return crps_normal(later.log_rate.to_numpy(), mean, sd)[later.observed].mean()
 
 
-def reported_late(data: mg.MortalityData) -> mg.MortalityData:
-    deaths = data.deaths.to_numpy().copy()
-    deaths[::2, :, -LATE:] = np.nan
-    return mg.MortalityData(data.grid, deaths=deaths, exposure=data.exposure.to_numpy())
+def scored(
+    model: mg.Model, name: str, training: mg.MortalityData, later: mg.MortalityData
+) -> tuple[dict, mg.FittedModel]:
+    started, fitted = time.process_time(), model.fit(training)
+    seconds, forecast = time.process_time() - started, fitted.forecast(HORIZON, draws=2)
+    mean, sd = (x.to_numpy()[..., -HORIZON:] for x in (forecast.log_rate, forecast.predictive_sd))
+    cover = (abs(later.log_rate.to_numpy() - mean) < 1.96 * sd)[later.observed].mean()
+    return {name: crps(later, mean, sd), f"{name} 95%": cover, f"{name} s": seconds}, fitted
 
 
-def compared(training: mg.MortalityData, later: mg.MortalityData) -> tuple[dict, mg.FittedModel]:
-    row, observed = {}, np.where(later.observed, later.log_rate, np.nan)
-    for model in (mg.models.Structural(), mg.models.Deep()):
-        started, fitted = time.process_time(), model.fit(training)
-        row[f"{model.name} s"], forecast = time.process_time() - started, fitted.forecast(HORIZON, draws=2)
-        mean, sd = (x.to_numpy()[..., -HORIZON:] for x in (forecast.log_rate, forecast.predictive_sd))
-        row[model.name] = np.nanmean(scoringrules.crps_normal(observed, mean, sd))
-        row[f"{model.name} 95%"] = (abs(observed - mean) < 1.96 * sd)[later.observed].mean()
+def compared(
+    training: mg.MortalityData, later: mg.MortalityData, **options: list
+) -> tuple[dict, mg.FittedModel]:
+    row = scored(mg.models.Structural(**options), "structural", training, later)[0]
+    own, fitted = scored(mg.models.Deep(**options), "deep", training, later)
     learned = fitted.diagnostics["learned"]
-    trials = {x["change"]: " ".join(f"{gain:+.1%}" for gain in x["gains"]) for x in learned["trials"]}
-    row |= {
-        "ratio": row["deep"] / row["structural"],
-        "kept": "+".join(learned["kept"]),
-        "weight": learned["weight"],
-    }
-    return row | trials, fitted
+    row |= own | {"ratio": own["deep"] / row["structural"], "kept": "+".join(learned["kept"])}
+    for x in learned["trials"]:
+        row[x["change"]] = " ".join([f"{x['evidence']:.0f}", *(f"{gain:+.1%}" for gain in x["gains"])])
+    return row | {"weight": learned["weight"]}, fitted
 
 
 def recovered(fitted: mg.FittedModel) -> dict[str, float]:
-    """The log sizes' correlation with the bump's; and the share of countries whose nearest is of their cluster."""
-    found, kept = {}, fitted.diagnostics["learned"]["kept"]
-    if "sizes" in kept:
-        found["bump"] = np.corrcoef(np.log(fitted.parameters["walk_size_by_age"]), np.log(BUMP))[0, 1]
-    if "loadings" in kept:
-        loadings = fitted.parameters["factor_loading"].to_numpy()
+    """Correlations with what is planted; the share whose nearest country is of their cluster; the effect's ratio."""
+    found, parameters = {}, fitted.parameters
+    if "walk_size" in parameters:
+        sizes = parameters["walk_size"] * parameters["walk_size_by_age"]
+        found["r peak"] = np.corrcoef(np.log(sizes), np.log(PEAK[:, 0]))[0, 1]
+    if "pattern_size" in parameters:
+        slopes = fitted.terms(1).sel(term="pattern").sum("part").diff("year").mean(["series", "year"])
+        found["r hump"] = np.corrcoef(-slopes, HUMP[:, 0])[0, 1]
+    if "factor_loading" in parameters:
+        loadings = parameters["factor_loading"].to_numpy()
         distance = np.linalg.norm(loadings[:, None] - loadings, axis=2) + np.diag([np.inf] * len(loadings))
         found["neighbours"] = (CLUSTER[distance.argmin(axis=1)] == CLUSTER).mean()
+    if "covariate_effect" in parameters:
+        found["effect"] = (parameters["covariate_effect"].to_numpy()[0, 0] / EFFECT[:, 0]).mean()
     return found
 
 
 def planted(cases: list[str], seeds: range) -> None:
     for case in cases:
-        rows = []
+        rows, covariates = [], ["smoking"] if "covariate" in CASES[case] else []
         for seed in seeds:
-            data = simulated(case, seed)
-            training, later = data.take(years=slice(YEARS)), data.take(years=slice(YEARS, None))
-            row, fitted = compared(reported_late(training) if case == "late" else training, later)
-            rows.append(row | recovered(fitted))
+            table = simulated(case, seed)
+            later = table.data.take(years=slice(YEARS, None))
+            row, fitted = compared(table.training, later, covariates=covariates)
+            if covariates:
+                row["without"] = scored(mg.models.Structural(), "without", table.training, later)[0][
+                    "without"
+                ]
+            rows.append(row | {"oracle": crps(later, *oracle(table))} | recovered(fitted))
         show(case, pd.DataFrame(rows, seeds))
 
 
-def countries(names: list[str], origins: list[int]) -> None:
+def windows(names: list[str], origins: list[int]) -> Iterator[tuple[mg.MortalityData, mg.MortalityData]]:
+    """Up to each origin, and after it; without the series that have under three years."""
     data = mg.read_hmd(WORLD / "hmd", countries=names, ages=(30, 84)).regroup_ages(range(30, 85, 5))
-    data, rows = data.select(sex=["female", "male"]), []
+    data = data.select(sex=["female", "male"])
     for origin in origins:
         end = data.grid.years.index(origin) + 1
-        rows.append(
-            compared(*(data.take(years=slice(*x)) for x in ((end - WINDOW, end), (end, end + HORIZON))))[0]
+        rows = np.flatnonzero(data.observed[..., end - WINDOW : end].any(axis=1).sum(axis=1) >= 3)
+        yield (
+            data.take(rows, years=slice(end - WINDOW, end)),
+            data.take(rows, years=slice(end, end + HORIZON)),
         )
-    show(f"{len(names)} countries", pd.DataFrame(rows, origins))
+
+
+def designs(training: mg.MortalityData, later: mg.MortalityData) -> dict[str, float]:
+    """Each one's CRPS over structural's. All are tuned on the stand-in, without the hyperparameters' uncertainty."""
+    plain = mg.models.Structural(tuning="stand_in", inference="map").recipe(training)
+    estimate, design = plain.fit_group(training, FitContext()), Design.of(training.grid, 2, None, 8)
+    start = starting_at(plain, plain.process(training, estimate))
+    models = {"finer basis": start.with_options(age_basis=MAX_BASIS)} | {
+        x: design.changed(start, x) for x in CHANGES
+    }
+
+    def score(model: mg.Model, estimate: mg.forecast.Estimate) -> float:
+        found = model.predict_group(training, estimate, HORIZON)
+        return crps(later, found.mean, np.hypot(found.sd, found.noise_sd))
+
+    base = score(plain, estimate)
+    return {name: score(x, x.fit_group(training, FitContext())) / base for name, x in models.items()}
+
+
+def large(areas: int) -> dict[str, float]:
+    """CPU seconds of a fit to 30 years of walks: by structural, and by deep with its trial on a batch and on all."""
+    grid = Grid(("area",), tuple((f"SIM_{x}",) for x in range(areas)), GRID.ages, GRID.years[:WINDOW])
+    rng, exposure = np.random.default_rng(0), np.full(grid.shape, 1e5)
+    walks = rng.normal(-0.015, 0.01, WINDOW) + rng.normal(0, 0.005, (areas, 1, WINDOW))
+    log_rate = -9 + 0.085 * grid.ages.centres[:, None] + walks.cumsum(axis=2)
+    data = mg.MortalityData(grid, deaths=rng.poisson(exposure * np.exp(log_rate)), exposure=exposure)
+    found, usual = {}, trial.MAX_SERIES
+    for name, model, most in (
+        ("structural", "structural", usual),
+        ("all", "deep", areas),
+        ("batch", "deep", usual),
+    ):
+        trial.MAX_SERIES, started = most, time.process_time()
+        mg.models.create(model).fit(data)
+        found[name] = time.process_time() - started
+    return found
 
 
 def show(title: str, table: pd.DataFrame) -> None:
-    ratio = table["deep"].mean() / table["structural"].mean()
-    print(f"{title}: deep / structural = {ratio:.3f}\n{table.round(4).to_string()}", flush=True)
+    means = table.select_dtypes("number").mean()
+    ratios = {x: means[x] / means["structural"] for x in ("deep", "oracle", "without") if x in means}
+    print(f"{title}, over structural:", *(f"{name} {x:.3f}" for name, x in ratios.items()))
+    print(table.round(4).to_string(), flush=True)
 
 
 if __name__ == "__main__":
     logging.getLogger("mortgp").setLevel(logging.ERROR)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["planted", "countries"])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("study", choices=["planted", "countries", "designs", "large"])
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=11)
     parser.add_argument("--cases", default=",".join(CASES))
     parser.add_argument("--origins", default="1989,1999,2004,2009")
+    parser.add_argument("--areas", type=int, default=400)
     parser.add_argument(
         "--countries", default=",".join(preset("whole table")["data"]["countries_if_present"])
     )
     given = parser.parse_args()
+    names, origins = given.countries.split(","), [int(x) for x in given.origins.split(",")]
     if given.study == "planted":
         planted(given.cases.split(","), range(given.first_seed, given.first_seed + given.seeds))
+    elif given.study == "countries":
+        show("countries", pd.DataFrame([compared(*x)[0] for x in windows(names, origins)], origins))
+    elif given.study == "designs":
+        print(pd.DataFrame([designs(*x) for x in windows(names, origins)], origins).round(3))
     else:
-        countries(given.countries.split(","), [int(x) for x in given.origins.split(",")])
+        print(pd.Series(large(given.areas)).round())

@@ -5,8 +5,8 @@ and under the typical noise, and nearly so under the model. Each has its exact d
 stand-in multiplies their likelihoods as if they were independent. That is a composite likelihood (Varin et al.,
 2011): it is less precise than the whole one, but its gradient is zero on average at the true values.
 
-Such modes spread over all ages, and so hardly show where in age a term is large. If a kernel is `local_in_age`, the
-means of bands of ages are further modes. The data are then seen twice, and each mode counts half.
+Such modes spread over all ages, and so hardly show where in age a term is large. If a kernel is `local_in_age`, as a
+network of age is, the means of bands of ages are further modes. The data are then seen twice, so each counts half.
 """
 
 from collections.abc import Callable, Collection

@@ -9,7 +9,7 @@ from mortgp.gp.kernels.deep import Embedded, Warped
 from mortgp.gp.kernels.diagonal import PlusDiagonal
 from mortgp.gp.kernels.features import Deep, Sized
 from mortgp.gp.kernels.groups import Hierarchy, Independent, Pooled, Shared
-from mortgp.gp.kernels.learned import AgeNetwork, Factors, Shaped
+from mortgp.gp.kernels.learned import Factors
 from mortgp.gp.kernels.moving import Moving
 from mortgp.gp.kernels.networks import perceptron
 from mortgp.gp.kernels.series import ByFactor, Correlation, LowRank, SeriesKernel
@@ -18,7 +18,6 @@ from mortgp.gp.kernels.terms import ICMKernel, LMCKernel, MultilevelICMKernel, S
 from mortgp.gp.kernels.years import AxisKernel, Drift, Improvement, RandomWalk, WhiteNoise
 
 __all__ = [
-    "AgeNetwork",
     "AgeYear",
     "Attributes",
     "AxisKernel",
@@ -44,7 +43,6 @@ __all__ = [
     "RandomWalk",
     "SLFMKernel",
     "SeriesKernel",
-    "Shaped",
     "Shared",
     "Shocks",
     "Sized",

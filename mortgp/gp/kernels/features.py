@@ -33,6 +33,11 @@ class Learned(Kernel):
         super().__init__()
         self.kernel, self.reader = kernel, reader
 
+    @property
+    def local_in_age(self) -> bool:
+        """Whether the stand-in should look at bands of ages too."""
+        return "age" in self.reader.inputs
+
     def columns_of(self, part: str, columns: Columns) -> Columns:
         return columns if part == "reader" else ()
 
@@ -120,6 +125,7 @@ class Sized(Transformed):
     """`s(x) s(x') k(x, x')`, with `s = exp(network(x) V)` and V zero at first. The arguments are those of `Deep`.
 
     Around `Shared`, `Independent`, `Pooled` or `Chosen`, it sizes each field, by the geometric mean of its series' s.
+    With another `Sized` as its `network`, it has that one's s.
     """
 
     def __new__(cls, kernel: Any = None, *_: Any, **__: Any) -> "Sized":
@@ -138,7 +144,10 @@ class Sized(Transformed):
         spread: float | None = 1.0,
     ) -> None:
         super().__init__(kernel)
-        self.factor = Size(None, Reader(network, inputs, embedding, spread, from_zero=True))
+        if isinstance(network, Sized):
+            self.factor: Size = network.factor
+        else:
+            self.factor = Size(None, Reader(network, inputs, embedding, spread, from_zero=True))
 
     def columns_of(self, part: str, columns: Columns) -> Columns:
         return columns

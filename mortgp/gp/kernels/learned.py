@@ -1,15 +1,12 @@
-"""Who moves with whom, and which ages move most, learned under priors that hold them near the plain model."""
+"""Who moves with whom, learned under a prior that holds it near the plain model."""
 
 import numpy as np
 import torch
 import xarray as xr
-from gpytorch import Module
 from torch import Tensor
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, require_whole
-from mortgp.gp.kernels.ages import Tilted
-from mortgp.gp.kernels.base import KernelName
 from mortgp.gp.kernels.normal import add_normals
 from mortgp.gp.kernels.series import MAX_RANK, SeriesKernel, principal_axes
 from mortgp.gp.solvers.layers import grouping
@@ -17,9 +14,6 @@ from mortgp.gp.start import Start
 
 LAG = 3  # years, over which the changes are taken that the loadings start from
 START_SIZE = 0.7  # of the loadings, in their prior's standard deviations
-COMMON_SPREAD, OWN_SPREAD = 0.25, 0.125  # of an output weight: one that kernels share, and a kernel's own
-SHIFT_SPREAD, WIDTH, WIDTH_SPREAD = 0.5, 0.7, 0.3  # of a hidden unit; the first two in the units' spacing
-UNIT_AGE = 65.0
 
 
 class Factors(SeriesKernel):
@@ -61,56 +55,6 @@ class Factors(SeriesKernel):
     def describe(self, grid: Grid) -> xr.Dataset:
         axes = principal_axes(self.loadings().cpu().numpy())
         return xr.Dataset({"loading": (("series", "latent"), axes)}, {"latent": np.arange(axes.shape[1]) + 1})
-
-
-class AgeNetwork(Module):
-    """A layer of tanh units of age, spread evenly at first, and their weights in the log size of `Shaped` kernels."""
-
-    span = (0.0, 1.0)  # of the stretched ages
-
-    def __init__(self, hidden: int = 8) -> None:
-        super().__init__()
-        require_whole("hidden", hidden, 1, 1000)
-        self.hidden = hidden
-        for name in ("shift", "width", "weight"):
-            add_normals(self, name, hidden)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """The hidden units, from (..., 1) to (..., hidden)."""
-        place = (x - self.span[0]) / self.span[1] * self.hidden
-        centres = torch.arange(self.hidden, device=x.device) + 0.5 + SHIFT_SPREAD * self.shift
-        return ((place - centres) / (WIDTH * (WIDTH_SPREAD * self.width).exp())).tanh()
-
-
-class Shaped(Tilted):
-    """A `Tilted` kernel whose log size over age also has the output of a network, which is zero at first and at 65.
-
-    Kernels with one `network` share its hidden units and most of its output. All weights have normal priors.
-    """
-
-    local_in_age = True  # so the stand-in looks at bands of ages too
-
-    def __init__(
-        self,
-        network: AgeNetwork,
-        lengthscale: float = 40.0,
-        kernel: KernelName = "matern52",
-        *,
-        open_group: bool = False,
-    ) -> None:
-        super().__init__(lengthscale, kernel, open_group=open_group)
-        self.network = network
-        add_normals(self, "weight", network.hidden)
-
-    def bind(self, start: Start) -> None:
-        super().bind(start)
-        ages = self.transform(self.weight.new_tensor(start.grid.ages.centres))
-        self.network.span = float(ages[0]), max(float(ages[-1] - ages[0]), 1.0)
-
-    def size(self, age: Tensor) -> Tensor:
-        units, at_unit = (self.network.forward(self.transform(x)) for x in (age, age.new_tensor([UNIT_AGE])))
-        weight = COMMON_SPREAD * self.network.weight + OWN_SPREAD * self.weight
-        return super().size(age) * ((units - at_unit) @ weight).exp()
 
 
 def _components(data: MortalityData, level: np.ndarray) -> np.ndarray:

@@ -1,37 +1,37 @@
-"""Model deep: the structural model, with what it can learn of who moves with whom and of which ages move most."""
+"""Model deep: the structural model, with what it can learn of who moves with whom and of how the ages differ."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import Any, Literal, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
-from mortgp.forecast.long_run import Converging
 from mortgp.forecast.mixture import mixture
 from mortgp.forecast.options import FactorNames
-from mortgp.gp import GP, Recipe
-from mortgp.gp.change_points import ChangePoints
+from mortgp.gp import GP
 from mortgp.gp.description import with_variants
-from mortgp.gp.parts import KernelOption
-from mortgp.gp.tuning import Tuning
 from mortgp.models.deep import trial
-from mortgp.models.deep.changes import CHANGES, Design, fit_from
-from mortgp.models.registry import create
+from mortgp.models.deep.changes import CHANGES, ROUNDS, Design, starting_at
+from mortgp.models.structural.model import Structural
 
 KEPT = "deep_kept"  # in the state: 1 for each of the changes that was kept
-_OWN = ("rank", "by", "hidden", "folds", "fold_horizon", "min_gain", "long_run")
-_NAMES = {"sizes": "sizes over age", "loadings": "loadings"}
+_NAMES = {
+    "pattern": "age pattern of improvement",
+    "sizes": "sizes over age",
+    "loadings": "loadings",
+    "trends": "loadings with lasting trends",
+}
 
 
-class Deep(Converging, Recipe):
-    """`structural`, with a network for the sizes of its terms over age, and with learned factors over series.
+class Deep(Structural):
+    """`structural`, with networks of age for its trend and its terms' sizes, and with learned factors over series.
 
     Each change is kept only if it gains in forecasts of the last training years. With none, the fit is `structural`'s.
     The options that are not listed here are as in that model.
@@ -39,9 +39,9 @@ class Deep(Converging, Recipe):
     Args:
         rank: How many factors; 0 tries none.
         by: The factors of the data whose levels have loadings of their own; by default all but sex and cause.
-        hidden: The units of the network of age; 0 tries none.
-        folds: Rolling origins inside the training years, two years apart.
-        fold_horizon: How far each forecasts; at most a quarter of the training years.
+        hidden: The units of each network of age; 0 tries none.
+        folds: The origins of the forecasts of the held-out years.
+        fold_horizon: How many years are held out; at most a third of the training years.
         min_gain: The share of the CRPS that a change must gain on average, besides gaining at most origins.
     """
 
@@ -50,58 +50,42 @@ class Deep(Converging, Recipe):
     rank: NonNegativeInt = 2
     by: FactorNames | None = None
     hidden: NonNegativeInt = Field(default=8, le=1000)
-    folds: PositiveInt = 3
+    folds: PositiveInt = 4
     fold_horizon: PositiveInt = 10
-    min_gain: float = Field(default=0.01, ge=0, lt=1)
-    shock_years: list[int] = Field(default_factory=list)
-    half_life: NonNegativeFloat | None = None
-    gaps: FactorNames | None = None
-    sexes_cross: bool = False
-    change_points: ChangePoints = Field(default_factory=list)
-    share: list[str | list[str]] | None = None
-    age_basis: PositiveInt | None = None
-    inference: Literal["laplace", "map"] = "laplace"
-    tuning: Tuning = "auto"
-    max_iterations: PositiveInt = 200
-    extra_kernel: KernelOption = None
-
-    def recipe(self, data: MortalityData) -> GP:
-        return self._structural().recipe(data)
+    min_gain: float = Field(default=0.02, ge=0, lt=1)
 
     def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
         plain = super().fitted_recipe(data)
         changes = () if estimate is None else tuple(compress(CHANGES, estimate.state[KEPT]))
-        return self._design(data).changed(plain, changes) if changes else plain
-
-    def uses_log_rates(self) -> bool:
-        return False
+        return self._design(data).changed(plain, *changes) if changes else plain
 
     def check_data(self, data: MortalityData) -> None:
-        self._structural().check_data(data)
+        super().check_data(data)
         if stray := [x for x in self.by or () if x not in data.grid.factors]:
             raise unknown("factor in by:", stray[0], data.grid.factors)
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        choice, record, notices = self._tried(data, context)
-        estimate = plain = self._structural().fit_group(data, context)
-        if choice.changes:
-            recipe = self.fitted_recipe(data)
-            model = self._design(data).changed(recipe, choice.changes)
-            found = fit_from(model, recipe.process(data, plain), data, context)
-            mixed = choice.weight < 1
+        record, notices = self._tried(data, context)
+        estimate = plain = super().fit_group(data, context)
+        if record["kept"]:
+            model = self.fitted_recipe(data)
+            if not self.descent:  # which finds its own start, on fewer years
+                model = starting_at(model, model.process(data, plain))
+            found = self._design(data).changed(model, *record["kept"]).fit_group(data, context)
+            mixed = record["weight"] < 1
             estimate = replace(
                 found,
                 converged=found.converged and (plain.converged or not mixed),
                 statistics={"log_likelihood": found.statistics["log_likelihood"]},
                 diagnostics={**plain.diagnostics, **found.diagnostics},
-                notices=found.notices + (() if plain.converged or not mixed else plain.notices),
+                notices=found.notices + (plain.notices if mixed else ()),
                 parts=(plain,) if mixed else (),
             )
-        kept = {KEPT: np.isin(CHANGES, choice.changes).astype(int)}
-        record |= {"kept": list(choice.changes), "weight": choice.weight}
+        else:
+            notices.append(f"Model deep is structural here. {_outcomes(record)}")
         return replace(
             estimate,
-            state={**estimate.state, **kept},
+            state={**estimate.state, KEPT: np.isin(CHANGES, record["kept"]).astype(int)},
             diagnostics={**estimate.diagnostics, "learned": record},
             notices=tuple(dict.fromkeys([*notices, *estimate.notices])),
         )
@@ -125,10 +109,6 @@ class Deep(Converging, Recipe):
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return [_section(fitted.diagnostics["learned"]), *super().report_sections(fitted, forecast)]
 
-    def _structural(self, **changes: Any) -> Recipe:
-        options = {name: value for name, value in self if name not in _OWN}
-        return cast(Recipe, create("structural", **options | changes))
-
     def _design(self, data: MortalityData) -> Design:
         return Design.of(data.grid, self.rank, self.by, self.hidden)
 
@@ -137,74 +117,63 @@ class Deep(Converging, Recipe):
         plain = [(self.fitted_recipe(data), part) for part in estimate.parts]
         return [(self.fitted_recipe(data, estimate), estimate), *plain]
 
-    def _tried(
-        self, data: MortalityData, context: FitContext
-    ) -> tuple[trial.Choice, dict[str, Any], list[str]]:
-        """What to keep, the record of the trial, and notices."""
-        design, small = self._design(data), trial.coarse(data)
-        origins, horizon = trial.origins(small, self.shock_years, self.folds, self.fold_horizon)
-        quick, notices = self._structural(tuning="stand_in", inference="map"), []
-        untried = design.untried(data.grid)
-        if len(origins) < self.folds:
-            untried = dict.fromkeys(
-                CHANGES, f"the years leave room for {len(origins)} of the {self.folds} folds"
-            )
-        elif len(untried) < len(CHANGES):
-            if (short := trial.too_short(small, self.shock_years, origins[-1])).any():
-                left = listing(np.array(data.grid.labels)[short])
-                notices.append(
-                    f"The trial of changes leaves out {left}, with too few years up to {origins[-1]}."
-                )
-            try:
-                small = small.take(np.flatnonzero(~short))
-                quick.check_data(trial.up_to(small, origins[-1]))
-                untried = design.untried(small.grid)
-            except MortgpError as error:
-                untried = dict.fromkeys(CHANGES, f"the years up to {origins[-1]} cannot be fitted ({error})")
-        choice, record = (
-            trial.Choice((), 0.0, ()),
-            dict[str, Any](by=list(design.by), untried=untried, trials=[]),
-        )
-        if changes := [x for x in CHANGES if x not in untried]:
-            folds = [trial.Fold(quick, small, origin, horizon, context) for origin in origins]
-            choice, trials = trial.choose(folds, design, changes, self.min_gain)
-            record |= {
-                "origins": origins,
-                "horizon": horizon,
-                "age_groups": len(small.grid.ages),
-                "trials": trials,
-            }
-        if not choice.changes:
-            notices.append(f"Model deep is structural here. {_outcomes(record)}")
-        return choice, record, notices
+    def _tried(self, data: MortalityData, context: FitContext) -> tuple[dict[str, Any], list[str]]:
+        """The record of the trial, and notices."""
+        design, notices = self._design(data), list[str]()
+        untried = design.untried()
+        record = dict[str, Any](by=list(design.by), untried=untried, trials=[], kept=[], weight=0.0)
+        if len(untried) == len(CHANGES):
+            return record, notices
+        if not (origins := trial.origins(data, self.shock_years, self.folds, self.fold_horizon)):
+            return record | {"untried": dict.fromkeys(CHANGES, "too few years to hold any out")}, notices
+        if (short := trial.too_short(data, self.shock_years, origins[0])).any():
+            left = listing(np.array(data.grid.labels)[short])
+            notices.append(f"The trial of changes leaves out {left}, with too few years up to {origins[0]}.")
+        try:
+            small = trial.coarse(trial.batch(data.take(np.flatnonzero(~short)), design.by, context.seed))
+            Structural.check_data(self, trial.up_to(small, origins[0]))
+        except MortgpError as error:
+            why = f"the years up to {origins[0]} cannot be fitted ({error})"
+            return record | {"untried": dict.fromkeys(CHANGES, why)}, notices
+        design = replace(design, grid=small.grid)
+        record["untried"] = untried = design.untried()
+        if any(rounds := [[x for x in changes if x not in untried] for changes in ROUNDS]):
+            quick = self.with_options(tuning="stand_in", inference="map", descent=None).fitted_recipe(small)
+            found = trial.choose(trial.Trial(quick, small, origins, design, context), rounds, self.min_gain)
+            record |= dict(zip(("kept", "weight", "trials"), found, strict=True))
+            record |= {"origins": origins, "series": len(small.grid.keys), "age_groups": len(small.grid.ages)}
+        return record, notices
 
 
 def _outcomes(record: Mapping[str, Any]) -> str:
-    found = [f"Learned {_NAMES[change]} were not tried: {why}." for change, why in record["untried"].items()]
+    groups: dict[str, list[str]] = {}
     for x in record["trials"]:
-        verb = "were kept" if x["kept"] else "did not gain enough on held-out years"
-        found.append(f"Learned {_NAMES[x['change']]} {verb}.")
-    return " ".join(found)
+        groups.setdefault("Kept" if x["kept"] else "Too little gain on held-out years", []).append(
+            x["change"]
+        )
+    for change, why in record["untried"].items():
+        groups.setdefault(f"Not tried ({why})", []).append(change)
+    return " ".join(f"{what}: {', '.join(_NAMES[x] for x in changes)}." for what, changes in groups.items())
 
 
 def _section(record: Mapping[str, Any]) -> Section:
     text, table = _outcomes(record), None
     if record["trials"]:
         text += (
-            f" The table has the share of the CRPS that each change gained, 1 to {record['horizon']} years ahead of "
-            "each origin, until it had lost too often. The changes were chosen by them, so the gains are optimistic."
+            f" The evidence is the log of how much likelier a change made the years after {record['origins'][0]}. "
+            f"Where it is over {trial.MIN_EVIDENCE:.1f}, the table has the share of their CRPS that the change gained "
+            "from each origin. The changes were chosen by these gains, which are therefore optimistic."
         )
         names = [f"from {origin}" for origin in record["origins"]]
         table = pd.DataFrame(
             {"change": _NAMES[x["change"]], "kept": "yes" if x["kept"] else "no"}
+            | {"evidence": f"{x['evidence']:+.1f}" if "evidence" in x else ""}
             | {
                 name: f"{x['gains'][at]:+.1%}" if at < len(x["gains"]) else ""
                 for at, name in enumerate(names)
             }
             for x in record["trials"]
         )
-    if "loadings" in record["kept"]:
-        text += " Small loadings can be kept by chance, and are no proof of clusters."
     if record["weight"] == trial.WEIGHTS[0]:
         text += (
             " The forecast is an even mixture with structural's, since the changed model alone did less well."

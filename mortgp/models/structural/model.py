@@ -28,6 +28,7 @@ from mortgp.models.structural.terms import first_terms, loosen, terms
 
 MIN_YEARS = 3
 NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
+MAX_COHORT_SD = 0.5  # 25 times its prior's centre
 
 
 class Structural(Converging, Recipe):
@@ -102,7 +103,9 @@ class Structural(Converging, Recipe):
             estimate,
             statistics={"log_likelihood": estimate.statistics["log_likelihood"]},  # BIC ignores the pooling
             diagnostics={**estimate.diagnostics, "likely_shock_years": sorted({int(x) for x in years})},
-            notices=estimate.notices + (() if self._takes_shocks() else (NO_SHOCKS,)),
+            notices=estimate.notices
+            + (() if self._takes_shocks() else (NO_SHOCKS,))
+            + _strained(data, estimate),
         )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
@@ -132,3 +135,16 @@ class Structural(Converging, Recipe):
             sexes_cross=sexes_cross,
             **{name: getattr(self, name) for name in passed},
         )
+
+
+def _strained(data: MortalityData, estimate: Estimate) -> tuple[str, ...]:
+    """A notice, if the cohorts seem to stand in for changes that the age basis cannot hold."""
+    ages = len(data.grid.ages)
+    basis, size = estimate.diagnostics.get("age_basis", ages), estimate.parameters.get("cohort_sd")
+    if basis >= ages or size is None or size.max() <= MAX_COHORT_SD:
+        return ()
+    return (
+        f"The cohort effect has a standard deviation of {float(size.max()):.1f} in the log rate. It may stand in for "
+        f"changes that are too sharp in age for {basis} functions of age, and the forecast may then be far off. "
+        f"Raise age_basis above {basis}, and compare.",
+    )

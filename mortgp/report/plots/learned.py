@@ -1,7 +1,8 @@
-"""What model deep learned: the loadings of populations, and the sizes of the terms over age."""
+"""What model deep learned: the loadings of populations, the age pattern of improvement, and the terms' sizes."""
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -11,7 +12,7 @@ from mortgp.forecast import FittedModel
 from mortgp.report.plots.canvas import COLOURS, MAX_LABELS, plain, shortened, simulated
 from mortgp.report.plots.fonts import legible
 
-TERMS = ("gap", "walk", "improvement", "swing", "shock", "factor")
+TERMS = ("gap", "walk", "improvement", "swing", "shock")
 
 
 def learned_chart(fitted: FittedModel) -> Figure:
@@ -19,10 +20,10 @@ def learned_chart(fitted: FittedModel) -> Figure:
     kept = fitted.diagnostics.get("learned", {}).get("kept")
     if not kept:
         raise MortgpError(f"This fit of model {fitted.model.name} has no learned loadings or sizes.")
-    rows = min(len(_levels(fitted)), MAX_LABELS) if "loadings" in kept else 0
-    figure = Figure(figsize=(1.5 + 5 * len(kept), max(4.2, 1.4 + 0.2 * rows)), layout="constrained")
+    rows = min(len(_levels(fitted)), MAX_LABELS) if "factor_loading" in fitted.parameters else 0
+    figure = Figure(figsize=(2 + 4.5 * len(kept), max(4.2, 1.4 + 0.2 * rows)), layout="constrained")
     for change, axes in zip(kept, figure.subplots(1, len(kept), squeeze=False)[0], strict=True):
-        (_loadings if change == "loadings" else _sizes)(axes, fitted)
+        {"pattern": _pattern, "sizes": _sizes}.get(change, _loadings)(axes, fitted)
         plain(axes)
     figure.suptitle(f"What was learned{simulated(fitted.data)}", fontsize=11)
     return legible(figure)
@@ -51,19 +52,32 @@ def _loadings(axes: Axes, fitted: FittedModel) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False, fontsize=8)
 
 
+def _pattern(axes: Axes, fitted: FittedModel) -> None:
+    pattern = fitted.terms(0).sel(term="pattern").sum("part").diff("year").mean("year")
+    ages, falls = fitted.data.grid.ages.centres, -100 * pattern.transpose("series", "age").to_numpy()
+    axes.fill_between(ages, falls.min(axis=0), falls.max(axis=0), color="0.88", label="range of the series")
+    axes.plot(ages, falls.mean(axis=0), color=COLOURS[0], label="their mean")
+    axes.axhline(0, color="0.5", linewidth=0.7)
+    axes.set_xlabel("age", fontsize=9)
+    axes.set_ylabel("further fall of the rate, % a year", fontsize=9)
+    axes.set_title("Pattern: which ages improve faster", fontsize=9, loc="left")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False, fontsize=8)
+
+
 def _sizes(axes: Axes, fitted: FittedModel) -> None:
-    for number, term in enumerate(x for x in TERMS if f"{x}_size_by_age" in fitted.parameters):
+    for number, term in enumerate(x for x in TERMS if f"{x}_size" in fitted.parameters):
         style: dict[str, Any] = {
             "color": COLOURS[number % len(COLOURS)],
             "linestyle": "-" if number < len(COLOURS) else "--",
         }
-        size = fitted.parameters[f"{term}_size_by_age"]
+        size = fitted.parameters[f"{term}_size_by_age"] * fitted.parameters[f"{term}_size"]
+        size = size / np.exp(np.log(size).mean())
         axes.plot(fitted.data.grid.ages.centres, size, linewidth=1.2, label=term, **style)
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_xlabel("age", fontsize=9)
-    axes.set_ylabel("standard deviation, relative to age 65", fontsize=9)
+    axes.set_ylabel("standard deviation, relative to its mean over the ages", fontsize=9)
     axes.set_title("Sizes: how much each age moves", fontsize=9, loc="left")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False, fontsize=8)

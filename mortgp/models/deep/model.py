@@ -19,7 +19,7 @@ from mortgp.gp import GP
 from mortgp.gp.description import with_variants
 from mortgp.models.deep import trial
 from mortgp.models.deep.changes import CHANGES, ROUNDS, Design, starting_at
-from mortgp.models.structural.model import Structural
+from mortgp.models.structural.model import REFINED, Structural
 
 KEPT = "deep_kept"  # in the state: 1 for each of the changes that was kept
 _NAMES = {
@@ -42,7 +42,7 @@ class Deep(Structural):
         hidden: The units of each network of age; 0 tries none.
         folds: The origins of the forecasts of the held-out years.
         fold_horizon: How many years are held out; at most a third of the training years.
-        min_gain: The share of the CRPS that a change must gain on average, besides gaining at most origins.
+        min_gain: The share of the CRPS that a change must gain on average in an even mixture; alone, twice that.
     """
 
     name = "deep"
@@ -55,8 +55,8 @@ class Deep(Structural):
     min_gain: float = Field(default=0.02, ge=0, lt=1)
 
     def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
-        plain = super().fitted_recipe(data)
-        changes = () if estimate is None else tuple(compress(CHANGES, estimate.state[KEPT]))
+        plain = super().fitted_recipe(data, estimate)
+        changes = () if estimate is None else tuple(compress(CHANGES, estimate.state.get(KEPT, ())))
         return self._design(data).changed(plain, *changes) if changes else plain
 
     def check_data(self, data: MortalityData) -> None:
@@ -68,13 +68,14 @@ class Deep(Structural):
         record, notices = self._tried(data, context)
         estimate = plain = super().fit_group(data, context)
         if record["kept"]:
-            model = self.fitted_recipe(data)
+            model = self.fitted_recipe(data, plain)
             if not self.descent:  # which finds its own start, on fewer years
                 model = starting_at(model, model.process(data, plain))
             found = self._design(data).changed(model, *record["kept"]).fit_group(data, context)
             mixed = record["weight"] < 1
             estimate = replace(
                 found,
+                state={**found.state, **{x: plain.state[x] for x in plain.state if x == REFINED}},
                 converged=found.converged and (plain.converged or not mixed),
                 statistics={"log_likelihood": found.statistics["log_likelihood"]},
                 diagnostics={**plain.diagnostics, **found.diagnostics},
@@ -114,7 +115,7 @@ class Deep(Structural):
 
     def _members(self, data: MortalityData, estimate: Estimate) -> list[tuple[GP, Estimate]]:
         """The forecast is their even mixture."""
-        plain = [(self.fitted_recipe(data), part) for part in estimate.parts]
+        plain = [(self.fitted_recipe(data, part), part) for part in estimate.parts]
         return [(self.fitted_recipe(data, estimate), estimate), *plain]
 
     def _tried(self, data: MortalityData, context: FitContext) -> tuple[dict[str, Any], list[str]]:

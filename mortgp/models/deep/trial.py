@@ -155,9 +155,9 @@ def choose(
 ) -> tuple[list[str], float, list[dict[str, Any]]]:
     """Keep at most one change of each round, on top of those before. Gives these, their model's weight, and a record.
 
-    A change must make the held-out years far likelier, and gain `min_gain` of their CRPS on average, beyond any that
-    passed before it in the round. To stand alone it must gain at every origin, and to be mixed with the plain model at
-    most of them.
+    A change must make the held-out years far likelier. In an even mixture with the plain model it must gain at most
+    origins, and `min_gain` of their CRPS on average; alone, at every origin and twice as much. It must also gain
+    `min_gain` more than any that passed before it in the round.
     """
     best, weight, record, before = trial.plain, 0.0, list[dict[str, Any]](), None
     for changes in rounds:
@@ -171,10 +171,10 @@ def choose(
             crps, before = trial.crps(candidate), trial.crps(best)[:, -1] if before is None else before
             gains = 1 - crps / before[:, None]
             steady = (gains <= 0).sum(axis=0) <= [(len(gains) - 1) // 2, 0]
-            at = int(np.argmax(np.where(steady | ~steady.any(), gains.mean(axis=0), -np.inf)))
+            enough = steady & (gains.mean(axis=0) >= min_gain * np.divide(WEIGHTS, WEIGHTS[0]))
+            at = int(np.argmax(np.where(enough | ~enough.any(), gains.mean(axis=0), -np.inf)))
             row |= {"weight": WEIGHTS[at], "gains": gains[:, at].tolist()}
-            bar = min_gain + (np.mean(passed[2]["gains"]) if passed else 0)
-            if steady[at] and gains[:, at].mean() >= bar:
+            if enough[at] and (not passed or gains[:, at].mean() >= min_gain + np.mean(passed[2]["gains"])):
                 passed = candidate, crps[:, at], row
         if passed:
             best, before, row = passed

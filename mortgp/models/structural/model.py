@@ -16,6 +16,7 @@ from mortgp.forecast.long_run import Converging
 from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP, Recipe, shock_sizes
 from mortgp.gp import kernels as k
+from mortgp.gp.age_basis import MAX_BASIS
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.descent import DescentOption
 from mortgp.gp.description import with_variants
@@ -30,6 +31,7 @@ from mortgp.models.structural.terms import first_terms, loosen, terms
 MIN_YEARS = 3
 NO_SHOCKS = "The layered solver cannot take this extra_kernel, so no large shocks are sought. Name them in shock_years."
 MAX_COHORT_SD = 0.5  # 25 times its prior's centre
+REFINED = "refined_basis"  # in the state of a fit that had to take the finest age basis
 
 
 class Structural(Converging, Recipe):
@@ -79,6 +81,8 @@ class Structural(Converging, Recipe):
         return self._gp(kernels, self.sexes_cross)
 
     def fitted_recipe(self, data: MortalityData, estimate: Estimate | None = None) -> GP:
+        if estimate is not None and REFINED in estimate.state:
+            return super().fitted_recipe(data).with_options(age_basis=MAX_BASIS)
         if estimate is None or not is_first(estimate.state):
             return super().fitted_recipe(data)
         with torch.device("cpu"):
@@ -98,6 +102,8 @@ class Structural(Converging, Recipe):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         estimate = self.fitted_recipe(data).fit_group(data, context)
+        if self.age_basis is None and _strained(data, estimate):
+            estimate = self._refined(data, estimate, context)
         named = shock_sizes.table(estimate.parameters)
         years = named["year"][(named["size"] > 0) & (named["kind"] != "lasting")]
         return replace(
@@ -111,6 +117,22 @@ class Structural(Converging, Recipe):
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
         return with_variants(super().split_terms(data, estimate, horizon))
+
+    def _refined(self, data: MortalityData, coarse: Estimate, context: FitContext) -> Estimate:
+        """The fit on the finest age basis, if that is finer and there is room for it."""
+        if (before := coarse.diagnostics["age_basis"]) >= MAX_BASIS:
+            return coarse
+        try:
+            found = self.fitted_recipe(data).with_options(age_basis=MAX_BASIS).fit_group(data, context)
+        except MortgpError as error:
+            return replace(
+                coarse, notices=(*coarse.notices, f"A finer age basis could not be fitted. {error}")
+            )
+        notice = (
+            f"The changes are too sharp in age for {before} functions of age, so the fit was repeated with "
+            f"{found.diagnostics['age_basis']}."
+        )
+        return replace(found, state={**found.state, REFINED: np.ones(())}, notices=(notice, *found.notices))
 
     def _takes_shocks(self, data: MortalityData) -> bool:
         if not self.extra_kernel:

@@ -1,8 +1,9 @@
 """One prediction out of several: over draws of a model's parameters, or over groups of series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import xarray as xr
 
 from mortgp.forecast.counts import Dispersion
 from mortgp.forecast.estimate import Prediction
@@ -65,3 +66,19 @@ def side_by_side(parts: list[Prediction], members: list[np.ndarray], shape: tupl
     gaussian, coherent = all(part.gaussian for part in parts), parts[0].coherent
     exact = covariance if all(part.covariance for part in parts) else None
     return Prediction(sample, joined("noise_sd"), mean, sd, gaussian, dispersion, coherent, exact)
+
+
+def mixed(parts: Sequence[Prediction]) -> Prediction:
+    """The even mixture of a few predictions; and likewise the next two."""
+    return parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
+
+
+def mixed_moments(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Of means and standard deviations."""
+    mean, sd = np.swapaxes(parts, 0, 1)
+    return mean.mean(axis=0), np.sqrt(np.square(sd).mean(axis=0) + mean.var(axis=0))
+
+
+def mixed_terms(parts: Sequence[xr.DataArray]) -> xr.DataArray:
+    """Of means that are split into terms. The first has all the terms."""
+    return sum((x.reindex_like(parts[0], fill_value=0.0) for x in parts[1:]), parts[0]) / len(parts)

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Prediction, Section
-from mortgp.forecast.mixture import mixture
+from mortgp.forecast.mixture import mixed, mixed_moments, mixed_terms
 from mortgp.forecast.options import FactorNames
 from mortgp.gp import GP
 from mortgp.gp.description import with_variants
@@ -66,22 +66,17 @@ class Deep(Structural):
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
         record, notices = self._tried(data, context)
-        estimate = plain = super().fit_group(data, context)
+        model = self.fitted_recipe(data)
+        has_networks = self.extra_kernel is not None  # or may have
+        estimate = self._estimate(model if has_networks else model.with_options(descent=None), data, context)
         if record["kept"]:
-            model = self.fitted_recipe(data, plain)
-            if not self.descent:  # which finds its own start, on fewer years
-                model = starting_at(model, model.process(data, plain))
-            found = self._design(data).changed(model, *record["kept"]).fit_group(data, context)
-            mixed = record["weight"] < 1
-            estimate = replace(
-                found,
-                state={**found.state, **{x: plain.state[x] for x in plain.state if x == REFINED}},
-                converged=found.converged and (plain.converged or not mixed),
-                statistics={"log_likelihood": found.statistics["log_likelihood"]},
-                diagnostics={**plain.diagnostics, **found.diagnostics},
-                notices=found.notices + (plain.notices if mixed else ()),
-                parts=(plain,) if mixed else (),
-            )
+            try:
+                estimate = self._changed(data, estimate, record, context)
+            except MortgpError as error:
+                record |= {"kept": [], "weight": 0.0}
+                notices.append(
+                    f"Model deep is structural here, since the changed model cannot be fitted. {error}"
+                )
         else:
             notices.append(f"Model deep is structural here. {_outcomes(record)}")
         return replace(
@@ -92,23 +87,37 @@ class Deep(Structural):
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        parts = [model.predict_group(data, x, horizon) for model, x in self._members(data, estimate)]
-        return parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
+        return mixed([model.predict_group(data, x, horizon) for model, x in self._members(data, estimate)])
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        parts = [model.predict_at(data, x, ages, years) for model, x in self._members(data, estimate)]
-        mean, sd = np.swapaxes(parts, 0, 1)
-        return mean.mean(axis=0), np.sqrt(np.square(sd).mean(axis=0) + mean.var(axis=0))
+        return mixed_moments(
+            [model.predict_at(data, x, ages, years) for model, x in self._members(data, estimate)]
+        )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
-        first, *others = (model.split_terms(data, x, horizon) for model, x in self._members(data, estimate))
-        total = sum((x.reindex_like(first, fill_value=0.0) for x in others), first)
-        return with_variants(total / (1 + len(others)))
+        parts = [model.split_terms(data, x, horizon) for model, x in self._members(data, estimate)]
+        return with_variants(mixed_terms(parts))
 
     def report_sections(self, fitted: FittedModel, forecast: Forecast) -> Sequence[Section]:
         return [_section(fitted.diagnostics["learned"]), *super().report_sections(fitted, forecast)]
+
+    def _changed(
+        self, data: MortalityData, plain: Estimate, record: Mapping[str, Any], context: FitContext
+    ) -> Estimate:
+        """The fit with the changes that were kept; in a mixture, with `plain` as its part."""
+        model, parts = self.fitted_recipe(data, plain), (plain,) if record["weight"] < 1 else ()
+        if not self.descent:  # which finds its own start, on fewer years
+            model = starting_at(model, model.process(data, plain))
+        found = self._estimate(self._design(data).changed(model, *record["kept"]), data, context)
+        return replace(
+            found,
+            state={**found.state, **{x: plain.state[x] for x in plain.state if x == REFINED}},
+            converged=all(x.converged for x in (found, *parts)),
+            notices=tuple(notice for x in (found, *parts) for notice in x.notices),
+            parts=parts,
+        )
 
     def _design(self, data: MortalityData) -> Design:
         return Design.of(data.grid, self.rank, self.by, self.hidden)
@@ -121,7 +130,8 @@ class Deep(Structural):
     def _tried(self, data: MortalityData, context: FitContext) -> tuple[dict[str, Any], list[str]]:
         """The record of the trial, and notices."""
         design, notices = self._design(data), list[str]()
-        untried = design.untried()
+        unloaded = dict.fromkeys(ROUNDS[0], "a series has no deaths yet") if data.new_series.any() else {}
+        untried = design.untried() | unloaded
         record = dict[str, Any](by=list(design.by), untried=untried, trials=[], kept=[], weight=0.0)
         if len(untried) == len(CHANGES):
             return record, notices
@@ -132,12 +142,12 @@ class Deep(Structural):
             notices.append(f"The trial of changes leaves out {left}, with too few years up to {origins[0]}.")
         try:
             small = trial.coarse(trial.batch(data.take(np.flatnonzero(~short)), design.by, context.seed))
-            Structural.check_data(self, trial.up_to(small, origins[0]))
+            Structural.check_data(self.with_options(change_points=[]), trial.up_to(small, origins[0]))
         except MortgpError as error:
             why = f"the years up to {origins[0]} cannot be fitted ({error})"
             return record | {"untried": dict.fromkeys(CHANGES, why)}, notices
         design = replace(design, grid=small.grid)
-        record["untried"] = untried = design.untried()
+        record["untried"] = untried = design.untried() | unloaded
         if any(rounds := [[x for x in changes if x not in untried] for changes in ROUNDS]):
             quick = self.with_options(tuning="stand_in", inference="map", descent=None).fitted_recipe(small)
             found = trial.choose(trial.Trial(quick, small, origins, design, context), rounds, self.min_gain)
@@ -149,9 +159,8 @@ class Deep(Structural):
 def _outcomes(record: Mapping[str, Any]) -> str:
     groups: dict[str, list[str]] = {}
     for x in record["trials"]:
-        groups.setdefault("Kept" if x["kept"] else "Too little gain on held-out years", []).append(
-            x["change"]
-        )
+        lacking = f"Too little {'gain' if x['gains'] else 'evidence'} on held-out years"
+        groups.setdefault("Kept" if x["kept"] else lacking, []).append(x["change"])
     for change, why in record["untried"].items():
         groups.setdefault(f"Not tried ({why})", []).append(change)
     return " ".join(f"{what}: {', '.join(_NAMES[x] for x in changes)}." for what, changes in groups.items())

@@ -85,6 +85,7 @@ class Trial:
         self.design, self.context, self.exposure = design, context, data.exposure.to_numpy()
         self.stages = [*(up_to(data, origin) for origin in origins), data]
         self.scored = np.where(model._counted(data), data.log_rate.to_numpy(), np.nan)
+        self.change_points = model.change_points
         self.unfitted, self.shocks = _shocks(model.kernel.build()), dict[int, Shocks]()
         self.plain = self._fitted(model)
 
@@ -146,6 +147,11 @@ class Trial:
     def _crps(self, known: MortalityData, found: Prediction) -> float:
         assert found.mean is not None and found.sd is not None
         later = np.isfinite(self.scored) & ~known.observed
+        for change in self.change_points:  # nothing foretells one that the origin has yet to see
+            unseen = change.chooses(known.grid) & ~change.years_seen(known)[1].astype(bool)
+            later[unseen] &= np.array(known.grid.years) < change.first_year
+        if not later.any():
+            return 1.0  # for every model, so none gains
         mean, sd = (x[later] for x in (found.mean, np.hypot(found.sd, found.noise_sd)))
         return float(scoringrules.crps_normal(self.scored[later], mean, sd).mean())
 

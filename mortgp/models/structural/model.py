@@ -101,9 +101,16 @@ class Structural(Converging, Recipe):
             )
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        estimate = self.fitted_recipe(data).fit_group(data, context)
-        if self.age_basis is None and _strained(data, estimate):
-            estimate = self._refined(data, estimate, context)
+        return self._estimate(self.fitted_recipe(data), data, context)
+
+    def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
+        return with_variants(super().split_terms(data, estimate, horizon))
+
+    def _estimate(self, model: GP, data: MortalityData, context: FitContext) -> Estimate:
+        """The fit of this model's process, or of one made from it."""
+        estimate = model.fit_group(data, context)
+        if model.age_basis == "auto" and _strained(data, estimate):
+            estimate = _refined(model, data, estimate, context)
         named = shock_sizes.table(estimate.parameters)
         years = named["year"][(named["size"] > 0) & (named["kind"] != "lasting")]
         return replace(
@@ -114,25 +121,6 @@ class Structural(Converging, Recipe):
             + (() if self._takes_shocks(data) else (NO_SHOCKS,))
             + _strained(data, estimate),
         )
-
-    def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
-        return with_variants(super().split_terms(data, estimate, horizon))
-
-    def _refined(self, data: MortalityData, coarse: Estimate, context: FitContext) -> Estimate:
-        """The fit on the finest age basis, if that is finer and there is room for it."""
-        if (before := coarse.diagnostics["age_basis"]) >= MAX_BASIS:
-            return coarse
-        try:
-            found = self.fitted_recipe(data).with_options(age_basis=MAX_BASIS).fit_group(data, context)
-        except MortgpError as error:
-            return replace(
-                coarse, notices=(*coarse.notices, f"A finer age basis could not be fitted. {error}")
-            )
-        notice = (
-            f"The changes are too sharp in age for {before} functions of age, so the fit was repeated with "
-            f"{found.diagnostics['age_basis']}."
-        )
-        return replace(found, state={**found.state, REFINED: np.ones(())}, notices=(notice, *found.notices))
 
     def _takes_shocks(self, data: MortalityData) -> bool:
         if not self.extra_kernel:
@@ -162,6 +150,21 @@ class Structural(Converging, Recipe):
             sexes_cross=sexes_cross,
             **{name: getattr(self, name) for name in passed},
         )
+
+
+def _refined(model: GP, data: MortalityData, coarse: Estimate, context: FitContext) -> Estimate:
+    """The fit on the finest age basis, if that is finer and there is room for it."""
+    if (before := coarse.diagnostics["age_basis"]) >= MAX_BASIS:
+        return coarse
+    try:
+        found = model.with_options(age_basis=MAX_BASIS).fit_group(data, context)
+    except MortgpError as error:
+        return replace(coarse, notices=(*coarse.notices, f"A finer age basis could not be fitted. {error}"))
+    notice = (
+        f"The changes are too sharp in age for {before} functions of age, so the fit was repeated with "
+        f"{found.diagnostics['age_basis']}."
+    )
+    return replace(found, state={**found.state, REFINED: np.ones(())}, notices=(notice, *found.notices))
 
 
 def _strained(data: MortalityData, estimate: Estimate) -> tuple[str, ...]:

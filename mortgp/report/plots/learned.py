@@ -54,6 +54,7 @@ def _loadings(axes: Axes, fitted: FittedModel) -> None:
 
 def _pattern(axes: Axes, fitted: FittedModel) -> None:
     pattern = fitted.terms(0).sel(term="pattern").sum("part").diff("year").mean("year")
+    pattern /= fitted.diagnostics["learned"]["weight"]  # the changed model's, as in the other panels
     ages, falls = fitted.data.grid.ages.centres, -100 * pattern.transpose("series", "age").to_numpy()
     axes.fill_between(ages, falls.min(axis=0), falls.max(axis=0), color="0.88", label="range of the series")
     axes.plot(ages, falls.mean(axis=0), color=COLOURS[0], label="their mean")

@@ -112,7 +112,7 @@ def test_without_a_gain_it_is_structural_and_says_so():
     fitted = mg.models.Deep(folds=1, min_gain=0.2, **options).fit(data)
     found, plain = (x.forecast(2, draws=3) for x in (fitted, mg.models.Structural(**options).fit(data)))
     np.testing.assert_array_equal(found.draws, plain.draws)
-    assert "Model deep is structural here" in fitted.notices[0] and "Too little gain" in fitted.notices[0]
+    assert "Model deep is structural here" in fitted.notices[0] and "Too little evidence" in fitted.notices[0]
     assert fitted.diagnostics["learned"]["origins"] == [2007]  # which forecasts 2008, 2009 and 2011
 
 
@@ -192,6 +192,27 @@ def test_a_fold_sees_no_later_year_and_its_series_are_as_late_as_the_datas():
     training = trial.up_to(data, 2008)
     assert not training.observed[..., 9:].any() and training.observed[:, 0].sum(axis=1).tolist() == [7, 2, 9]
     assert trial.too_short(data, [], 2008).tolist() == [False, True, False]
+
+
+def test_later_deaths_reach_no_forecast_of_the_trial_and_a_named_step_is_not_scored():
+    moves, found = np.zeros((1, 1, 12)), []
+    for size in (0.0, 0.4):
+        moves[0, :, 10:] = size
+        data = table(moves)
+        model = mg.models.Deep(change_points=[{"year": 2010, "country": "SIM_0"}], inference="map", **QUICK)
+        tried = trial.Trial(model.fitted_recipe(data), data, [2008], None, FitContext())
+        found.append((tried.plain_forecasts[0].mean, tried.crps(tried.plain)))
+    np.testing.assert_array_equal(found[0][0], found[1][0])
+    np.testing.assert_array_equal(found[0][1], found[1][1])
+
+
+def test_a_changed_model_that_cannot_be_fitted_leaves_structural(monkeypatch):
+    keep(monkeypatch, ["loadings"], 1.0)
+    ranks = pd.DataFrame({"country": [f"SIM_{x}" for x in range(6)], "rank": [1, 2, 4, 5, 6, 3]})
+    data = table(np.zeros((5, 4, 12))).with_covariates(ranks, new_series=True)
+    fitted = mg.models.Deep(covariates=["rank"], inference="map", **QUICK).fit(data)
+    assert fitted.diagnostics["learned"]["untried"]["loadings"] == "a series has no deaths yet"
+    assert fitted.diagnostics["learned"]["kept"] == [] and "cannot be fitted" in " ".join(fitted.notices)
 
 
 def test_many_ages_are_merged_for_the_trial():

@@ -13,6 +13,7 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from mortgp import __version__
+from mortgp.cli import from_fit
 from mortgp.cli.arguments import COVARIATE_FILES, TASK_FILES, with_mappings
 from mortgp.cli.csv_text import csv_parts
 from mortgp.cli.folder import CONFIG, STAMP, RunFolder, write_csv
@@ -170,7 +171,7 @@ def _table(data: MortalityData) -> pd.DataFrame:
     return (data.with_factor("cause", "some_causes") if partial else data).to_frame()
 
 
-def holds_run(folder: Path, settings: Settings) -> bool:
+def holds_run(folder: Path, settings: Settings, typed: Sequence[str] = ()) -> bool:
     """Whether the folder holds a whole run that this code made from these settings and the same data."""
     clear_dead_scratch(folder)
     try:
@@ -178,6 +179,10 @@ def holds_run(folder: Path, settings: Settings) -> bool:
         earlier = yaml.safe_load(config)
     except (OSError, ValueError, yaml.YAMLError):
         return False
+    if isinstance(given := settings.task.get("from_fit"), str):
+        settings = settings.with_options(
+            model=from_fit.opened(from_fit.file_of(given), settings.model, typed)[1]
+        )
     place = {"out": None, "overwrite": None}
     if not isinstance(earlier, dict) or earlier | place != settings.options() | place:
         return False

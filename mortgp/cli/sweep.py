@@ -58,7 +58,8 @@ class Sweep:
                     raise MortgpError(
                         "A sweep's folder is set by out= on the command line, and by nothing else."
                     )
-                if kept := not settings.overwrite and holds_run(folder, settings):
+                keys = [text.lstrip("~").partition("=")[0] for text in typed]
+                if kept := not settings.overwrite and holds_run(folder, settings, keys):
                     print(f"Finished earlier, and kept: {folder}")
                 else:
                     run(settings, RunFolder(folder, settings.overwrite, settings.inputs()))

@@ -184,7 +184,7 @@ def standard(name: str, values: np.ndarray) -> tuple[float, float]:
     if not np.ptp(values):
         raise MortgpError(
             f"The covariate '{name}' is the same in all the series and years of one fit, so its effect cannot "
-            "be estimated. Leave it out, or fit series or years in which it differs."
+            "be estimated. Leave it out, or fit series with deaths, or years, in which it differs."
         )
     return values.mean(), values.std()
 

@@ -1,6 +1,6 @@
 """`FittedModel`: one way to forecast and store, whatever the method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mortgp.forecast.model import Model
 
 MAX_SEED = 2**32 - 1
+OPEN_OPTIONS = ("shock_years", "long_run")  # those of a stored model that `condition_on` may change
 MOMENT_DRAWS, REVIEW_DRAWS = 1000, 100  # for the mean of a model that has none in closed form
 _INDEX_COLUMNS = ["series", "parameter", "factor", "year", "cohort"]
 _INDEX_COLUMNS += ["value", "value_sd", "value_lower", "value_upper"]
@@ -146,20 +147,47 @@ class FittedModel:
             log.warning(notice)
         return forecast
 
-    def condition_on(self, data: MortalityData) -> "FittedModel":
+    def condition_on(self, data: MortalityData, **options: Any) -> "FittedModel":
         """The fit of new series, such as a small population, that borrows from this one without training again.
 
         The hyperparameters stay as they are, and the deaths of both count. The result holds the new series alone, and
         this fit as its `source`. Called on such a result, it starts from that source again.
+
+        Args:
+            options: `shock_years` adds years outside this fit's, and `long_run` replaces its own.
         """
         source = self.source or self
-        found = source.model._borrowing(source)._fitted(unbounded(data), FitContext(source.seed))
+        model = source._reopened(options)
+        found = model._borrowing(source)._fitted(unbounded(data), FitContext(source.seed))
         both = Provenance.joined([found.data.provenance, source.data.provenance])
         credited = found.data.with_provenance(credits=both.credits, sources=both.sources)
-        fitted = replace(found, model=source.model, data=credited, source=source)
+        if both.simulated and not credited.provenance.simulated:
+            credited = credited.noting(
+                "The stored fit is of simulated data, so this forecast is not one of the real world."
+            )
+        if idle := sorted(_shock_years(model) - _shock_years(source.model) - set(data.grid.years)):
+            log.warning(f"Shock years outside the new data's years have no effect: {listing(idle)}.")
+        fitted = replace(found, model=model, data=credited, source=source)
         for notice in fitted.notices:
             log.warning(notice)
         return fitted
+
+    def _reopened(self, options: Mapping[str, Any]) -> "Model":
+        """Its model, with those changes that leave what was fitted as it is."""
+        if stray := [name for name in options if name not in OPEN_OPTIONS]:
+            raise MortgpError(
+                f"condition_on takes the options {listing(OPEN_OPTIONS)}. For another {stray[0]}, fit again."
+            )
+        model = self.model.with_options(**options) if options else self.model
+        if "shock_years" not in options:
+            return model
+        stored, years = _shock_years(self.model), self.data.grid.years
+        if seen := sorted((_shock_years(model) - stored).intersection(years)):
+            raise MortgpError(
+                f"The stored fit has learned from {listing(seen)}, so conditioning can leave out only years outside "
+                f"{years[0]}-{years[-1]}. Store a fit that has them in its shock_years."
+            )
+        return model.with_options(shock_years=sorted(stored | _shock_years(model)))
 
     @cached_property
     def _method(self) -> "Model":
@@ -319,6 +347,10 @@ class FittedModel:
     @cached_property
     def _groups(self) -> dict[str, np.ndarray]:
         return self._method._groups(self.data)
+
+
+def _shock_years(model: "Model") -> set[int]:
+    return set(getattr(model, "shock_years", ()))
 
 
 def _points(name: str, given: Any, lowest: int, highest: int) -> np.ndarray:

@@ -28,13 +28,13 @@ class StoredFit:
     estimates: tuple[Estimate, ...]
     seed: int
     fit_seconds: float
-    source: "StoredFit | None" = None  # of the same model, which this one was conditioned from
+    source: "StoredFit | None" = None  # which this one was conditioned from
 
     def save(self, path: PathLike) -> None:
         groups: dict[str, xr.Dataset] = {}
         record = {"model": self.name, "class": self.kind, "options": self.options, **self._put(groups)}
         if self.source:
-            record["source"] = self.source._put(groups, _SOURCE)
+            record["source"] = {"options": self.source.options, **self.source._put(groups, _SOURCE)}
         groups = {"model": with_record(xr.Dataset(), record), **stacked(groups)}
         save_groups(path, "fitted model", FORMAT_VERSION, groups)
 
@@ -47,7 +47,7 @@ class StoredFit:
     def load(cls, path: PathLike) -> "StoredFit":
         groups = unstacked(load_groups(path, "fitted model", FORMAT_VERSION))
         record = record_of(groups["model"])
-        model = record["model"], record.get("class"), record["options"]
+        model = record["model"], record.get("class")
 
         def taken(own: Mapping[str, Any], prefix: str) -> "StoredFit":
             data, estimates = (
@@ -55,7 +55,8 @@ class StoredFit:
                 _stored_estimates(own["estimates"], groups, prefix),
             )
             source = taken(own["source"], _SOURCE) if "source" in own else None
-            return cls(*model, data, estimates, own["seed"], own["fit_seconds"], source)
+            options = own.get("options", record["options"])
+            return cls(*model, options, data, estimates, own["seed"], own["fit_seconds"], source)
 
         return taken(record, "")
 

@@ -4,8 +4,7 @@ A part whose parameters belong to levels says which in `labelled`: by parameter,
 have standard normal priors. All else keeps what it was bound to, such as a kernel's origin in time.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +20,7 @@ from mortgp.data import MortalityData
 from mortgp.errors import MortgpError
 from mortgp.gp import curvature, linearised, new_series, tuning
 from mortgp.gp.inputs import ROW
-from mortgp.gp.kernels import Factors, Hierarchy, SeriesKernel, Shocks
+from mortgp.gp.kernels import Factors, Hierarchy, SeriesKernel, Shocks, Term
 from mortgp.gp.kernels.features import Learned, SizedSeries
 from mortgp.gp.kernels.networks import Reader
 from mortgp.gp.likelihoods.gaussian import BySeries
@@ -45,12 +44,15 @@ class Carried:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, old: Process, data: MortalityData) -> "Carried":
-        """It takes the parts of `old`, which is of no use afterwards. New values are at the centres of their priors."""
+    def of(cls, old: Process, data: MortalityData, further: Sequence[Term] = ()) -> "Carried":
+        """It takes the parts of `old`, which is of no use afterwards. New values are at the centres of their priors.
+
+        The `further` terms are of the new series alone, and have no free values.
+        """
         require_carriable(old)
         before, ends = _between_series(old), np.cumsum([0, *(x.numel() for x in old.free())])
         origins = {x: np.arange(at, at + x.numel()) for x, at in zip(old.free(), ends, strict=False)}
-        start = Start.of(data, old.mean)
+        start = replace(Start.of(data, old.mean), stored=old.reference)
         start.bound.update(parts := [*old.kernel.modules(), *old.likelihood.modules()])
         for part in sorted(
             parts, key=lambda x: not isinstance(x, Reader)
@@ -58,7 +60,7 @@ class Carried:
             _carry(part, old, start, origins)
         process = Process(
             data,
-            old.kernel,
+            sum(further, old.kernel),
             old.mean,
             old.likelihood,
             solver="layered"
@@ -71,13 +73,14 @@ class Carried:
             covariates=old.effects.regressors.names if old.effects else (),
         )
         rows = [data.grid.keys.index(key) for key in old.data.grid.keys]
-        for (name, one), (_, other) in zip(before, _between_series(process), strict=True):
+        for (name, one), (_, other) in zip(before, _between_series(process), strict=False):
             if not torch.allclose(one, other[rows][:, rows], rtol=1e-6, atol=1e-8 * one.abs().max().item()):
                 raise MortgpError(
                     f"{LACK}, and with them its {name} would tie the stored series in another way. "
                     "Fit all series together."
                 )
-        _carry_effects(old, process)
+        if old.effects and process.effects:  # the coefficients themselves are integrated out
+            process.effects.sizes.copy_(old.effects.sizes)
         return cls(process, np.concatenate([np.empty(0, int), *(origins[x] for x in process.free())]))
 
     def spread(self, stored: np.ndarray) -> np.ndarray:
@@ -184,20 +187,6 @@ def _carry(part: Any, old: Process, start: Start, origins: dict[Any, np.ndarray]
     if isinstance(part, Factors):
         unknown = torch.tensor([x not in labelled["raw"] for x in part.labelled["raw"]], dtype=torch.float64)
         part.doubt = unknown.view(int(part.level.max()) + 1, -1).sum(dim=1)
-
-
-def _carry_effects(old: Process, process: Process) -> None:
-    """The sizes of the coefficients, and the paths' units. The coefficients themselves are integrated out."""
-    if not (old.effects and process.effects):
-        return
-    before, now = old.effects.regressors, process.effects.regressors
-    sizes = defaultdict(list)
-    for x, size in zip(before.blocks, old.effects.sizes.tolist(), strict=True):
-        sizes[x.column, x.ages, x.trend, x.centre].append(size)
-    for at, x in enumerate(now.blocks):  # one that the stored fit had too few series for stays at its centre
-        if alike := sizes[x.column, x.ages, x.trend, x.centre]:
-            process.effects.sizes[at] = alike.pop(0)
-    now._moments |= {name: before._moments[name] for name in before.paths}
 
 
 def require_carriable(process: Process) -> None:

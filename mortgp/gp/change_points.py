@@ -104,6 +104,12 @@ def require_known(grid: Grid, changes: Sequence[ChangePoint]) -> None:
             raise MortgpError(f"change_points names the {one} twice for {grid.labels[both.argmax()]}.")
 
 
+def among(changes: Sequence[ChangePoint], grid: Grid) -> list[ChangePoint]:
+    """The changes that choose any series of a grid, kept to those."""
+    chosen = [(change, np.array(grid.labels)[change.chooses(grid)].tolist()) for change in changes]
+    return [change.model_copy(update={"series": labels}) for change, labels in chosen if labels]
+
+
 class _ChangeTerm(Term):
     def describe(self, grid: Grid) -> xr.Dataset:
         """Nothing: its values are fixed, and the prior's `sd` would be read as that of the estimate."""

@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.optimize import minimize
 from torch import Tensor, nn
 
-from mortgp.data import MortalityData
+from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError
 from mortgp.gp.inputs import Inputs
 from mortgp.gp.likelihoods.base import Conditioned
@@ -49,9 +49,9 @@ class Effects(nn.Module):
 
     sizes: Tensor
 
-    def __init__(self, data: MortalityData, names: Sequence[str]) -> None:
+    def __init__(self, data: MortalityData, names: Sequence[str], reference: Grid) -> None:
         super().__init__()
-        self.regressors = Regressors(data.covariates, list(dict.fromkeys(names)))
+        self.regressors = Regressors(data.covariates, list(dict.fromkeys(names)), reference)
         blocks = self.regressors.blocks
         self._block = np.repeat(np.arange(len(blocks)), [x.count for x in blocks])
         self.register_buffer("sizes", torch.tensor([x.centre for x in blocks], dtype=torch.float64))

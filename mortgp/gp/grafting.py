@@ -53,7 +53,7 @@ def summary(process: Process, fit: Conditioned) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Root:
-    """The fields of a stored fit's root, by their labels or, if loaded, by their numbers; and who has them."""
+    """The fields of a stored fit's root, by their labels or, if loaded, their terms and numbers; and who has them."""
 
     grid: Grid
     labels: list[Any]
@@ -63,14 +63,14 @@ class Root:
     def of(cls, process: Process) -> "Root | None":
         if not (process.layering and _is_plain(process)) or len((layers := process.layering.layers).tree) > 1:
             return None
-        labels, fields = _labels(layers, process.data.grid), layers.tree[0].fields
+        labels, fields = _labels(process), layers.tree[0].fields
         return cls(process.data.grid, [labels[x] for x in fields], layers.membership[:, fields])
 
     def fields_in(self, process: Process) -> list[int] | None:
         """Their numbers in a process with further series; None unless those share nothing else with the stored ones."""
         assert process.layering
         grid, layers = process.data.grid, process.layering.layers
-        numbers = {label: number for number, label in enumerate(_labels(layers, grid))}
+        numbers = {label: number for number, label in enumerate(_labels(process))}
         if () not in self.labels or not numbers.keys() >= set(self.labels):
             return None
         fields, old = [numbers[x] for x in self.labels], np.isin(grid.labels, self.grid.labels)
@@ -241,8 +241,11 @@ def _is_plain(process: Process) -> bool:
     return process.likelihood.gaussian and not (mean or process.effects)
 
 
-def _labels(layers: Layers, grid: Grid) -> list[Any]:
-    return [*layers.labels(grid), *range(layers.loaded)]
+def _labels(process: Process) -> list[Any]:
+    layering = process.layering
+    assert layering
+    loaded = [(term, at) for term in layering.loaded for at in range(len(layering.loaded_fields(term)))]
+    return [*layering.layers.labels(process.data.grid), *loaded]
 
 
 def _symmetric(triangle: np.ndarray, sums: int, size: int) -> Tensor:

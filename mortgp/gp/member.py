@@ -13,11 +13,12 @@ from torch import Tensor
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, Prediction
-from mortgp.gp import new_series, newcomers, shock_sizes, shocks
+from mortgp.gp import change_points, change_sizes, new_series, newcomers, shock_sizes, shocks
 from mortgp.gp.carrying import Carried
 from mortgp.gp.description import describe, split
 from mortgp.gp.grafting import SUMMARY, Graft, Root, summary
 from mortgp.gp.inputs import Inputs
+from mortgp.gp.kernels.networks import readers
 from mortgp.gp.linearised import SPREAD
 from mortgp.gp.memory import reusing_memory
 from mortgp.gp.prediction import off_grid, predict
@@ -49,12 +50,17 @@ class Member:
     def series(self) -> np.ndarray:
         return np.array([self.data.grid.keys.index(key) for key in self.new.grid.keys])
 
+    @cached_property
+    def _changes(self) -> list[change_points.ChangePoint]:
+        return change_points.among(self.gp.change_points, self.new.grid)
+
     @torch.no_grad()
     def estimate(self, seed: int) -> Estimate:
         self._require_deaths()
         (carried, root, spread), state = self._carried(), dict[str, np.ndarray]()
         process, notices = carried.process, newcomers.notices(self.old, self.new)
-        notices += new_series.notices(process) if self.new.new_series.any() else []
+        notices += new_series.notices(process) if self.new.new_series.any() else new_series.beyond(process)
+        notices += change_points.notices(self._changes, shocks.without_years(self.new, self.gp.shock_years))
         with reusing_memory(process.is_large()):
             converged, moves = carried.settle(self._window())
             if root and root.fields_in(process) and SUMMARY[0] not in self.stored.state:
@@ -63,6 +69,7 @@ class Member:
             graft = self._graft(process, root, state)
             fit = graft.fit if graft else process.conditioned()
             sizes = shock_sizes.sizes(process, fit, graft.pulls if graft else None, self.new.grid)
+            changed = change_sizes.sizes(self._changes, process, [process.state()])
         state = process.state() | state
         if spread is not None:
             state[SPREAD] = np.vstack([carried.spread(spread), moves])
@@ -71,7 +78,9 @@ class Member:
         notices += [*process.notices, *shock_sizes.notices(sizes), *([] if converged else [UNCONVERGED])]
         notices += [] if self.stored.converged else ["The stored fit did not converge."]
         found = Estimate(
-            self._own(describe(process, fit)).merge(sizes, join="outer", compat="equals"),
+            self._own(describe(process, fit).merge(changed, join="exact")).merge(
+                sizes, join="outer", compat="equals"
+            ),
             state,
             converged and self.stored.converged,
             diagnostics={
@@ -124,9 +133,14 @@ class Member:
     def _carried(self) -> tuple[Carried, Root | None, np.ndarray | None]:
         """With the stored fit's root and its moves of the hyperparameters, if it has any."""
         process, (state,) = self.gp._restored(self.old, self.stored)
+        self._require_common_paths(process)
         with torch.device("cpu"):
             root, data = Root.of(process), shocks.without_years(self.data, self.gp.shock_years)
-            return Carried.of(process, data), root, state.get(SPREAD)
+            return (
+                Carried.of(process, data, change_points.terms(self._changes, data)),
+                root,
+                state.get(SPREAD),
+            )
 
     def _restored(self, estimate: Estimate) -> tuple[Process, Root | None]:
         carried, root, _ = self._carried()
@@ -171,6 +185,17 @@ class Member:
         for name in self.data.covariates.names:
             if self.data.covariates.kind(name) == "path":
                 self.new.covariates.between(name, years)
+
+    def _require_common_paths(self, process: Process) -> None:
+        """Those of the networks that cannot tell series apart."""
+        years = np.array(self.old.grid.years)
+        for name in (name for x in readers(process.kernel) if "series" not in x.columns for name in x.paths):
+            if (other := np.ptp(self.data.covariates.between(name, years), axis=0) > 0).any():
+                raise MortgpError(
+                    f"The stored fit's kernel has one path '{name}' for all series, which it knows up to {years[-1]}. "
+                    f"The new data or their scenario give other values in {listing(years[other], 4)}. Give those "
+                    "years the stored values."
+                )
 
     def _own(self, parameters: xr.Dataset) -> xr.Dataset:
         grid = self.new.grid

@@ -20,40 +20,47 @@ def notices(process: Process) -> list[str]:
         return []
     names = _named(process.data)
     require_pooled(process, f"{names} has no deaths yet")
-    used = covariates_in(process.kernel, process.data.covariates)
-    if not (used := [*used, *(process.effects.regressors.names if process.effects else ())]):
+    if not (used := _used(process)):
         raise MortgpError(
             f"{names} has no deaths yet, and the model uses none of its covariates. Name them in the model's option "
             "covariates."
         )
-    found = [
-        f"No deaths are observed in {names}. Such a series is forecast from {listing(dict.fromkeys(used))}."
-    ]
+    found = [f"No deaths are observed in {names}. Such a series is forecast from {listing(used)}."]
     if _without_exposure(process.data).any():
         found.append(
             f"With no exposure for {listing(np.array(process.data.grid.labels)[_without_exposure(process.data)], 4)}, "
             "the noise of observing such a series is that at the others' median exposure. Its true rates need none."
         )
-    return [*found, *(x for name in dict.fromkeys(used) for x in _beyond(process.data, name))]
+    return [*found, *beyond(process)]
 
 
-def _beyond(data: MortalityData, name: str) -> list[str]:
-    """A notice of a number outside those of the series with deaths. A level that none of them has is refused."""
+def beyond(process: Process) -> list[str]:
+    """Notices of numbers outside those that the fit learned from. A level that it has not seen is refused."""
+    seen = np.isin(process.data.grid.labels, process.reference.labels)
+    return [x for name in _used(process) for x in _beyond(process.data, name, seen)]
+
+
+def _used(process: Process) -> list[str]:
+    in_mean = process.effects.regressors.names if process.effects else ()
+    return list(dict.fromkeys([*covariates_in(process.kernel, process.data.covariates), *in_mean]))
+
+
+def _beyond(data: MortalityData, name: str, seen: np.ndarray) -> list[str]:
     if (kind := data.covariates.kind(name)) == "path":
         return []
-    x, seen = data.covariates.attributes(name), ~data.new_series
-    beyond = ((x < x[seen].min(axis=0)) | (x > x[seen].max(axis=0))).any(axis=1)
-    if not beyond.any():
+    x = data.covariates.attributes(name)
+    outside = ((x < x[seen].min(axis=0)) | (x > x[seen].max(axis=0))).any(axis=1)
+    if not outside.any():
         return []
-    named = listing(np.array(data.grid.labels)[beyond], 4)
+    named = listing(np.array(data.grid.labels)[outside], 4)
     if kind == "text":
         raise MortgpError(
             f"No series with deaths has the {name} of {named}, so nothing is known of its effect. Give it a level "
             "that they have."
         )
     return [
-        f"The {name} of {named} lies beyond that of all series with deaths. Its effect is extrapolated, and its "
-        "bands may be far too narrow."
+        f"The {name} of {named} lies beyond that of all series with deaths in the fit. Its effect is extrapolated, "
+        "and its bands may be far too narrow."
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mortgp.data import Covariates, Grid, MortalityData
+from mortgp.data.grid import TOTALS
 from mortgp.data.joining import realigned, union
 from mortgp.errors import MortgpError, listing
 
@@ -13,12 +14,14 @@ from mortgp.errors import MortgpError, listing
 def require_alike(old: MortalityData, new: MortalityData) -> None:
     """Refuse new series that cannot stand in one table with the old."""
     _require_factors(old.grid, new.grid)
+    _require_spelling(old.grid, new.grid)
     _require_ages(old.grid, new.grid)
     if known := [x for x, key in zip(new.grid.labels, new.grid.keys, strict=True) if key in old.grid.keys]:
         raise MortgpError(
             f"The stored fit already has {listing(known, 4)}, whose deaths would count twice. Its own forecast covers "
             "them; to add later years, fit again. If this is another population, give it another label."
         )
+    _require_apart(old, new)
     if old.has_counts and not new.has_counts:
         raise MortgpError(
             "The stored fit takes a cell's noise from its deaths, and the new data hold rates only. Give exposures "
@@ -55,8 +58,6 @@ def notices(stored: MortalityData, given: MortalityData) -> list[str]:
         f"Conditioned on a stored fit of {len(old.keys):,} series over {old.years[0]}-{old.years[-1]}, without "
         f"training. New to it: {listing(levels or new.labels, 6)}."
     ]
-    if stored.provenance.simulated and not given.provenance.simulated:
-        found.append("The stored fit is of simulated data, so this forecast is not one of the real world.")
     if new.years[-1] > old.years[-1]:
         found.append(
             f"The stored fit ends in {old.years[-1]}. What its series did later is inferred from the new ones alone."
@@ -80,6 +81,32 @@ def _require_factors(old: Grid, new: Grid) -> None:
         raise MortgpError(
             f"The new data have the factor {further[0]}, which the stored fit lacks. Add them up: "
             f"data.sum('{further[0]}'), or data.sum_over={further[0]} in the command."
+        )
+
+
+def _require_spelling(old: Grid, new: Grid) -> None:
+    for factor in old.factors:
+        known = {level.strip().casefold(): level for level in old.levels(factor)}
+        for level in new.levels(factor):
+            if level not in old.levels(factor) and (stored := known.get(level.strip().casefold())):
+                raise MortgpError(
+                    f"The new data have the {factor} '{level}', which the stored fit spells '{stored}'. Spell it so; "
+                    f"or if it is another {factor}, give it another label."
+                )
+
+
+def _require_apart(old: MortalityData, new: MortalityData) -> None:
+    """Refuse the total of stored series, and a part of a stored total. One without deaths counts nothing twice."""
+    stored, given = (np.array(x.grid.keys, dtype=str) for x in (old, new))
+    is_total = [np.isin(np.char.lower(x), TOTALS) for x in (stored, given)]
+    overlap = ((given[:, None] == stored) | is_total[1][:, None] | is_total[0]).all(axis=2)
+    overlap &= np.outer(~new.new_series, ~old.new_series)
+    if overlap.any():
+        row = overlap.any(axis=1).argmax()
+        raise MortgpError(
+            f"{new.grid.labels[row]} has deaths in common with the stored fit's "
+            f"{listing(np.array(old.grid.labels)[overlap[row]], 4)}, which would count twice. For a total, sum that "
+            "fit's forecast. If this is another population, give it another label."
         )
 
 

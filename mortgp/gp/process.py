@@ -76,12 +76,13 @@ class Process(Module):
             kernel,
         )
         self.mean = Polynomial() if mean is None else mean
-        self.effects = Effects(data, covariates) if covariates else None
         self._placed: dict[torch.device, _Training] = {}
         self.double().cpu()
         with seeded(0), torch.no_grad():
             self.register_buffer("place", torch.empty(0), persistent=False)
             start = start or Start.of(data, self.mean)
+            self.reference = start.reference
+            self.effects = Effects(data, covariates, self.reference).cpu() if covariates else None
             start.bind_mean(self.mean)
             for part in (self.kernel, self.likelihood):
                 bind_part(part, start)

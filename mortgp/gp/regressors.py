@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from mortgp.data import Grid
 from mortgp.data.covariates import Covariates, standard
 
 # The centres of the sizes, for a covariate that moves by one standard deviation. SLOPE is fixed, and wide.
@@ -40,10 +41,12 @@ class Regressors:
     """An effect is a slope, the same for all, plus its smooth changes with age, sex and cause.
 
     An attribute has that on the trend too, and a number's effect may bend: smoothly, and with no slope on average.
+    Scales and bases are those of the `reference`, a part of the grid, so further series do not change them.
     """
 
-    def __init__(self, covariates: Covariates, names: Sequence[str]) -> None:
+    def __init__(self, covariates: Covariates, names: Sequence[str], reference: Grid) -> None:
         self.covariates, self.grid, self.names = covariates, covariates.grid, list(names)
+        self.reference, self._rows = reference, np.isin(self.grid.labels, reference.labels)
         self.paths = [name for name in names if covariates.kind(name) == "path"]
         attributes = [name for name in names if name not in self.paths]
         self._attributes = dict(
@@ -52,7 +55,7 @@ class Regressors:
         self.owners = {x: name for name in attributes for x in covariates.columns(name)}
         self.owners |= {name: name for name in self.paths}  # the covariate that each column is of
         self.columns = list(self.owners)
-        self._moments = {x: standard(x, self._raw(x, np.array(self.grid.years))) for x in self.columns}
+        self._moments = {x: self._standard(x) for x in self.columns}
         ages = self.grid.ages.centres
         self._knots = np.linspace(ages[0], ages[-1], int(np.ceil(np.ptp(ages) / KNOT_SPACING)) + 1)
         self._by_knot = _components(_matern(self._knots / AGE_LENGTHSCALE), np.ones((len(self._knots), 1)))
@@ -60,7 +63,7 @@ class Regressors:
 
     def values(self, ages: np.ndarray, years: np.ndarray) -> np.ndarray:
         """On (coefficient, series, age, year)."""
-        found, since = [], years - np.mean(self.grid.years)
+        found, since = [], years - np.mean(self.reference.years)
         scaled = {x: (self._raw(x, years) - mean) / sd for x, (mean, sd) in self._moments.items()}
         for block in self.blocks:
             by_year = (1.0 if block.bend else scaled[block.column]) * (since if block.trend else 1.0)
@@ -86,6 +89,12 @@ class Regressors:
             / self._moments[column][1]
         )
 
+    def _standard(self, column: str) -> tuple[float, float]:
+        values = self._raw(column, np.array(self.reference.years))
+        # A level that the reference lacks is refused by name, once the process stands.
+        stray = self.owners[column] != column and not np.ptp(values[self._rows])
+        return standard(column, values if stray else values[self._rows])
+
     def _raw(self, column: str, years: np.ndarray) -> np.ndarray:
         if column in self.paths:
             return self.covariates.between(column, years)
@@ -101,15 +110,18 @@ class Regressors:
                 yield Block(column, np.ones((series, 1)), few if trend else many, trend, BY_AGE * unit)
             factors = [x for x in DIFFERING if x in self.grid.factors and (number or not trend)]
             for factor, ages in product(factors, {0} if trend else {0, few}):
-                levels = np.equal.outer(self.grid.column(factor), self.grid.levels(factor))
-                contrasts = _components(np.eye(levels.shape[1]), np.ones((levels.shape[1], 1)))
-                yield Block(column, levels @ contrasts, ages, trend, BY_LEVEL * unit)
+                yield Block(column, self._contrasts(factor), ages, trend, BY_LEVEL * unit)
             if number and column not in self.paths:
                 mean, sd = self._moments[column]
-                x, rows = np.unique((self._attributes[column] - mean) / sd, return_inverse=True)
-                bends = _components(_matern(x / BEND_LENGTHSCALE), np.c_[np.ones(len(x)), x])
+                bends = _bends((self._attributes[column] - mean) / sd, self._rows)
                 for ages in {0} if trend else {0, few}:
-                    yield Block(column, bends[rows, :BEND_FUNCTIONS], ages, trend, BEND * unit, bend=True)
+                    yield Block(column, bends, ages, trend, BEND * unit, bend=True)
+
+    def _contrasts(self, factor: str) -> np.ndarray:
+        """Between the reference's levels; and each further level has a coefficient of its own."""
+        levels = np.equal.outer(self.grid.column(factor), self.grid.levels(factor))
+        count = (known := levels[self._rows].any(axis=0)).sum()
+        return np.c_[levels[:, known] @ _components(np.eye(count), np.ones((count, 1))), levels[:, ~known]]
 
     def _shapes(self, block: Block, ages: np.ndarray) -> np.ndarray:
         """On (coefficient, series, age). Between the knots they are linear in age, and beyond them constant."""
@@ -119,8 +131,21 @@ class Regressors:
         return np.einsum("lq,fa->qfla", block.weights, by_age).reshape(block.count, -1, len(ages))
 
 
-def _matern(x: np.ndarray) -> np.ndarray:
-    distance = np.sqrt(3) * np.abs(x[:, None] - x)
+def _bends(x: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The components of a smooth curve less its line, at the reference's values; elsewhere, what those imply."""
+    known, rows = np.unique(x[reference], return_inverse=True)
+    covariance, line = _matern(known / BEND_LENGTHSCALE), np.c_[np.ones(len(known)), known]
+    bends = _components(covariance, line)[:, :BEND_FUNCTIONS]
+    across = _matern(x / BEND_LENGTHSCALE, known / BEND_LENGTHSCALE)
+    across -= np.c_[np.ones(len(x)), x] @ np.linalg.pinv(line) @ covariance
+    values = (bends * (covariance @ bends)).sum(axis=0) / np.square(bends).sum(axis=0)
+    found = across @ bends / values
+    found[reference] = bends[rows]
+    return found
+
+
+def _matern(x: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
+    distance = np.sqrt(3) * np.abs(x[:, None] - (x if other is None else other))
     return (1 + distance) * np.exp(-distance)
 
 

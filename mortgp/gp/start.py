@@ -1,6 +1,7 @@
 """Starting values for the hyperparameters, read off the data."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ class Start:
     roughness: float = 1.0  # by which its lengthscales start shorter
     notices: list[str] = field(default_factory=list)  # for the user
     bound: set[torch.nn.Module] = field(default_factory=set)
+    stored: Grid | None = None  # the `reference` of a fit that is carried over to these data
 
     @classmethod
     @torch.no_grad()
@@ -62,6 +64,18 @@ class Start:
     @property
     def grid(self) -> Grid:
         return self.data.grid
+
+    @property
+    def reference(self) -> Grid:
+        """The series and years that the covariates' scales and bases come from: the fit's, that have deaths."""
+        if self.stored is not None:
+            return self.stored
+        return replace(self.grid, keys=tuple(compress(self.grid.keys, ~self.data.new_series)))
+
+    @property
+    def in_reference(self) -> np.ndarray:
+        """True by series."""
+        return np.isin(self.grid.labels, self.reference.labels)
 
     @property
     def seed(self) -> int:

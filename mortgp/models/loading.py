@@ -5,6 +5,7 @@ from typing import Any
 from mortgp.errors import MortgpError, listing, log
 from mortgp.files import PathLike
 from mortgp.forecast import FittedModel, Model
+from mortgp.forecast.fitted import OPEN_OPTIONS
 from mortgp.forecast.plugins import OBJECT, TARGET, foreign_code
 from mortgp.forecast.storage import StoredFit, class_path
 from mortgp.models.registry import create, model_class, names
@@ -24,7 +25,11 @@ def load_model(path: PathLike, model: Model | None = None) -> FittedModel:
 
 
 def _fitted(model: Model, stored: StoredFit) -> FittedModel:
-    source = _fitted(model, stored.source) if stored.source else None
+    source = None
+    if stored.source:
+        first = stored.source.options
+        changed = {name: first[name] for name in OPEN_OPTIONS if first.get(name) != stored.options.get(name)}
+        source = _fitted(model.with_options(**changed) if changed else model, stored.source)
     return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds, source)
 
 

@@ -17,10 +17,12 @@ from mortgp.data import AgeGroups, Grid
 from mortgp.gp import kernels as k
 from mortgp.gp import member
 from mortgp.gp.inputs import ROW, Inputs
+from mortgp.gp.kernels.networks import readers
 from mortgp.gp.likelihoods import Gaussian
+from mortgp.gp.regressors import _bends
 
 OLD, AGES, YEARS = ["B", "D", "F", "G"], (60, 79), (2002, 2011)
-QUICK = {"tuning": "stand_in", "max_iterations": 4, "age_basis": 4, "inference": "map", "sexes_cross": True}
+QUICK = {"tuning": "stand_in", "max_iterations": 1, "inference": "map", "restarts": 0}
 
 
 def simulated(cluster=0.0, shock=0.0):
@@ -44,11 +46,25 @@ def part(country="C", ages=AGES, years=(2007, 2011), data=DATA, **factors):
     return data.select(country=country, ages=ages, years=years, **factors)
 
 
+def small(*further, **options):
+    """Like `structural`, with far fewer terms: they, and not the cells, take the time of so small a table."""
+    shared = k.Hierarchy()
+    level = k.Term(k.Pooled(shared, 4.0, 0.3, 0.1), k.Stretched(), name="level")
+    walk = k.Term(k.Pooled(shared, 0.025, 0.002, 0.002), k.Stretched(), k.RandomWalk(), name="walk")
+    usual = {"mean": "zero", "likelihood": "pooled", "solver": "layered", **QUICK}
+    return mg.models.GP(kernel=sum(further, level + walk), **usual | options)
+
+
 @cache
 def stored():
     """With its summary, as a large fit has."""
     with patch("mortgp.gp.process.LARGE_TABLE", 0):
-        return mg.models.Structural(**QUICK, extra_kernel=FACTORS).fit(part(OLD, years=YEARS))
+        return small(k.Shocks(), FACTORS, max_iterations=4).fit(part(OLD, years=YEARS))
+
+
+@cache
+def males():
+    return small(shock_years=[2009]).fit(part(OLD, years=YEARS, sex="male"))
 
 
 @cache
@@ -95,15 +111,13 @@ def relabelled(data, factor, level):
 
 
 NEW = {
-    "earlier years": lambda: part(years=(2000, 2005)),
-    "one year after a gap": lambda: part(years=(2013, 2013)),
+    "several, of one sex, in earlier years": lambda: part(["A", "C", "E"], years=(2000, 2005), sex="female"),
+    "a new sex, in one year after a gap": lambda: relabelled(part(years=(2013, 2013)), "sex", "total"),
     "later years, some ages, one sex": lambda: part(ages=(65, 74), years=(2009, 2013), sex="male"),
-    "several, of one sex": lambda: part(["A", "C", "E"], sex="female"),
     "several, uneven": lambda: mg.MortalityData.combine(
         [part("A", sex="male", years=(2005, 2009)), part("E")]
     ),
-    "a new sex": lambda: relabelled(part(), "sex", "total"),
-    "a new sex of a stored country": lambda: relabelled(part("B"), "sex", "total"),
+    "a new sex of a stored country": lambda: relabelled(part("B"), "sex", "other"),
 }
 
 
@@ -142,7 +156,7 @@ def test_draws_terms_and_predictions_agree_with_it():
 
 
 def test_the_summary_gives_what_all_series_give(monkeypatch):
-    source = mg.models.Structural(tuning="stand_in", max_iterations=4).fit(part(OLD, years=YEARS))
+    source = small(k.Shocks(), inference="laplace", max_iterations=4).fit(part(OLD, years=YEARS))
     quick = source.condition_on(part())
     found, terms = quick.forecast(5), quick.terms(5)
     monkeypatch.setattr(member.Root, "of", lambda process: None)
@@ -169,6 +183,12 @@ def test_a_new_country_finds_its_cluster_and_its_shock():
     assert loading["A/male"] * loading["B/male"] > 0 > loading["E/male"] * loading["B/male"]
     doubt = dict(zip("ABCDEFG", factors.doubt.tolist(), strict=True))
     assert doubt["B"] == 0 < doubt["A"] < 1
+    prior = factors(torch.arange(14.0)[:, None]).to_dense().detach().numpy()
+    unknown = prior - np.outer(loading, loading)  # one field for both sexes of a country
+    np.testing.assert_allclose(
+        unknown, np.kron(np.diag(0.02**2 * factors.doubt), np.ones((2, 2))), atol=1e-15
+    )
+    assert fitted.diagnostics["conditioning"] == "on the summary"
     (label,) = fitted.parameters["shock"].to_numpy()
     assert label.startswith("2009") and label.endswith(", C")
     assert fitted.parameters["large_shock"].item() == pytest.approx(0.3, abs=0.06)
@@ -176,11 +196,12 @@ def test_a_new_country_finds_its_cluster_and_its_shock():
 
 def test_it_is_stored_and_conditioned_again_without_the_stored_series(tmp_path, monkeypatch):
     monkeypatch.setattr(member, "summary", None)
-    fitted = conditioned()
+    fitted = stored().condition_on(part(years=(2011, 2013)), shock_years=[2013], long_run=0.01)
     fitted.save(tmp_path / "model.nc")
     again = mg.load_model(tmp_path / "model.nc", model=fitted.model)
     np.testing.assert_allclose(again.forecast(2, draws=5).draws, fitted.forecast(2, draws=5).draws, rtol=1e-9)
     assert again.source.data.grid == stored().data.grid
+    assert again.source.model.options() == stored().model.options() != again.model.options()
     other = again.condition_on(part("A"))
     assert other.source is again.source and "C/male" not in other.module.data.grid.labels
 
@@ -199,8 +220,12 @@ def test_deep_mixes_its_members():
     changed, mixed = (
         replace(source, estimates=(replace(source.estimates[0], parts=x),)) for x in ((), plain.estimates)
     )
-    one, other, both = (x.condition_on(new).forecast(1).log_rate for x in (changed, plain, mixed))
-    np.testing.assert_allclose(both, (one + other) / 2, atol=1e-10)
+    both = mixed.condition_on(new)
+    (estimate,) = both.estimates
+    members = (changed, (replace(estimate, parts=()),)), (plain, estimate.parts)
+    one, other = (replace(both, source=x, estimates=own).forecast(1).log_rate for x, own in members)
+    assert abs(one - other).max() > 1e-6
+    np.testing.assert_allclose(both.forecast(1).log_rate, (one + other) / 2, atol=1e-10)
 
 
 def test_a_fit_of_format_1():
@@ -213,7 +238,7 @@ def test_a_fit_of_format_1():
 
 
 def test_shock_years_are_left_out():
-    source = mg.models.Structural(**QUICK, shock_years=[2009]).fit(part(OLD, years=YEARS, sex="male"))
+    source = males()
     fitted = source.condition_on(part(sex="male"))
     assert_exact(fitted)
     excess = fitted.parameters["observed_deaths"] / fitted.parameters["expected_deaths"]
@@ -221,6 +246,49 @@ def test_shock_years_are_left_out():
     with pytest.raises(mg.MortgpError, match="Give another year too"):
         source.condition_on(part(sex="male", years=(2009, 2009)))
     assert source.condition_on(part(sex="male", years=(2009, 2010))).source is source
+
+
+def test_later_shock_years_and_a_long_run_rate_can_be_given():
+    new = part(sex="male", years=(2010, 2013))
+    deaths = new.deaths * np.where(np.array(new.grid.years) == 2013, 1.5, 1)
+    struck = mg.MortalityData(new.grid, deaths=deaths, exposure=new.exposure)
+    fitted = males().condition_on(struck, shock_years=[2013])
+    assert fitted.model.shock_years == [2009, 2013] and fitted.parameters["shock_year"] == 2013
+    expected = males().condition_on(new.select(years=(2010, 2012))).forecast(3).log_rate
+    np.testing.assert_allclose(fitted.forecast(2).log_rate, expected, atol=1e-3)
+    found = males().condition_on(new, long_run={"rate": 0.03, "period": 0}).forecast(3).log_rate
+    np.testing.assert_allclose(found.diff("year")[..., -1], np.log(0.97))
+    with pytest.raises(
+        mg.MortgpError, match=r"learned from 2010.*Store a fit that has them in its shock_years"
+    ):
+        males().condition_on(new, shock_years=[2009, 2010])
+    with pytest.raises(mg.MortgpError, match="For another restarts, fit again"):
+        males().condition_on(new, restarts=1)
+
+
+def test_change_points_reach_the_new_series():
+    data = simulated().select(sex="male")
+    years = np.array(data.grid.years)
+    deaths = data.deaths * np.exp(0.3 * (years >= 2008) - 0.2 * (years >= 2012) - 0.2 * (years == 2005))
+    data = mg.MortalityData(data.grid, deaths=deaths, exposure=data.exposure)
+    model = small(change_points=[{"year": 2008}, {"year": 2012}, {"year": 2010, "country": "B"}])
+    old, new = part(OLD, years=YEARS, data=data), part(years=(2004, 2013), data=data)
+    fitted, joint = model.fit(old).condition_on(new), model.fit(mg.MortalityData.combine([old, new]))
+    assert fitted.diagnostics["conditioning"] == "on the summary"
+    forecast, sizes = assert_exact(fitted)[0], fitted.parameters["change"].sel(series="C/male")
+    assert sizes["change_point"].to_numpy().tolist() == ["step_2008", "step_2012"]
+    np.testing.assert_allclose(sizes, joint.parameters["change"].sel(sizes.coords), atol=0.01)
+    np.testing.assert_allclose(sizes, [0.3, -0.2], atol=0.05)
+    np.testing.assert_allclose(
+        forecast.log_rate,
+        joint.forecast(3).log_rate.sel(series=["C/male"], year=forecast.log_rate["year"]),
+        atol=0.01,
+    )
+    step = fitted.terms(0).sel(term="step_2008", year=2013).sum("part")
+    np.testing.assert_allclose(
+        step, fitted.parameters["change_by_age"].sel(change_point="step_2008"), atol=1e-6
+    )
+    assert any(x.startswith("The step in 2012 rests on under 3 years") for x in fitted.notices)
 
 
 RANKS = pd.DataFrame({"country": list("ABCDEFG"), "rank": [9.0, 2, 3, 1, 4, 6, 5], "area": list("zxxxyyy")})
@@ -238,20 +306,59 @@ def test_other_processes_carry_over(case):
     model = mg.models.GP(kernel=GPS[case](), mean="zero", likelihood=noise, restarts=0, max_iterations=2)
     source = model.fit(part(OLD, years=YEARS, data=RANKED))
     assert_exact(fitted := source.condition_on(part("A", data=RANKED)))
+    assert any("rank of A/male lies beyond" in x for x in fitted.notices) == (case != "a joint kernel")
     np.testing.assert_allclose(
         covariance(fitted.module, 2012)[1:, :, :, 1:], covariance(source.module, 2012), atol=1e-9
     )
 
 
-def test_a_series_without_deaths():
-    old = part(OLD, data=RANKED)
-    every = old.with_covariates(RANKS, new_series=True)
-    new = every.take(every.grid.matching({"country": "C"}))
-    model = mg.models.GP(kernel=LEVEL, mean="zero", likelihood="pooled", restarts=0, max_iterations=1)
+def test_a_series_without_deaths_moves_no_other():
+    old, ranks = part(OLD, data=RANKED), RANKS.assign(rank=RANKS["rank"].replace(9, 99))
+    every = old.with_covariates(ranks, new_series=True)
+    new, both = (every.take(every.grid.matching({"country": x})) for x in ("C", ["A", "C"]))
     with pytest.raises(mg.MortgpError, match="Store one that names them in its option covariates"):
-        model.fit(old).condition_on(new)
-    found = model.with_options(covariates=["rank"]).fit(old).condition_on(new).forecast(0)
-    assert (abs(found.log_rate - part(data=RANKED).log_rate) < 3 * found.predictive_sd).all()
+        males().condition_on(new)
+    # These have no values for each series, so nothing else can move.
+    reading = k.Term(k.Attributes("rank", sd=0.1), k.Stretched())
+    kernel = (LEVEL + reading).requires_grad_(False)
+    noise = Gaussian(common=True).requires_grad_(False)
+    model = mg.models.GP(kernel=kernel, mean="zero", likelihood=noise, restarts=0, covariates=["rank"])
+    source, joint = model.fit(old), model.fit(every)
+    rows = np.isin(every.grid.labels, old.grid.labels)
+    np.testing.assert_allclose(
+        covariance(joint.module, 2011)[rows][:, :, :, rows], covariance(source.module, 2011), rtol=1e-9
+    )
+    network = model.with_options(kernel=GPS["a network"](), covariates=[])
+    one, other = (readers(network.process(x).kernel)[0].input_0 for x in (every, old))
+    np.testing.assert_allclose(one[rows], other)
+    whole, found = joint.forecast(2), source.condition_on(new).forecast(2)
+    np.testing.assert_allclose(whole.log_rate[rows], source.forecast(2).log_rate, atol=1e-5)
+    for other in (whole, source.condition_on(both).forecast(2)):
+        for name in ("log_rate", "log_rate_sd"):
+            np.testing.assert_allclose(
+                getattr(other, name).sel(series=["C/male"]), getattr(found, name), atol=1e-5
+            )
+    assert (abs(found.log_rate - part(data=RANKED).log_rate) < 3 * found.predictive_sd[..., :-2]).all()
+
+
+def test_a_bend_is_smooth_through_the_stored_values():
+    x = np.array([-1.5, -1, 0, 0.2, 1, 1.4])
+    found = _bends(np.r_[x, x + 1e-7], np.arange(12) < 6)
+    np.testing.assert_allclose(found[6:], found[:6], atol=1e-5)
+
+
+def test_a_path_that_a_kernel_takes_as_common():
+    path = pd.DataFrame({"year": DATA.grid.years, "z": np.sin(DATA.grid.years)})
+    response = k.Term(k.Independent(common=True), "rbf", k.Deep("linear", torch.nn.Identity(), "z"))
+    source = small(response).fit(part(OLD, years=YEARS, sex="male").with_covariates(path))
+    fitted = source.condition_on(part(years=(2005, 2009), sex="male").with_covariates(path))
+    later = path[path["year"] > 2009]
+    with pytest.raises(
+        mg.MortgpError, match=r"other values in 2010, 2011\. Give those years the stored values"
+    ):
+        fitted.forecast(3, scenario=later.assign(z=5.0))
+    found = fitted.forecast(3, scenario=later.assign(z=later["z"].where(later["year"] < 2012, 5.0)))
+    assert (found.log_rate_sd.diff("year").argmax("year") == 6).all()
 
 
 def test_covariates_and_scenarios():
@@ -264,7 +371,7 @@ def test_covariates_and_scenarios():
         data.grid, deaths=data.deaths * np.exp(0.1 * z), exposure=data.exposure
     ).with_covariates(RANKS)
     known = data.with_covariates(paths[paths["year"] <= 2011])
-    source = mg.models.Structural(**QUICK, covariates=["z", "area"]).fit(part(OLD, years=YEARS, data=known))
+    source = small(covariates=["z", "area"]).fit(part(OLD, years=YEARS, data=known))
     with pytest.raises(mg.MortgpError, match="No series of the stored fit has area=z"):
         source.condition_on(part("A", data=known))
     with pytest.raises(mg.MortgpError, match="with_covariates"):
@@ -287,9 +394,10 @@ def test_rates_without_counts():
 
     with pytest.raises(mg.MortgpError, match="Give exposures beside the rates"):
         stored().condition_on(rates(part()))
-    found = stored().condition_on(rates(part(), exposure=part().exposure.to_numpy()))
-    np.testing.assert_allclose(found.forecast(1).log_rate, conditioned().forecast(1).log_rate, atol=1e-8)
-    source = mg.models.Structural(**QUICK).fit(rates(part(OLD, years=YEARS, sex="male")))
+    new = part(sex="male")
+    found, expected = (males().condition_on(x) for x in (rates(new, exposure=new.exposure.to_numpy()), new))
+    np.testing.assert_allclose(found.forecast(1).log_rate, expected.forecast(1).log_rate, atol=1e-8)
+    source = small().fit(rates(part(OLD, years=YEARS, sex="male")))
     assert_exact(fitted := source.condition_on(rates(part(sex="male"))))
     np.testing.assert_allclose(fitted.module.likelihood.centre[[0, 2, 3, 4]], source.module.likelihood.centre)
 
@@ -307,9 +415,8 @@ def test_the_advice_on_ages_works(data):
     with pytest.raises(mg.MortgpError, match="The stored fit has the age groups") as refusal:
         stored().condition_on(data)
     mended = eval(re.search("Use (.*), or in the command", str(refusal.value))[1])
-    np.testing.assert_allclose(
-        stored().condition_on(mended).forecast(1).log_rate, conditioned().forecast(1).log_rate, atol=1e-8
-    )
+    assert mended.grid == part().grid  # as `conditioned` has it
+    np.testing.assert_allclose(mended.log_rate, part().log_rate)
 
 
 def test_other_mistakes_in_the_data():
@@ -319,17 +426,17 @@ def test_other_mistakes_in_the_data():
 
     refused(part().to_frame(), "takes MortalityData")
     refused(part("B"), "already has B/female, B/male.*another label")
+    refused(relabelled(part("B"), "sex", "total"), "B/total has deaths in common with .* B/female, B/male")
+    refused(relabelled(part(), "country", "b"), "the country 'b', which the stored fit spells 'B'")
+    refused(relabelled(part(), "sex", "Male"), "the sex 'Male', which the stored fit spells 'male'")
     refused(part().sum("country"), r"data.with_factor\('country', LABEL\)")
     refused(part().with_factor("region", "x"), r"data.sum\('region'\)")
-    assert (
-        stored()
-        .condition_on(relabelled(part("B").with_factor("region", "x").sum("region"), "country", "X"))
-        .converged
-    )
+    renamed = relabelled(part("B", sex="male").with_factor("region", "x").sum("region"), "country", "X")
+    assert males().condition_on(renamed).data.grid.labels == ["X/male"]
     refused(coarse := part().regroup_ages([60, 70]), "store a fit with the new data's age groups")
-    source = mg.models.Structural(**QUICK).fit(part(OLD, sex="male").regroup_ages([60, 70]))
+    source = small().fit(part(OLD, sex="male").regroup_ages([60, 70]))
     refused(coarse, "has only the sex male.*Keep the new data to that sex", source)
-    assert source.condition_on(coarse.select(sex="male")).converged
+    assert source.condition_on(coarse.select(sex="male")).source is source
 
 
 @pytest.mark.parametrize(
@@ -349,6 +456,12 @@ def test_what_does_not_carry_over_is_named(options, message):
     usual = {"kernel": LEVEL, "mean": "zero", "likelihood": "pooled", "restarts": 0, "max_iterations": 1}
     with pytest.raises(mg.MortgpError, match=message):
         mg.models.GP(**usual | options).fit(part(OLD, sex="male")).condition_on(part(sex="male"))
+
+
+def test_real_data_on_a_simulated_fit_say_so():
+    source = replace(males(), data=males().data.with_provenance(simulated=True))
+    (notice,) = source.condition_on(part(sex="male")).data.provenance.notices
+    assert notice.startswith("The stored fit is of simulated data")
 
 
 def test_other_models_and_sampled_fits_are_refused():

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import pandas as pd
 from pydantic import Field
 
+from mortgp.cli import from_fit
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.cli.sources import advising
@@ -21,7 +22,6 @@ from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
 from mortgp.forecast.sums import known_exposure
-from mortgp.models.loading import load_model
 from mortgp.readers.table import exposure_table
 from mortgp.readers.tabular.layout import OPTIONS
 from mortgp.report import fit_tables, summary
@@ -61,7 +61,7 @@ class ForecastTask(Task):
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             unbounded(data).sum(over)  # refuses an impossible sum before the fit, not after it
-        model = _stored_fit(job, self.from_fit) if self.from_fit else job.create_model()
+        model, data = _stored_fit(job, self.from_fit, data) if self.from_fit else (job.create_model(), data)
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)
         print(text)
@@ -91,16 +91,16 @@ class ForecastTask(Task):
         return _summary(fitted, forecast, findings, sections)
 
 
-def _stored_fit(job: Job, given: str) -> FittedModel:
-    """Of a run folder or a file. A model that was typed must be the stored one, whose own code it then supplies."""
-    path = Path(given).expanduser()
-    file = path / "model.nc" if path.is_dir() else path
+def _stored_fit(job: Job, given: str, data: MortalityData) -> tuple[FittedModel, MortalityData]:
+    """Its model becomes the job's, and its file one of the data's sources."""
+    file = from_fit.file_of(given)
     if file.resolve().parent == job.folder.path.resolve():
         raise MortgpError(f"Writing into {file.parent} would replace its run. Choose another out=.")
     if idle := [key for key in job.typed if key.split(".")[0] == "trainer"]:
         job.notices.add(f"{listing(idle)}: no effect with task.from_fit, which trains nothing.")
-    typed = any(key.split(".")[0] == "model" for key in job.typed)
-    return load_model(file, job.create_model() if typed else None)
+    fitted, config = from_fit.opened(file, job.settings.model, job.typed)
+    job.settings = job.settings.with_options(model=config)
+    return fitted, from_fit.with_input(data, file)
 
 
 def fit_and_forecast(
@@ -111,7 +111,9 @@ def fit_and_forecast(
     require_drawable(job, data)
     _check_covariates(job, model.model if isinstance(model, FittedModel) else model, data)
     if isinstance(model, FittedModel):
-        fitted = replace(model.condition_on(data), seed=settings.seed)
+        fitted = replace(
+            model.condition_on(data, **from_fit.open_options(settings.model)), seed=settings.seed
+        )
     else:
         fitted = _trained(job, folder, model, data)
     job.notices.add(*summary.fit_notices(fitted))

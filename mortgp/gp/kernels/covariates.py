@@ -24,7 +24,8 @@ ROUNDING = 1e-10  # lets the kernel's matrix be singular
 class Attributes(SeriesKernel):
     """`B[l, l'] = sd^2 k(x[l], x[l'])`, with x the named attributes of the data's series.
 
-    A number is shown in standard deviations from its mean over the series, and a text as a column for each level.
+    A number is shown in standard deviations from its mean over the series with deaths, and a text as a column for each
+    level.
 
     Args:
         kernel: Any GPyTorch kernel, or `rbf`, `matern52` or `matern32`.
@@ -63,8 +64,9 @@ class Attributes(SeriesKernel):
     def begin(self, start: Start) -> None:
         covariates = start.data.covariates
         x, numbers = covariates.attributes(self.names), np.isin(covariates.columns(self.names), self.names)
-        varies = numbers & (np.ptp(x, axis=0) > 0)
-        self.moments = self.moments or (numbers * x.mean(axis=0), np.where(varies, x.std(axis=0), 1))
+        seen = x[start.in_reference]
+        varies = numbers & (np.ptp(seen, axis=0) > 0)
+        self.moments = self.moments or (numbers * seen.mean(axis=0), np.where(varies, seen.std(axis=0), 1))
         x = (x - self.moments[0]) / self.moments[1]
         points, rows = np.unique(x, axis=0, return_inverse=True)  # series that are alike share their fields
         self._rows = rows.flatten().tolist()

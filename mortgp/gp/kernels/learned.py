@@ -56,15 +56,25 @@ class Factors(SeriesKernel):
         self.raw.copy_(torch.tensor(first + 0.5 * start.scatter(*first.shape)).flatten())
 
     def loadings(self) -> Tensor:
-        return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
+        """What is unknown of a new level's loadings, times the fields, is taken as one further field of that level."""
+        if self.doubt is None:
+            return self._fitted()
+        further = self.doubt.sqrt().diag()[self.level][:, (self.doubt > 0) & ~self._lone()]
+        return torch.cat([self._fitted(), self.sd * further], dim=1)
 
     def own(self) -> Tensor | None:
-        """What is unknown of a new level's loadings, times the fields, is taken as a field of each series' own."""
-        return None if self.doubt is None else self.sd**2 * self.doubt[self.level]
+        """That field, of the levels that have one series."""
+        return None if self.doubt is None else self.sd**2 * (self.doubt * self._lone())[self.level]
 
     def describe(self, grid: Grid) -> xr.Dataset:
-        axes = principal_axes(self.loadings().cpu().numpy())
+        axes = principal_axes(self._fitted().cpu().numpy())
         return xr.Dataset({"loading": (("series", "latent"), axes)}, {"latent": np.arange(axes.shape[1]) + 1})
+
+    def _fitted(self) -> Tensor:
+        return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
+
+    def _lone(self) -> Tensor:
+        return self.level.bincount() == 1
 
 
 def _components(data: MortalityData, level: np.ndarray) -> np.ndarray:

@@ -228,7 +228,7 @@ class Reader(Settled, Module):
         if name in TIMES:
             return 1
         if name in self.paths:
-            self.moments[name] = standard(name, self.paths[name].paths(name))
+            self.moments[name] = standard(name, self.paths[name].paths(name)[start.in_reference])
             return 1
         if name == "series" or name in grid.factors:
             levels, values = np.unique(
@@ -238,8 +238,8 @@ class Reader(Settled, Module):
             self.embeddings[str(number)], width = nn.Parameter(table), self.embedding
         else:
             values = start.data.covariates.attributes([name])
-            varied = np.ptp(values, axis=0) > 0
-            first = values.mean(axis=0), np.where(varied, values.std(axis=0), np.inf)
+            known = values[start.in_reference]
+            first = known.mean(axis=0), np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), np.inf)
             mean, sd = self.moments.setdefault(name, first)
             values = (values - mean) / sd
             width = values.shape[1]

@@ -24,7 +24,9 @@ def test_a_stored_run_is_conditioned_on_a_table(command, monkeypatch):
     data = data.with_covariates(path)
     *old, last = data.grid.levels("country")
     Path("many").mkdir()
-    model = mg.models.Structural(tuning="stand_in", max_iterations=1, inference="map", covariates=["z"])
+    own = {"_target_": "mortgp.gp.kernels.Independent", "common": True}
+    kernel = {"_target_": "mortgp.gp.kernels.Term", "series": own, "age": "rbf", "year": "matern52"}
+    model = mg.models.GP(kernel=kernel, likelihood="pooled", restarts=0, max_iterations=1, covariates=["z"])
     source = model.fit(data.select(country=old, years=(2007, 2014)))
     source.save("many/model.nc")
     new = data.select(country=last, years=(2012, 2016))
@@ -38,10 +40,10 @@ def test_a_stored_run_is_conditioned_on_a_table(command, monkeypatch):
     keys += ("data.sum_over=cause",)
     assert "'data.ages=[60,69]'" in command(*keys).err
     keys += ("data.ages=[60,69]", "model.shock_years=[2016]", "model.long_run=0.02")
-    assert "holds a fit of structural" in command(*keys, "model=lee_carter").err
+    assert "holds a fit of gp" in command(*keys, "model=lee_carter").err
     assert "would replace its run" in command(*keys, "out=many", "overwrite=true").err
     run = command(*keys, "out=new")
-    assert run.status == 0 and "structural was conditioned from a stored fit" in run.out
+    assert run.status == 0 and "gp was conditioned from a stored fit" in run.out
     fitted = source.condition_on(new, shock_years=[2016], long_run=0.02)
     expected = fitted.forecast(2, scenario=future).to_frame()["log_rate"]
     np.testing.assert_allclose(pd.read_csv("new/forecast.csv")["log_rate"], expected, atol=1e-5)
@@ -53,7 +55,7 @@ def test_a_stored_run_is_conditioned_on_a_table(command, monkeypatch):
     assert "What it borrows from" in report and digest in report
     assert record["seed"] == 3 and record["input_hashes"]["model.nc"] == digest
     config = yaml.safe_load(Path("new/config.yaml").read_text(encoding="utf-8"))
-    assert config["model"] == {"name": "structural", **fitted.model.options()}
+    assert config["model"] == {"name": "gp", **fitted.model.options()}
     asked = config | {"model": {"name": "structural", "shock_years": [2016], "long_run": 0.02}}
     assert holds_run(Path("new"), Settings(**asked))  # so a sweep keeps it
     assert mg.load_model("new/model.nc").source.data.grid == source.data.grid

@@ -72,6 +72,11 @@ def conditioned():
     return stored().condition_on(part())
 
 
+@cache
+def a_male():
+    return males().condition_on(part(sex="male"))
+
+
 @torch.no_grad()
 def covariance(process, last):
     """By the kernel's own `forward`, on (series, age, year) twice."""
@@ -238,8 +243,7 @@ def test_a_fit_of_format_1():
 
 
 def test_shock_years_are_left_out():
-    source = males()
-    fitted = source.condition_on(part(sex="male"))
+    source, fitted = males(), a_male()
     assert_exact(fitted)
     excess = fitted.parameters["observed_deaths"] / fitted.parameters["expected_deaths"]
     assert np.log(excess.item()) == pytest.approx(0.3, abs=0.08)
@@ -395,7 +399,7 @@ def test_rates_without_counts():
     with pytest.raises(mg.MortgpError, match="Give exposures beside the rates"):
         stored().condition_on(rates(part()))
     new = part(sex="male")
-    found, expected = (males().condition_on(x) for x in (rates(new, exposure=new.exposure.to_numpy()), new))
+    found, expected = males().condition_on(rates(new, exposure=new.exposure.to_numpy())), a_male()
     np.testing.assert_allclose(found.forecast(1).log_rate, expected.forecast(1).log_rate, atol=1e-8)
     source = small().fit(rates(part(OLD, years=YEARS, sex="male")))
     assert_exact(fitted := source.condition_on(rates(part(sex="male"))))

@@ -69,7 +69,7 @@ def males():
 
 @cache
 def conditioned():
-    return stored().condition_on(part())
+    return stored().condition_on(part(["A", "C", "E"]))
 
 
 @cache
@@ -182,7 +182,7 @@ def test_the_summary_gives_what_all_series_give(monkeypatch):
 
 
 def test_a_new_country_finds_its_cluster_and_its_shock():
-    fitted = stored().condition_on(part(["A", "C", "E"]))
+    fitted = conditioned()
     factors = next(x for x in fitted.module.modules() if isinstance(x, k.Factors))
     loading = pd.Series(factors.loadings().detach().numpy()[:, 0], fitted.module.data.grid.labels)
     assert loading["A/male"] * loading["B/male"] > 0 > loading["E/male"] * loading["B/male"]
@@ -207,7 +207,7 @@ def test_it_is_stored_and_conditioned_again_without_the_stored_series(tmp_path, 
     np.testing.assert_allclose(again.forecast(2, draws=5).draws, fitted.forecast(2, draws=5).draws, rtol=1e-9)
     assert again.source.data.grid == stored().data.grid
     assert again.source.model.options() == stored().model.options() != again.model.options()
-    other = again.condition_on(part("A"))
+    other = again.condition_on(part("A", years=(2011, 2011), sex="male"))
     assert other.source is again.source and "C/male" not in other.module.data.grid.labels
 
 
@@ -419,7 +419,7 @@ def test_the_advice_on_ages_works(data):
     with pytest.raises(mg.MortgpError, match="The stored fit has the age groups") as refusal:
         stored().condition_on(data)
     mended = eval(re.search("Use (.*), or in the command", str(refusal.value))[1])
-    assert mended.grid == part().grid  # as `conditioned` has it
+    assert mended.grid == part().grid
     np.testing.assert_allclose(mended.log_rate, part().log_rate)
 
 

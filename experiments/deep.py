@@ -6,7 +6,7 @@ MORTGP_DATA=data python experiments/deep.py designs --origins 1979,1984,1994
 python experiments/deep.py large
 
 `countries` has ages 30-84 in five-year groups and 30 years before each origin, from $MORTGP_DATA/world/hmd. `designs`
-fits each change to those by itself, with no trial. All forecast ten years. `large` times a table of many areas.
+adds one term to structural at a time, with no trial. All forecast ten years. `large` times a table of many areas.
 For the whole table: python experiments/leaderboard.py --benchmarks whole_table structural deep
 """
 
@@ -23,10 +23,7 @@ from scoringrules import crps_normal
 
 import mortgp as mg
 from mortgp.data import Grid
-from mortgp.forecast import FitContext
-from mortgp.gp.age_basis import MAX_BASIS
-from mortgp.models.deep import trial
-from mortgp.models.deep.changes import CHANGES, Design, starting_at
+from mortgp.gp import kernels as k
 
 WINDOW = 30
 
@@ -106,38 +103,37 @@ def windows(names: list[str], origins: list[int]) -> Iterator[tuple[mg.Mortality
 
 def designs(training: mg.MortalityData, later: mg.MortalityData) -> dict[str, float]:
     """Each one's CRPS over structural's. All are tuned on the stand-in, without the hyperparameters' uncertainty."""
-    plain = mg.models.Structural(tuning="stand_in", inference="map").recipe(training)
-    estimate, design = plain.fit_group(training, FitContext()), Design.of(training.grid, 2, None, 8)
-    start = starting_at(plain, plain.process(training, estimate))
-    models = {"finer basis": start.with_options(age_basis=MAX_BASIS)} | {
-        x: design.changed(start, x) for x in CHANGES
+
+    def factors(years: k.Moving) -> dict:
+        return {"extra_kernel": k.Term(k.Factors("country"), k.Tilted(35), years, name="factor")}
+
+    def by_age(years: k.RandomWalk | k.Drift) -> dict:
+        ages = k.Sized(k.Stretched(8), [8])
+        return {"extra_kernel": k.Term(k.Shared(sd=0.004), ages, years, name="by_age"), "age_basis": 14}
+
+    tried = {
+        "structural": {},
+        "finer basis": {"age_basis": 14},
+        "sized walk": by_age(k.RandomWalk()),
+        "sized drift": by_age(k.Drift()),
+        "loadings": factors(k.Moving(1.0, 0.4, 1.0, 0.0, spread=0.7, turn=0.0)),
+        "with a drift": factors(k.Moving(1.0, 0.0, 1.0, 0.7, spread=0.7)),
     }
-
-    def score(model: mg.Model, estimate: mg.forecast.Estimate) -> float:
-        found = model.predict_group(training, estimate, HORIZON)
-        return crps(later, found.mean, np.hypot(found.sd, found.noise_sd))
-
-    base = score(plain, estimate)
-    return {name: score(x, x.fit_group(training, FitContext())) / base for name, x in models.items()}
+    models = {
+        name: mg.models.Structural(tuning="stand_in", inference="map", **x) for name, x in tried.items()
+    }
+    found = {name: scored(model, name, training, later)[0][name] for name, model in models.items()}
+    return {name: x / found["structural"] for name, x in found.items()}
 
 
 def large(areas: int) -> dict[str, float]:
-    """CPU seconds of a fit to 30 years of walks: by structural, and by deep with its trial on a batch and on all."""
+    """Seconds of a fit to 30 years of walks."""
     grid = Grid(("area",), tuple((f"SIM_{x}",) for x in range(areas)), GRID.ages, GRID.years[:WINDOW])
     rng, exposure = np.random.default_rng(0), np.full(grid.shape, 1e5)
     walks = rng.normal(-0.015, 0.01, WINDOW) + rng.normal(0, 0.005, (areas, 1, WINDOW))
     log_rate = -9 + 0.085 * grid.ages.centres[:, None] + walks.cumsum(axis=2)
     data = mg.MortalityData(grid, deaths=rng.poisson(exposure * np.exp(log_rate)), exposure=exposure)
-    found, usual = {}, trial.MAX_SERIES
-    for name, model, most in (
-        ("structural", "structural", usual),
-        ("all", "deep", areas),
-        ("batch", "deep", usual),
-    ):
-        trial.MAX_SERIES, started = most, time.process_time()
-        mg.models.create(model).fit(data)
-        found[name] = time.process_time() - started
-    return found
+    return {name: mg.models.create(name).fit(data).fit_seconds for name in ("structural", "deep")}
 
 
 def show(title: str, table: pd.DataFrame) -> None:
@@ -155,7 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=11)
     parser.add_argument("--cases", default=",".join(CASES))
     parser.add_argument("--origins", default="1989,1999,2004,2009")
-    parser.add_argument("--areas", type=int, default=400)
+    parser.add_argument("--areas", type=int, default=200)
     parser.add_argument(
         "--countries", default=",".join(preset("whole table")["data"]["countries_if_present"])
     )

@@ -10,7 +10,7 @@ import xarray as xr
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Model, Prediction, Section
-from mortgp.forecast.mixture import mixture
+from mortgp.forecast.mixture import mixed, mixed_moments, mixed_terms
 from mortgp.gp import newcomers
 from mortgp.gp.carrying import require_carriable
 from mortgp.gp.description import with_variants
@@ -68,19 +68,17 @@ class Borrowing(Model):
         return replace(first, parts=tuple(others), converged=all(x.converged for x in (first, *others)))
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
-        parts = [member.prediction(x, horizon) for member, x in self._fitted_members(data, estimate)]
-        return parts[0] if len(parts) == 1 else mixture(parts.__getitem__, len(parts))
+        return mixed([member.prediction(x, horizon) for member, x in self._fitted_members(data, estimate)])
 
     def predict_at(
         self, data: MortalityData, estimate: Estimate, ages: np.ndarray, years: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        parts = [member.moments(x, ages, years) for member, x in self._fitted_members(data, estimate)]
-        mean, sd = np.swapaxes(parts, 0, 1)
-        return mean.mean(axis=0), np.sqrt(np.square(sd).mean(axis=0) + mean.var(axis=0))
+        return mixed_moments(
+            [member.moments(x, ages, years) for member, x in self._fitted_members(data, estimate)]
+        )
 
     def split_terms(self, data: MortalityData, estimate: Estimate, horizon: int) -> xr.DataArray:
-        first, *others = (member.terms(x, horizon) for member, x in self._fitted_members(data, estimate))
-        total = sum((x.reindex_like(first, fill_value=0.0) for x in others), first) / (1 + len(others))
+        total = mixed_terms([member.terms(x, horizon) for member, x in self._fitted_members(data, estimate)])
         return with_variants(total) if self.variants else total
 
     def torch_module(self, data: MortalityData, estimate: Estimate) -> Process:

@@ -5,6 +5,7 @@ from typing import Any
 from mortgp.errors import MortgpError, listing, log
 from mortgp.files import PathLike
 from mortgp.forecast import FittedModel, Model
+from mortgp.forecast.fitted import OPEN_OPTIONS
 from mortgp.forecast.plugins import OBJECT, TARGET, foreign_code
 from mortgp.forecast.storage import StoredFit, class_path
 from mortgp.models.registry import create, model_class, names
@@ -20,7 +21,16 @@ def load_model(path: PathLike, model: Model | None = None) -> FittedModel:
     model = _rebuilt(stored, path) if model is None else _matching(stored, model)
     if stored.kind is None:
         model = model._as_first_released()
-    return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds)
+    return _fitted(model, stored)
+
+
+def _fitted(model: Model, stored: StoredFit) -> FittedModel:
+    source = None
+    if stored.source:
+        first = stored.source.options
+        changed = {name: first[name] for name in OPEN_OPTIONS if first.get(name) != stored.options.get(name)}
+        source = _fitted(model.with_options(**changed) if changed else model, stored.source)
+    return FittedModel(model, stored.data, stored.estimates, stored.seed, stored.fit_seconds, source)
 
 
 def _rebuilt(stored: StoredFit, path: PathLike) -> Model:

@@ -3,6 +3,7 @@
 import platform
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,12 +11,13 @@ from typing import Any, ClassVar
 import pandas as pd
 from pydantic import Field
 
+from mortgp.cli import from_fit
 from mortgp.cli.folder import CHECKPOINTS, LOGS, write_csv, write_json
 from mortgp.cli.job import Job, Sums, Task
 from mortgp.cli.sources import advising
 from mortgp.data import MortalityData
 from mortgp.data.bounded import unbounded
-from mortgp.errors import listing
+from mortgp.errors import MortgpError, listing
 from mortgp.files import save_groups, write_whole
 from mortgp.forecast import FittedModel, Forecast, Model, Section
 from mortgp.forecast.draws import USUAL_DRAWS, require_room
@@ -33,9 +35,10 @@ _LIBRARIES = ("mortgp", "torch", "gpytorch", "lightning", "numpy", "scipy", "pan
 
 
 class ForecastTask(Task):
-    """Fit `model` to `data` and forecast `horizon` years."""
+    """Fit `model` to `data` and forecast `horizon` years; or condition the stored fit `from_fit` on `data`."""
 
     name: ClassVar[str] = "forecast"
+    from_fit: str | None = Field(default=None, min_length=1)
     sums: Sums = Field(default_factory=list)
     exposure: str | None = None
     exposure_options: dict[str, Any] | None = None
@@ -58,7 +61,7 @@ class ForecastTask(Task):
         print(f"Data: {summary.describe_data(data)}", flush=True)
         for over in self.sums:
             unbounded(data).sum(over)  # refuses an impossible sum before the fit, not after it
-        model = job.create_model()
+        model, data = _stored_fit(job, self.from_fit, data) if self.from_fit else (job.create_model(), data)
         with job.writing(data) as folder:
             text = self.publish(job, folder, model, data)
         print(text)
@@ -68,7 +71,7 @@ class ForecastTask(Task):
         self,
         job: Job,
         folder: Path,
-        model: Model,
+        model: Model | FittedModel,
         data: MortalityData,
         tables: Sequence[tuple[str, pd.DataFrame]] = (),
     ) -> str:
@@ -82,36 +85,37 @@ class ForecastTask(Task):
         if exposure is not None:
             write_csv(folder / "deaths.csv", forecast.deaths(exposure))
         findings = Findings.of(forecast, sums)
-        sections = list(model.report_sections(fitted, forecast))
+        sections = list(fitted._method.report_sections(fitted, forecast))
         with meanwhile(lambda: store(job, folder, fitted, forecast), forecast.drawn.on_disk):
             _write(folder, fitted, forecast, findings, job.notices.seen, tables, sections)
         return _summary(fitted, forecast, findings, sections)
 
 
+def _stored_fit(job: Job, given: str, data: MortalityData) -> tuple[FittedModel, MortalityData]:
+    """Its model becomes the job's, and its file one of the data's sources."""
+    file = from_fit.file_of(given)
+    if file.resolve().parent == job.folder.path.resolve():
+        raise MortgpError(f"Writing into {file.parent} would replace its run. Choose another out=.")
+    if idle := [key for key in job.typed if key.split(".")[0] == "trainer"]:
+        job.notices.add(f"{listing(idle)}: no effect with task.from_fit, which trains nothing.")
+    fitted, config = from_fit.opened(file, job.settings.model, job.typed)
+    job.settings = job.settings.with_options(model=config)
+    return fitted, from_fit.with_input(data, file)
+
+
 def fit_and_forecast(
-    job: Job, folder: Path, model: Model, data: MortalityData
+    job: Job, folder: Path, model: Model | FittedModel, data: MortalityData
 ) -> tuple[FittedModel, Forecast]:
-    """With the job's seed, device, horizon and draws. Training logs go into `folder`."""
+    """With the job's seed, device, horizon and draws. A fit is conditioned on the data, and a model is trained."""
     settings = job.settings
     require_drawable(job, data)
-    used = model._covariates(data)
-    if idle := [name for name in data.covariates.names if name not in used]:
-        job.notices.add(
-            f"Model {model.name} does not use {listing(idle)}, so no value or scenario of it has an effect. "
-            "Models structural, deep and gp use those in model.covariates."
+    _check_covariates(job, model.model if isinstance(model, FittedModel) else model, data)
+    if isinstance(model, FittedModel):
+        fitted = replace(
+            model.condition_on(data, **from_fit.open_options(settings.model)), seed=settings.seed
         )
-    for name in used:
-        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
-            data.covariates.paths(name, data.grid.extended(settings.horizon).years)
-    fitted = model.fit(
-        data,
-        seed=settings.seed,
-        device=job.device,
-        progress=sys.stderr.isatty(),
-        log_dir=folder / LOGS,
-        trainer=job.trainer,
-        checkpoint_dir=job.folder.path / CHECKPOINTS,
-    )
+    else:
+        fitted = _trained(job, folder, model, data)
     job.notices.add(*summary.fit_notices(fitted))
     forecast = fitted.forecast(settings.horizon, draws=settings.draws)
     if settings.draws is None and forecast.n_draws < USUAL_DRAWS:
@@ -120,6 +124,32 @@ def fit_and_forecast(
         )
     forecast.scratch = job.folder.nearest_existing()
     return fitted, forecast
+
+
+def _check_covariates(job: Job, model: Model, data: MortalityData) -> None:
+    used = model._covariates(data)
+    if idle := [name for name in data.covariates.names if name not in used]:
+        job.notices.add(
+            f"Model {model.name} does not use {listing(idle)}, so no value or scenario of it has an effect. "
+            "Models structural, deep and gp use those in model.covariates."
+        )
+    for name in used:
+        if data.covariates.kind(name) == "path":  # refuses lacking years before the fit, not after it
+            data.covariates.paths(name, data.grid.extended(job.settings.horizon).years)
+
+
+def _trained(job: Job, folder: Path, model: Model, data: MortalityData) -> FittedModel:
+    """Its logs go into `folder`."""
+    settings = job.settings
+    return model.fit(
+        data,
+        seed=settings.seed,
+        device=job.device,
+        progress=sys.stderr.isatty(),
+        log_dir=folder / LOGS,
+        trainer=job.trainer,
+        checkpoint_dir=job.folder.path / CHECKPOINTS,
+    )
 
 
 def require_drawable(job: Job, data: MortalityData) -> None:

@@ -1,15 +1,12 @@
-"""Who moves with whom, and which ages move most, learned under priors that hold them near the plain model."""
+"""Who moves with whom, learned under a prior that holds it near the plain model."""
 
 import numpy as np
 import torch
 import xarray as xr
-from gpytorch import Module
 from torch import Tensor
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, require_whole
-from mortgp.gp.kernels.ages import Tilted
-from mortgp.gp.kernels.base import KernelName
 from mortgp.gp.kernels.normal import add_normals
 from mortgp.gp.kernels.series import MAX_RANK, SeriesKernel, principal_axes
 from mortgp.gp.solvers.layers import grouping
@@ -17,9 +14,6 @@ from mortgp.gp.start import Start
 
 LAG = 3  # years, over which the changes are taken that the loadings start from
 START_SIZE = 0.7  # of the loadings, in their prior's standard deviations
-COMMON_SPREAD, OWN_SPREAD = 0.25, 0.125  # of an output weight: one that kernels share, and a kernel's own
-SHIFT_SPREAD, WIDTH, WIDTH_SPREAD = 0.5, 0.7, 0.3  # of a hidden unit; the first two in the units' spacing
-UNIT_AGE = 65.0
 
 
 class Factors(SeriesKernel):
@@ -33,6 +27,9 @@ class Factors(SeriesKernel):
     """
 
     level: Tensor
+    doubt: (
+        Tensor | None
+    )  # of each level's raw loadings, the sum of the variances; only once it is carried over
 
     def __init__(self, *by: str, rank: int = 2, sd: float = 0.01) -> None:
         super().__init__()
@@ -42,6 +39,7 @@ class Factors(SeriesKernel):
         if not sd > 0:
             raise MortgpError(f"sd must be positive; got {sd!r}.")
         self.by, self.rank, self.sd = by, rank, sd
+        self.register_buffer("doubt", None)
 
     def extra_repr(self) -> str:
         return f"{', '.join(self.by)}, rank={self.rank}"
@@ -53,64 +51,30 @@ class Factors(SeriesKernel):
         first = START_SIZE * _components(start.data, level)[:, : self.rank]
         self.register_buffer("level", torch.tensor(level), persistent=False)
         add_normals(self, "raw", first.size)
+        levels = dict.fromkeys(zip(*map(start.grid.column, self.by), strict=True))
+        self.labelled = {"raw": [(x, at) for x in levels for at in range(first.shape[1])]}
         self.raw.copy_(torch.tensor(first + 0.5 * start.scatter(*first.shape)).flatten())
 
     def loadings(self) -> Tensor:
-        return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
+        """What is unknown of a new level's loadings, times the fields, is taken as one further field of that level."""
+        if self.doubt is None:
+            return self._fitted()
+        further = self.doubt.sqrt().diag()[self.level][:, (self.doubt > 0) & ~self._lone()]
+        return torch.cat([self._fitted(), self.sd * further], dim=1)
+
+    def own(self) -> Tensor | None:
+        """That field, of the levels that have one series."""
+        return None if self.doubt is None else self.sd**2 * (self.doubt * self._lone())[self.level]
 
     def describe(self, grid: Grid) -> xr.Dataset:
-        axes = principal_axes(self.loadings().cpu().numpy())
+        axes = principal_axes(self._fitted().cpu().numpy())
         return xr.Dataset({"loading": (("series", "latent"), axes)}, {"latent": np.arange(axes.shape[1]) + 1})
 
+    def _fitted(self) -> Tensor:
+        return self.sd * self.raw.view(int(self.level.max()) + 1, -1)[self.level]
 
-class AgeNetwork(Module):
-    """A layer of tanh units of age, spread evenly at first, and their weights in the log size of `Shaped` kernels."""
-
-    span = (0.0, 1.0)  # of the stretched ages
-
-    def __init__(self, hidden: int = 8) -> None:
-        super().__init__()
-        require_whole("hidden", hidden, 1, 1000)
-        self.hidden = hidden
-        for name in ("shift", "width", "weight"):
-            add_normals(self, name, hidden)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """The hidden units, from (..., 1) to (..., hidden)."""
-        place = (x - self.span[0]) / self.span[1] * self.hidden
-        centres = torch.arange(self.hidden, device=x.device) + 0.5 + SHIFT_SPREAD * self.shift
-        return ((place - centres) / (WIDTH * (WIDTH_SPREAD * self.width).exp())).tanh()
-
-
-class Shaped(Tilted):
-    """A `Tilted` kernel whose log size over age also has the output of a network, which is zero at first and at 65.
-
-    Kernels with one `network` share its hidden units and most of its output. All weights have normal priors.
-    """
-
-    local_in_age = True  # so the stand-in looks at bands of ages too
-
-    def __init__(
-        self,
-        network: AgeNetwork,
-        lengthscale: float = 40.0,
-        kernel: KernelName = "matern52",
-        *,
-        open_group: bool = False,
-    ) -> None:
-        super().__init__(lengthscale, kernel, open_group=open_group)
-        self.network = network
-        add_normals(self, "weight", network.hidden)
-
-    def bind(self, start: Start) -> None:
-        super().bind(start)
-        ages = self.transform(self.weight.new_tensor(start.grid.ages.centres))
-        self.network.span = float(ages[0]), max(float(ages[-1] - ages[0]), 1.0)
-
-    def size(self, age: Tensor) -> Tensor:
-        units, at_unit = (self.network.forward(self.transform(x)) for x in (age, age.new_tensor([UNIT_AGE])))
-        weight = COMMON_SPREAD * self.network.weight + OWN_SPREAD * self.weight
-        return super().size(age) * ((units - at_unit) @ weight).exp()
+    def _lone(self) -> Tensor:
+        return self.level.bincount() == 1
 
 
 def _components(data: MortalityData, level: np.ndarray) -> np.ndarray:

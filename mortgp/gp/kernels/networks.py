@@ -143,7 +143,7 @@ class Reader(Settled, Module):
     def _begin(self, start: Start) -> None:
         self.inputs = self.inputs or [y for x in start.columns for y in _usual_inputs(x, start.grid)]
         self.labels, self.origin = start.grid.labels, dict(zip(TIMES, middle(start.grid, TIMES), strict=True))
-        self.embeddings, self.moments = nn.ParameterDict(), dict[str, tuple[float, float]]()
+        self.embeddings, self.moments = nn.ParameterDict(), dict[str, tuple[Any, Any]]()
         self.register_buffer("place", torch.empty(0, dtype=torch.float64), persistent=False)
         widths = [self._prepare(number, name, start) for number, name in enumerate(self.inputs)]
         given = ", ".join(f"{x} ({width})" for x, width in zip(self.inputs, widths, strict=True))
@@ -228,7 +228,7 @@ class Reader(Settled, Module):
         if name in TIMES:
             return 1
         if name in self.paths:
-            self.moments[name] = standard(name, self.paths[name].paths(name))
+            self.moments[name] = standard(name, self.paths[name].paths(name)[start.in_reference])
             return 1
         if name == "series" or name in grid.factors:
             levels, values = np.unique(
@@ -238,8 +238,10 @@ class Reader(Settled, Module):
             self.embeddings[str(number)], width = nn.Parameter(table), self.embedding
         else:
             values = start.data.covariates.attributes([name])
-            varied = np.ptp(values, axis=0) > 0
-            values = varied * (values - values.mean(axis=0)) / np.where(varied, values.std(axis=0), 1)
+            known = values[start.in_reference]
+            first = known.mean(axis=0), np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), np.inf)
+            mean, sd = self.moments.setdefault(name, first)
+            values = (values - mean) / sd
             width = values.shape[1]
         self.register_buffer(f"input_{number}", torch.tensor(values), persistent=False)
         return width

@@ -9,65 +9,69 @@ import logging
 import os
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import mortgp as mg
-from mortgp.models.tensor.projection import continued
-from mortgp.tensor import Decomposition, adapt, adapt_grid, cpd
 
 ROOT = Path(os.environ.get("MORTGP_DATA", "data"))
 AGES = [0, 1, *range(5, 90, 5)]
 RANK, HORIZON, RUN_ON = 11, 5, 1000
-LAMBDAS = np.geomspace(1e-6, 2e-2, 20).tolist()
+LAMBDAS = np.geomspace(1e-6, 2e-2, 20)
 METHODS = ("random_walk", "last_slope", "spline")
 R_SECONDS_A_PAIR = 15.1  # on the first table, at orders 1 and 1 and lambdas 1e-4
 
 
-def ahead(fit: Decomposition, method: str) -> np.ndarray:
-    years = continued(method, fit.factors[-1].T, HORIZON)[:, -HORIZON:].T
-    return Decomposition(fit.weights, [*fit.factors[:-1], years], True, 0).to_tensor()
+def reversed_series(data: mg.MortalityData) -> mg.MortalityData:
+    """The same labels on the series in reverse, which reverses the levels of every factor."""
+    return mg.MortalityData(
+        data.grid, deaths=data.deaths.to_numpy()[::-1], exposure=data.exposure.to_numpy()[::-1]
+    )
 
 
-def measure(label: str, data: mg.MortalityData, orders: dict[int, int]) -> None:
-    shape = [len(x) for x in map(data.grid.levels, data.grid.factors) if len(x) > 1]
-    log_rate = data.log_rate.to_numpy().reshape(*shape, *data.grid.shape[1:])
-    tensor, later = np.split(log_rate - log_rate[..., :-HORIZON].mean(), [-HORIZON], axis=-1)
-    started, pilot = time.process_time(), cpd(tensor, RANK)
-    print(f"\n{label}, {tensor.shape}: the CPD's three starts took {time.process_time() - started:.1f} s")
+def ahead(fitted: mg.FittedModel) -> np.ndarray:
+    return fitted.forecast(HORIZON, draws=2).log_rate.to_numpy()[..., -HORIZON:]
 
-    def rmse(fit: Decomposition, method: str) -> float:
-        return float(np.sqrt(np.square(ahead(fit, method) - later).mean()))
 
-    grid, rows = [{-2: age, -1: year} for age in LAMBDAS for year in LAMBDAS], []
+def measure(label: str, data: mg.MortalityData, orders: dict[str, int]) -> None:
+    training, later = data.take(years=slice(-HORIZON)), data.log_rate.to_numpy()[..., -HORIZON:]
+    grid, rows = {"age_lambda": LAMBDAS, "year_lambda": LAMBDAS, "extrapolation": METHODS}, []
     for pull, cap in ((0.2, RUN_ON), (0.0, 200)):
-        options, started = {"orders": orders, "pull": pull, "max_sweeps": cap}, time.process_time()
-        fits = adapt_grid(tensor, RANK, grid, pilot=pilot, **options)
-        shared = {"pull": pull, "seconds": time.process_time() - started}
-        shared["converged"] = np.mean([fit.converged for fit in fits])
-        for method in METHODS:
-            fit = fits[at := int(np.argmin([rmse(x, method) for x in fits]))]
-            again = partial(adapt, rank=RANK, lambdas=grid[at], **options)
-            longer = again(tensor, pilot=pilot, tolerance=0, max_sweeps=RUN_ON)
+        model, started = mg.models.ADAPT(rank=RANK, pull=pull, max_sweeps=cap, **orders), time.process_time()
+        origins = [training.grid.years[-1]]
+        found = mg.select(model, grid, data, score="rmse", origins=origins, horizon=HORIZON, device="cpu")
+        seconds = time.process_time() - started
+        for best in found.candidates.drop_duplicates("extrapolation").to_dict("records"):
+            winner = model.with_options(**{name: best[name] for name in grid})
+            fitted, longer = (
+                x.fit(training) for x in (winner, winner.with_options(tolerance=0, max_sweeps=RUN_ON))
+            )
+            rmse, run_on = (np.sqrt(np.square(ahead(x) - later).mean()) for x in (fitted, longer))
             others = {
-                "reordered": ahead(again(tensor[::-1]), method)[::-1],
-                "rival": ahead(again(tensor, pilot=pilot.rivals[0]), method),
+                "seed": ahead(winner.fit(training, seed=1)),
+                "reversed": ahead(winner.fit(reversed_series(training)))[::-1],
             }
             rows.append(
-                shared
-                | {"method": method, "rmse": rmse(fit, method)}
-                | {"% if run on": 100 * (rmse(longer, method) / rmse(fit, method) - 1)}
-                | {name: abs(x - ahead(fit, method)).mean() for name, x in others.items()}
+                {
+                    "pull": pull,
+                    "seconds": seconds,
+                    "method": best["extrapolation"],
+                    "converged": fitted.converged,
+                }
+                | {"rmse": rmse, "% if run on": 100 * (run_on / rmse - 1)}
+                | {name: abs(x - ahead(fitted)).mean() for name, x in others.items()}
+                | {"rival": fitted.diagnostics.get("rival_gap")}
             )
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format))
+    print(f"\n{label}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}")
 
 
 def main() -> None:
     logging.getLogger("mortgp").setLevel(logging.ERROR)
-    orders = dict(zip((-2, -1), [int(order) for order in sys.argv[1:]] or [1, 1], strict=True))
+    orders = dict(
+        zip(("age_order", "year_order"), [int(order) for order in sys.argv[1:]] or [1, 1], strict=True)
+    )
     europe = mg.read_hmd(ROOT / "hmd", countries=["ESP", "FRATNP", "GBR_NP"])
     europe = europe.select(sex=["female", "male"], years=(1960, 2012))
     measure("Spain, France and the UK by sex", europe.regroup_ages(AGES), orders)

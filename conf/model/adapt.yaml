@@ -11,6 +11,8 @@ factor_lambdas: null # penalties on the data's factors, such as {cause: 1.0e-4}
 factor_order: 0
 adaptive: true
 pull: 0.2 # toward the CPD's components; 0 is the paper's form
+tolerance: 1.0e-6
+max_sweeps: 1000
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}
 drift_years: null # take the drift from this many last years

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
@@ -14,8 +14,9 @@ from mortgp.forecast import FitContext, Model
 from mortgp.models.tensor.base import TensorModel
 from mortgp.models.tensor.layout import MIN_YEARS, Layout, in_numpy
 from mortgp.tensor import Decomposition, adapt_grid
-from mortgp.tensor.penalised import PULL
+from mortgp.tensor.penalised import MAX_SWEEPS, PULL, TOLERANCE
 
+SOLVING = ("pull", "tolerance", "max_sweeps")
 LAMBDAS = ("age_lambda", "year_lambda")
 # Adaptive weights, one over a unit vector's differences, are in the hundreds or thousands.
 SEARCHED = {True: (1e-6, 1e-5, 1e-4, 1e-3, 1e-2), False: (1e-4, 1e-3, 1e-2, 1e-1, 1.0)}
@@ -31,6 +32,7 @@ class ADAPT(TensorModel):
     Args:
         factor_lambdas: Penalties on the data's factors, such as `{"cause": 1e-4}`, of the order `factor_order`.
         pull: The weight with which each component is held to the CPD's. Zero is the paper's form, which may drift.
+        tolerance: A fit ends when a sweep moves its components by this share of the tensor's norm, or at `max_sweeps`.
     """
 
     name = "adapt"
@@ -43,6 +45,8 @@ class ADAPT(TensorModel):
     factor_lambdas: dict[str, NonNegativeFloat] | None = None
     adaptive: bool = True
     pull: NonNegativeFloat = Field(PULL, allow_inf_nan=False)
+    tolerance: NonNegativeFloat = Field(TOLERANCE, allow_inf_nan=False)
+    max_sweeps: PositiveInt = MAX_SWEEPS
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
@@ -66,7 +70,7 @@ class ADAPT(TensorModel):
         if not any((self.factor_lambdas or {}).values()):
             idle["factor_order"] = "without factor_lambdas"
             if self.age_lambda == self.year_lambda == 0:
-                idle |= dict.fromkeys(("adaptive", "pull"), "when both lambdas are 0")
+                idle |= dict.fromkeys(("adaptive", *SOLVING), "when both lambdas are 0")
         return idle
 
     def point_forecasts(
@@ -77,7 +81,7 @@ class ADAPT(TensorModel):
         return super().point_forecasts(data, changes, horizon, context)
 
     def _as_first_released(self) -> Self:
-        return self.with_options(pull=0.0)
+        return self.with_options(pull=0.0, tolerance=1e-4, max_sweeps=200)
 
     def _refined(
         self, layout: Layout, pilot: Decomposition, changes: Sequence[Mapping[str, Any]]
@@ -95,10 +99,9 @@ class ADAPT(TensorModel):
             # A mode that is too short for its differences, such as a single age, has none to penalise.
             modes = [mode for mode, order in orders.items() if layout.tensor.shape[mode] > order + 1]
             grid = {row: {mode: row[mode] for mode in modes} for row in batch if any(row[x] for x in modes)}
-            settings: dict[str, Any] = {
+            settings = {name: own[name] for name in SOLVING} | {
                 "orders": orders,
                 "adaptive": adaptive,
-                "pull": self.pull,
                 "pilot": pilot,
             }
             found = adapt_grid(layout.placed, pilot.rank, list(grid.values()), **settings) if grid else []

@@ -99,7 +99,7 @@ class ADAPT(TensorModel):
             # A mode that is too short for its differences, such as a single age, has none to penalise.
             modes = [mode for mode, order in orders.items() if layout.tensor.shape[mode] > order + 1]
             grid = {row: {mode: row[mode] for mode in modes} for row in batch if any(row[x] for x in modes)}
-            settings = {name: own[name] for name in SOLVING} | {
+            settings: dict[str, Any] = {name: own[name] for name in SOLVING} | {
                 "orders": orders,
                 "adaptive": adaptive,
                 "pilot": pilot,

@@ -51,6 +51,21 @@ def beta_convergence(
     return pd.DataFrame(rows, columns=[*panel.key, *columns])
 
 
+def overall_verdict(data: MortalityData, across: str, alpha: float = 0.05) -> tuple[str, bool]:
+    """One panel's verdict, and whether its `beta_trend` is positive, which Table 2 gives another process.
+
+    As the paper reads its figures, a coefficient has a sign if that is significant in most windows.
+    They run from 1 year to 10, or to a third of the years with data.
+    """
+    longest = np.clip(data.observed.all(axis=1).sum(axis=1).min() // 3, 1, 10)
+    table = beta_convergence(data, across, windows=range(1, longest + 1), alpha=alpha)
+    level, trend = (
+        int(np.median(np.sign(table[f"beta_{step}"]) * (table[f"p_{step}"] < alpha)))
+        for step in ("level", "trend")
+    )
+    return _VERDICTS.get((level, trend), "undecided"), trend > 0
+
+
 def _later(values: np.ndarray, years: int) -> np.ndarray:
     """`values[:, t + years]`, NaN beyond either end."""
     margin = abs(years)

@@ -47,6 +47,7 @@ def panels(data: MortalityData, across: str, alpha: float) -> list[Panel]:
         values = np.log(
             np.where(standard > 0, standard, weights @ floored[rows])
         )  # the zero rule, if no one died
+        label = label if key else "the group"
         found.append(
             Panel(label, dict(zip(rest.factors, key, strict=True)), [names[i] for i in rows], values)
         )

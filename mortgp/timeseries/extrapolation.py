@@ -276,4 +276,4 @@ def _together(
     parameters = {
         name: np.array([index.parameters[name] for index in indices]) for name in indices[0].parameters
     }
-    return Paths(mean, response, correlation, parameters, all(index.converged for index in indices))
+    return Paths(mean, response, correlation, parameters, all(index.converged for index in indices), shocks)

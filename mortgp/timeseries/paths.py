@@ -20,6 +20,20 @@ class Paths:
     correlation: np.ndarray  # (K, K)
     parameters: Mapping[str, np.ndarray] = field(default_factory=dict)  # each with a first axis of K
     converged: bool = True
+    shocks: np.ndarray | None = (
+        None  # (K, shocks): the estimates of z at unit length, which give `correlation`
+    )
+
+    @staticmethod
+    def joined(parts: Sequence["Paths"], order: np.ndarray) -> "Paths":
+        """The indices of several extrapolations of the same years, taken in that order, without their parameters."""
+        mean, response, shocks = (
+            np.concatenate([getattr(part, name) for part in parts])[order]
+            for name in ("mean", "response", "shocks")
+        )
+        correlation = shocks @ shocks.T
+        np.fill_diagonal(correlation, 1)
+        return Paths(mean, response, correlation, {}, all(part.converged for part in parts), shocks)
 
     def covariance(self) -> np.ndarray:
         """Between the indices, in each year: (N, K, K)."""

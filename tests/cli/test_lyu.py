@@ -17,3 +17,14 @@ def test_the_preset_scores_three_models(real_data, command):
     run = command("experiment=lyu", f"data.root={real_data}", "task.origins=[1997]", "draws=100", "out=run")
     assert run.status == 0 and "no fit failed" in run.out
     assert set(pd.read_csv("run/scores.csv")["model"]) == {"lee_carter", "li_lee", "nested_li_lee"}
+
+
+def test_the_command_takes_groups_and_a_test(command):
+    falls = {"a": 0.02, "b": 0.0, "c": 0.02}
+    table = pd.MultiIndex.from_product([falls, [60, 61], range(1990, 2015)], names=["country", "age", "year"])
+    table = table.to_frame(index=False).assign(exposure=1e6)
+    mean = 1e4 * np.exp(-table["country"].map(falls) * (table["year"] - 1990))
+    table.assign(deaths=np.random.default_rng(0).poisson(mean)).to_csv("falls.csv", index=False)
+    model = ("model=li_lee", "model.groups=[[a,b]]", "model.own_extrapolation=gap_test")
+    assert command("data=table", "data.path=falls.csv", *model, "draws=20", "out=run").status == 0
+    assert mg.load_model("run/model.nc").diagnostics["verdicts"] == {"a+b": "diverging", "c": "alone"}

@@ -1,13 +1,13 @@
 """What li_lee and nested_li_lee share: two SVDs, a common index that trends and own indices that revert."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, field_validator
 
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
@@ -18,26 +18,59 @@ from mortgp.models.classical.adjustment import Adjustment, adjusted
 from mortgp.models.classical.age_weights import WeighsAges, counts_of
 from mortgp.models.classical.factors import LOADINGS, UNCONVERGED, Factors
 from mortgp.models.classical.jump_off import JumpOff, jump
+from mortgp.models.classical.own_paths import PROCESSES, OwnExtrapolation, own_paths, tested
 from mortgp.models.classical.pooled_rate import pooled_log_rate
 from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, extrapolate
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.paths import Paths, linear_prediction
+
+Groups = Literal["auto"] | list[Annotated[list[str], Field(min_length=1)]]
 
 
 class CommonTrend(WeighsAges):
     """`log rate[s, x, t] = level[s, x] + B[g, x] . K[g, t] + b[s, x] . k[s, t] + residual`, series s being in group g.
 
     B K is the Lee-Carter fit of the group's pooled rate, and b k that of what it leaves of the series
-    (Li and Lee 2005). Each k follows an AR(1), so that the gaps inside a group settle.
+    (Li and Lee 2005). By default each k follows an AR(1), so that the gaps inside a group settle.
     """
 
+    groups: Groups | None = None
     across: FactorNames | None = None
     rank: PositiveInt = 1
     own_rank: PositiveInt = 1
     extrapolation: ExtrapolationName = "random_walk"
+    own_extrapolation: OwnExtrapolation = "ar1"
     ar_cap: Annotated[float, Field(ge=0, lt=1)] = 0.98
     jump_off: JumpOff = "fitted"
     adjust_index: Adjustment = "none"
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _from_table(cls, groups: Any) -> Any:
+        """The table of `coherent_groups` ends in the columns of the member and its group."""
+        if not isinstance(groups, pd.DataFrame):
+            return groups
+        if groups.shape[1] < 2 or groups.columns[-1] != "group":
+            raise ValueError("a table must be that of coherent_groups")
+        *others, member, _ = groups.columns
+        found = {tuple(sorted(part[member])) for _, part in groups.groupby([*others, "group"])}
+        if sum(map(len, found)) > groups[member].nunique():
+            raise ValueError(f"the table's groups differ by {' or '.join(others)}; use groups=auto")
+        return [list(group) for group in sorted(found)]
+
+    @field_validator("groups")
+    @classmethod
+    def _disjoint(cls, groups: Groups | None) -> Groups | None:
+        listed = [name for group in groups for name in group] if isinstance(groups, list) else []
+        if twice := [name for name in listed if listed.count(name) > 1]:
+            raise ValueError(f"'{twice[0]}' is listed twice")
+        return groups
+
+    def idle_options(self) -> Mapping[str, str]:
+        idle = dict(super().idle_options())
+        if self.own_extrapolation in PROCESSES[1:]:
+            idle["ar_cap"] = f"with own_extrapolation={self.own_extrapolation}"
+        return idle
 
     def needs_counts(self) -> bool:
         return super().needs_counts() or self.adjust_index == "deaths"
@@ -77,6 +110,7 @@ class CommonTrend(WeighsAges):
         trend = np.empty(len(observed), dtype=int)
         for number, rows in enumerate(groups.values()):
             trend[rows] = number
+        verdicts, processes = self._own_processes(data, groups)
         shared, own, choices, unmatched = self._split(data, groups, trend, past)
         # A trend that is wild at thin ages may meet the pooled deaths, and still spoil a member's fit.
         if (by_deaths := any(choices)) and not all(choices):
@@ -100,20 +134,34 @@ class CommonTrend(WeighsAges):
         parameters = xr.Dataset(
             {name: (dims, np.array(x)) for name, (dims, x) in arrays.items()}, data.grid.coords() | numbers
         )
-        trending, reverting = self._paths(parameters, trend, 0, past)
-        ar = reverting.parameters["ar"].reshape(len(own), -1)
-        size = dict(zip(data.grid.labels, np.abs(ar).max(axis=1).tolist(), strict=True))
+        state = {
+            "trend": trend,
+            "by_deaths": np.full(len(own), int(by_deaths)),
+            "own_process": np.array([PROCESSES.index(process) for process in processes.values()])[trend],
+        }
+        paths = self._paths(parameters, state, 0, past)
+        ar = ar1(np.concatenate([factors.indices for factors in own]), 0, past, cap=self.ar_cap).parameters[
+            "ar"
+        ]
+        ar = ar.reshape(len(own), -1)
+        size = {
+            data.grid.labels[row]: float(np.abs(ar[row]).max())
+            for row in np.flatnonzero(state["own_process"] == 0)
+        }
         settled = all(factors.converged for factors in (*shared, *own))
         return Estimate(
             parameters.assign(ar=(("series", "own_factor"), ar)),
-            state={"trend": trend, "by_deaths": np.full(len(own), int(by_deaths))},
-            converged=settled and trending.converged,
+            state=state,
+            converged=settled and all(part.converged for part in paths),
             diagnostics={
                 "trends": {name: [data.grid.labels[i] for i in rows] for name, rows in groups.items()},
+                "verdicts": verdicts,
+                "own_extrapolation": processes,
                 "explosive": [label for label, value in size.items() if value >= 1],
                 "age_weights": "deaths" if by_deaths else "equal",
             },
             notices=(
+                *self._test_notices(verdicts, processes),
                 *self._notices(data, groups, size),
                 *(() if settled else (UNCONVERGED,)),
                 *self._weighting_notices(data, by_deaths),
@@ -121,6 +169,30 @@ class CommonTrend(WeighsAges):
                 *self._year_notices(data, past),
             ),
         )
+
+    def _own_processes(
+        self, data: MortalityData, groups: dict[str, np.ndarray]
+    ) -> tuple[dict[str, str], dict[str, str]]:
+        """By trend: the verdict, if a test was asked for, and the process of its series' own indices."""
+        if self.own_extrapolation in PROCESSES:
+            return {}, dict.fromkeys(groups, self.own_extrapolation)
+        found = {name: tested(self.own_extrapolation, data.take(rows)) for name, rows in groups.items()}
+        return {name: pair[0] for name, pair in found.items()}, {
+            name: pair[1] for name, pair in found.items()
+        }
+
+    def _test_notices(self, verdicts: dict[str, str], processes: dict[str, str]) -> list[str]:
+        notices = []
+        if self.groups == "auto":
+            notices.append(f"Groups found by the gap test: {listing(processes, 30)}.")
+        if verdicts:
+            found = [f"{name} is {verdict} ({processes[name]})" for name, verdict in verdicts.items()]
+            notices.append(f"Own indices by the verdict of {self.own_extrapolation}: {listing(found, 30)}.")
+        if self.own_extrapolation == "beta_convergence":
+            notices.append(
+                "beta_convergence can hardly see series that drift apart steadily; own_extrapolation=gap_test can."
+            )
+        return notices
 
     def _split(
         self, data: MortalityData, groups: dict[str, np.ndarray], trend: np.ndarray, past: Past
@@ -159,21 +231,22 @@ class CommonTrend(WeighsAges):
             notices.append(f"AR(1) coefficient cut to ar_cap={self.ar_cap:g}: {listing(cut, 6)}.")
         if any(len(rows) == 1 for rows in groups.values()):
             notices.append(
-                "A series is alone in its group, so the common trend is its own. See the option across."
+                "A series is alone in its group, so the common trend is its own. See the options across and groups."
             )
         if not data.has_counts:
             notices.append("Without exposures, the common trend gives every series' rate the same weight.")
         return notices
 
     def _paths(
-        self, parameters: xr.Dataset, trend: np.ndarray, horizon: int, past: Past
+        self, parameters: xr.Dataset, state: Mapping[str, np.ndarray], horizon: int, past: Past
     ) -> tuple[Paths, Paths]:
         """The common indices, trend by trend, and the own indices, series by series."""
-        first = np.unique(trend, return_index=True)[1]
+        first = np.unique(state["trend"], return_index=True)[1]
         common, own = parameters["common_index"].to_numpy()[first], parameters["own_index"].to_numpy()
+        processes = state.get("own_process", np.zeros(len(own), dtype=int))  # the first release had ar1 alone
         return (
             extrapolate(self.extrapolation, np.concatenate(common), horizon, past),
-            ar1(np.concatenate(own), horizon, past, cap=self.ar_cap),
+            own_paths(own, processes, horizon, past, self.ar_cap),
         )
 
     def predict_group(self, data: MortalityData, estimate: Estimate, horizon: int) -> Prediction:
@@ -184,7 +257,7 @@ class CommonTrend(WeighsAges):
         )
         level = found["level"][:, :, None]
         fitted = level + sum(found[f"{part}_loadings"] @ found[f"{part}_index"] for part in ("common", "own"))
-        trending, reverting = self._paths(estimate.parameters, trend, horizon, past)
+        trending, reverting = self._paths(estimate.parameters, estimate.state, horizon, past)
         prediction = linear_prediction(
             level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past),
             [
@@ -199,7 +272,9 @@ class CommonTrend(WeighsAges):
         self, data: MortalityData, estimate: Estimate, horizon: int, rng: np.random.Generator
     ) -> pd.DataFrame:
         trend, first, labels = estimate.state["trend"], data.grid.years[0], data.grid.labels
-        common, own = map(bands, self._paths(estimate.parameters, trend, horizon, self._usual(data)[1]))
+        common, own = map(
+            bands, self._paths(estimate.parameters, estimate.state, horizon, self._usual(data)[1])
+        )
         common = common.reshape(4, -1, self.rank, common.shape[2])[:, trend].reshape(4, -1, common.shape[2])
         return pd.concat(
             [index_rows("common_index", common, first, labels), index_rows("own_index", own, first, labels)]

@@ -1,20 +1,14 @@
 """Model nested_li_lee: one trend for a group of causes, shared by all their populations."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, field_validator
 
 from mortgp.data import Grid, MortalityData
-from mortgp.errors import MortgpError, listing, unknown
+from mortgp.errors import MortgpError, unknown
 from mortgp.evaluation.convergence_gaps import coherent_groups
-from mortgp.forecast import Estimate, FitContext
-from mortgp.models.classical.common_trend import CommonTrend
+from mortgp.models.classical.common_trend import CommonTrend, Groups
 from mortgp.models.classical.pooled_rate import pooled_log_rate
-
-Groups = list[Annotated[list[str], Field(min_length=1)]]
 
 
 class NestedLiLee(CommonTrend):
@@ -25,15 +19,7 @@ class NestedLiLee(CommonTrend):
 
     name = "nested_li_lee"
 
-    groups: Literal["auto"] | Groups = "auto"
-
-    @field_validator("groups")
-    @classmethod
-    def _disjoint(cls, groups: str | Groups) -> str | Groups:
-        listed = [] if isinstance(groups, str) else [cause for group in groups for cause in group]
-        if twice := [cause for cause in listed if listed.count(cause) > 1]:
-            raise ValueError(f"'{twice[0]}' is listed twice")
-        return groups
+    groups: Groups = "auto"
 
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
@@ -51,13 +37,6 @@ class NestedLiLee(CommonTrend):
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         return (*self._populations(data), "cause")
 
-    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
-        estimate = super().fit_group(data, context)
-        if self.groups != "auto":
-            return estimate
-        found = f"Groups of causes found by the gap test: {listing(estimate.diagnostics['trends'], 30)}."
-        return replace(estimate, notices=(found, *estimate.notices))
-
     def _trend_groups(self, data: MortalityData) -> dict[str, np.ndarray]:
         causes = data.grid.levels("cause")
         listed = _found_groups(data) if self.groups == "auto" else self.groups
@@ -66,7 +45,7 @@ class NestedLiLee(CommonTrend):
         return {"+".join(group): data.grid.matching({"cause": group}) for group in sorted(groups) if group}
 
 
-def _found_groups(data: MortalityData) -> Groups:
+def _found_groups(data: MortalityData) -> list[list[str]]:
     causes = data.grid.levels("cause")
     if len(causes) == 1:
         return []

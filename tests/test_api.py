@@ -33,6 +33,7 @@ def test_the_classes_have_the_members_listed():
     examples = {"MortalityData": fitted.data, "Model": fitted.model, "Forecast": fitted.forecast(1)}
     examples["Process"] = process = mg.models.GP().process(fitted.data)
     examples["Solver"] = process.conditioned().solver
+    examples["Decomposition"] = mg.tensor.cpd([[1, 2], [3, 4]], 1)
     for name, members in CLASSES.items():
         module = next(module for module, names in MODULES.items() if name in names)
         owner = examples.get(name, getattr(importlib.import_module(module), name))

@@ -9,13 +9,21 @@ import numpy as np
 import mortgp as mg
 
 HORIZON = 10
+PUBLISHED = {
+    "smooth": True,
+    "extrapolation": "auto_arima",
+    "ratio_extrapolation": "arfima",
+    "age_weights": "equal",
+}
 MODELS = [
     ("lee_carter", {}),
     ("product_ratio", {}),
+    ("product_ratio", PUBLISHED),
     ("coda", {}),
     ("coda", {"extrapolation": "random_walk"}),
     ("coda", {"weights": "equal"}),
     ("mlr", {}),
+    ("mlr", {"interaction": False}),
 ]
 
 

@@ -1,6 +1,6 @@
 name: coda
 rank: 3
-extrapolation: arima # random_walk, ar1, arima, linear, last_slope or spline
+extrapolation: arima # random_walk, ar1, arima, auto_arima, linear, last_slope or spline
 jump_off: fitted # fitted or observed
 weights: deaths # deaths, or equal as published
 shock_years: [] # such as [2020,2021,2022]

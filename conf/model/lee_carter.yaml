@@ -1,6 +1,6 @@
 name: lee_carter
 rank: 1
-extrapolation: random_walk # random_walk, ar1, arima, linear, last_slope or spline
+extrapolation: random_walk # random_walk, ar1, arima, auto_arima, linear, last_slope or spline
 jump_off: fitted # fitted or observed
 age_weights: auto # equal, as published; deaths; or auto: equal unless that misses the deaths
 adjust_index: none # or estimate it again to match each year's deaths, or life_expectancy (not by cause)

@@ -1,5 +1,6 @@
 name: mlr
 degree: 1 # of the polynomial in the year: 1, 2 or 3
+interaction: true # each age has its own polynomial; false: a cause's ages share all of it but the level
 jump_off: fitted # fitted or observed
 shock_years: [] # such as [2020,2021,2022]
 year_weights: null # from 0 to 1, such as {2022: 0.25, 2023: 0.5}

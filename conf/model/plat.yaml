@@ -1,6 +1,6 @@
 name: plat
 rank: null # period indices, 2 or 3; null: 2 if the ages begin at 50 or later
-extrapolation: random_walk # random_walk, ar1, arima, linear, last_slope or spline
+extrapolation: random_walk # random_walk, ar1, arima, auto_arima, linear, last_slope or spline
 jump_off: fitted # fitted or observed
 weights: [] # such as [{years: [2020, 2021], weight: 0}]; also by ages and cohorts
 clip: 0 # years of birth to leave out at each end

@@ -19,10 +19,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular, toeplitz
 
 from mortgp.errors import MortgpError
+from mortgp.timeseries.identification import Process, best_arfima, best_arima, differences_needed
 from mortgp.timeseries.paths import Paths
 from mortgp.timeseries.spline import Spline
 
-ExtrapolationName = Literal["random_walk", "ar1", "arima", "linear", "last_slope", "spline"]
+ExtrapolationName = Literal["random_walk", "ar1", "arima", "auto_arima", "linear", "last_slope", "spline"]
 _SEARCHED = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # (p, q)
 _LEAST_WEIGHT = 1e-12  # a smaller one would cost the algebra its digits
 
@@ -57,7 +58,7 @@ class _Index:
 
 def extrapolate(method: ExtrapolationName, values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
     """The named method, with its defaults."""
-    methods = (random_walk, ar1, arima, linear, last_slope, spline)
+    methods = (random_walk, ar1, arima, auto_arima, linear, last_slope, spline)
     return {function.__name__: function for function in methods}[method](values, horizon, past)
 
 
@@ -179,6 +180,34 @@ def arima(
         return index.having(ar=ar, ma=ma, constant=index.beta[differences] if constant else 0.0)
 
     return _together(one, values, past, differences + constant + 2, "An ARIMA")
+
+
+def auto_arima(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
+    """The ARIMA whose differences the KPSS test chooses, and its orders and constant the AICc. It is taken as known."""
+
+    def one(x: np.ndarray) -> _Index:
+        usual = np.where(np.isnan(x), np.nan, random_walk(x[None], 0, Past(past.weights)).mean[0])
+        differences = differences_needed(usual)
+        process = best_arima(x, _passing(past.of(len(x))), differences)
+        return _following(process, x, differences + process.constant, horizon, past)
+
+    return _together(one, values, past, 10, "An automatic ARIMA")  # in fewer, the test misses trends
+
+
+def arfima(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:
+    """An ARMA of fractional differences, below 0.5: it goes back to zero, but more slowly than any ARMA."""
+
+    def one(x: np.ndarray) -> _Index:
+        return _following(best_arfima(x, _passing(past.of(len(x)))), x, 0, horizon, past)
+
+    return _together(one, values, past, 4, "An ARFIMA")
+
+
+def _following(process: Process, x: np.ndarray, powers: int, horizon: int, past: Past) -> _Index:
+    """The process, about a polynomial with that many terms."""
+    years = len(x) + horizon
+    index = _krige(x, np.vander(np.arange(years), powers, increasing=True), process.impulses(years), past)
+    return index.having(differences=process.differences, order=(len(process.ar), len(process.ma)))
 
 
 def linear(values: np.ndarray, horizon: int, past: Past = EVEN) -> Paths:

@@ -11,12 +11,12 @@ class Spline:
     Beside a line it has `curves`, orthonormal at `times`, in which the penalty is diagonal with `stiffness`.
     """
 
-    def __init__(self, times: np.ndarray, at: np.ndarray) -> None:
+    def __init__(self, times: np.ndarray, at: np.ndarray, basis_size: int = BASIS_SIZE) -> None:
         times, at = ((x - times.mean()) / times.std() for x in (times, at))
         self._line, self.line = (np.stack([np.ones(len(x)), x], axis=1) for x in (times, at))
         radial, onward = (np.abs(x[:, None] - times) ** 3 for x in (times, at))
         values, vectors = np.linalg.eigh(radial)
-        leading = vectors[:, np.argsort(-np.abs(values))[: min(BASIS_SIZE, len(times) - 1)]]
+        leading = vectors[:, np.argsort(-np.abs(values))[: min(basis_size, len(times) - 1)]]
         # Knot weights that are orthogonal to the line cancel the cubic and square terms outside the data.
         weights = leading @ np.linalg.svd(leading.T @ self._line)[0][:, 2:]
         weights = weights @ np.linalg.inv(np.linalg.cholesky(weights.T @ radial @ weights)).T

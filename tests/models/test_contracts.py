@@ -41,6 +41,7 @@ CASES = {
     "product_ratio": {"extrapolation": "random_walk"},
     "coda": {"extrapolation": "random_walk"},
     "mlr": {},
+    "mlr-shared": {"interaction": False},
     "cpd": {"rank": 4, "restarts": 0},
     "adapt": {"rank": 4, "restarts": 0, "age_lambda": 1e-5, "year_lambda": 1e-4, "extrapolation": "spline"},
     "dmp_ap": {"inference": "laplace"},

@@ -27,11 +27,13 @@ class MLR(WeighsYears):
     Alai et al. (2015), in the form that Zhang et al. (2023) selected. `p = exp(-m)` is the chance of surviving a year
     at the causes' total rate m, and the causes share `1 - p`. The spread of a forecast is that of the coefficients,
     from the sandwich covariance with years as clusters, which holds overdispersion and shocks common to ages.
+    Without `interaction` a cause's ages share the polynomial, but for its constant.
     """
 
     name = "mlr"
 
     degree: int = Field(1, ge=1, le=3)
+    interaction: bool = True
     jump_off: JumpOff = "fitted"
 
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
@@ -52,24 +54,30 @@ class MLR(WeighsYears):
         weights = past.of(len(design))
         deaths, survivors = np.where(seen, data.deaths.to_numpy(), 0) * weights, _survivors(data) * weights
         # Without this help a cause's likelihood has no maximum, or one with an absurd trend.
-        thin = (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
+        thin = self._thin(deaths)
         at_risk = seen * survivors
         added = (thin * MIN_DEATHS / at_risk.sum(axis=2))[:, :, None] * at_risk
         # The thin ages give up what they were lent, so that a small series keeps its total.
         had, lent = ((thin * x.sum(axis=2)).sum(axis=1, keepdims=True) for x in (deaths, added))
         kept = np.where(thin, np.maximum(had, MIN_DEATHS) / np.maximum(had + lent, MIN_DEATHS), 1)
         raised = (deaths + added) * kept[:, :, None]
-        precision = thin[:, :, None] * (np.arange(self.degree + 1) > 0) / PRIOR_SD**2
-        by_age = [
-            _regress(raised[:, age], survivors[age], seen[:, age], design, precision[:, age])
-            for age in range(len(survivors))
+        blocks = np.split(np.arange(len(survivors)), len(survivors) if self.interaction else 1)
+        # The ages of a block share a trend, which is thin only if their deaths together are.
+        thin_trend = thin if self.interaction else self._thin(deaths.sum(axis=1, keepdims=True))
+        fits = [
+            _regress(raised[:, ages], survivors[ages], seen[:, ages], design, thin_trend[:, block])
+            for block, ages in enumerate(blocks)
         ]
         coefficients, influence, covariance, settled = (
-            np.stack(x, axis=1) for x in zip(*by_age, strict=True)
+            np.concatenate(x, axis=1) for x in zip(*fits, strict=True)
         )
-        years = np.maximum(seen @ weights, self.degree + 2)
-        influence *= (~thin * np.sqrt(years / (years - self.degree - 1)))[:, :, None, None]
+        years = np.maximum(
+            (seen if self.interaction else seen.any(axis=1, keepdims=True)) @ weights, self.degree + 2
+        )
+        influence *= (~thin_trend * np.sqrt(years / (years - self.degree - 1)))[:, :, None, None]
         own = np.linalg.cholesky(covariance) * thin[:, :, None, None]
+        if not self.interaction:
+            influence, own = _with_shared_trend(influence, covariance, thin, thin_trend[:, 0])
         odds = seen * np.exp(coefficients @ design.T)
         counts = np.concatenate([deaths, survivors[None]])
         expected = (
@@ -84,7 +92,8 @@ class MLR(WeighsYears):
         }
         notice = (
             f"Where a series has under {THIN_DEATHS} deaths at an age in all years together, or has them in too few "
-            "years for a trend, half a death is lent by the other such ages, and the trend is drawn towards zero."
+            "years for a trend, half a death is lent by the other such ages"
+            f"{', and the trend is drawn towards zero' if thin_trend.any() else ''}."
         )
         return Estimate(
             xr.Dataset(parameters, data.grid.coords() | {"power": np.arange(self.degree + 1)}),
@@ -120,6 +129,9 @@ class MLR(WeighsYears):
 
         return Prediction(sample, noise[:, :, None])
 
+    def _thin(self, deaths: np.ndarray) -> np.ndarray:
+        return (deaths.sum(axis=2) < THIN_DEATHS) | ((deaths > 0).sum(axis=2) <= self.degree + 1)
+
     def _design(self, data: MortalityData, horizon: int) -> np.ndarray:
         """Powers of the decades since the middle of the fitted years, on (year, power)."""
         years = len(data.grid.years)
@@ -146,14 +158,21 @@ def _log_rates(log_odds: np.ndarray) -> np.ndarray:
 
 
 def _regress(
-    deaths: np.ndarray, survivors: np.ndarray, seen: np.ndarray, design: np.ndarray, precision: np.ndarray
+    deaths: np.ndarray, survivors: np.ndarray, seen: np.ndarray, by_year: np.ndarray, thin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Newton's method at one age; `deaths` and `seen` are (cause, year). A year is conditioned on the causes seen.
+    """Newton's method for ages that share a trend, which has the prior in the `thin` causes.
 
-    Gives, by cause: the coefficients, each year's influence on them, their block of the inverse Hessian, and whether
-    they settled.
+    `deaths` and `seen` are (cause, age, year), and a cell is conditioned on the causes seen.
+    Gives, by cause and age: the coefficients, each year's influence on them, their block of the inverse Hessian, and
+    whether they settled.
     """
-    causes, powers = precision.shape
+    causes, ages, years = deaths.shape
+    design = np.c_[np.eye(ages).repeat(years, axis=0), np.tile(by_year[:, 1:], (ages, 1))]
+    terms = design.shape[1]
+    precision = np.outer(thin, np.arange(terms) >= ages) / PRIOR_SD**2
+    beta = np.zeros(precision.shape)
+    beta[:, :ages] = np.log(deaths.sum(axis=2) / (seen * survivors).sum(axis=2))
+    deaths, seen, survivors = deaths.reshape(causes, -1), seen.reshape(causes, -1), survivors.ravel()
     trials, each = deaths.sum(axis=0) + survivors, np.arange(causes)
 
     def objective(beta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -162,16 +181,14 @@ def _regress(
         value = (deaths @ design * beta).sum() - trials @ normaliser - (precision * beta**2).sum() / 2
         return value, np.exp(logs - normaliser)
 
-    beta = np.zeros(precision.shape)
-    beta[:, 0] = np.log(deaths.sum(axis=1) / (seen @ survivors))
     for _ in range(_MAX_STEPS):
         value, q = objective(beta)
         scores = (deaths - trials * q)[:, None, :] * design.T
         gradient = scores.sum(axis=2) - precision * beta
         spread = (q[:, None, :] * design.T * np.sqrt(trials)).reshape(beta.size, -1)
         hessian = np.diag(precision.ravel()) - spread @ spread.T
-        blocks = np.einsum("ct,tp,tq->cpq", trials * q, design, design)
-        hessian.reshape(causes, powers, causes, powers)[each, :, each] += blocks
+        blocks = (trials * q)[:, None, :] * design.T @ design
+        hessian.reshape(causes, terms, causes, terms)[each, :, each] += blocks
         inverse = np.linalg.inv(hessian)
         step = (inverse @ gradient.ravel()).reshape(beta.shape)
         if settled := (step * gradient).sum() < 1e-12:
@@ -179,10 +196,28 @@ def _regress(
         while objective(beta + step)[0] < value - 1e-12 * abs(value):
             step /= 2
         beta = beta + step
-    influence = (inverse @ scores.reshape(beta.size, -1)).reshape(scores.shape)
+    influence = (inverse @ scores.reshape(beta.size, ages, years).sum(axis=1)).reshape(causes, terms, years)
+    covariance = inverse.reshape(causes, terms, causes, terms)[each, :, each]
+    places = np.c_[np.arange(ages), np.tile(np.arange(ages, terms), (ages, 1))]
     return (
-        beta,
-        influence,
-        inverse.reshape(causes, powers, causes, powers)[each, :, each],
-        np.full(causes, settled),
+        beta[:, places],
+        influence[:, places],
+        covariance[:, places[:, :, None], places[:, None]],
+        np.full((causes, ages), settled),
     )
+
+
+def _with_shared_trend(
+    influence: np.ndarray, covariance: np.ndarray, thin: np.ndarray, thin_trend: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors that all ages feel, and each age's own, where thin counts leave the sandwich too little to go by.
+
+    A thin level has its own error. A thin trend's is one draw for all its ages.
+    """
+    causes, _, powers, _ = influence.shape
+    own, shared = np.zeros(covariance.shape), np.zeros((*influence.shape[:3], causes, powers - 1))
+    own[:, :, 0, 0] = np.sqrt(covariance[:, :, 0, 0]) * thin
+    influence[thin, 0] = 0
+    for cause in np.flatnonzero(thin_trend):
+        shared[cause, :, 1:, cause] = np.linalg.cholesky(covariance[cause, 0, 1:, 1:])
+    return np.concatenate([influence, shared.reshape(*influence.shape[:3], -1)], axis=3), own

@@ -1,6 +1,7 @@
 """Model product_ratio: a trending geometric mean of several series, and each one's stationary ratio to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from mortgp.models.classical.age_weights import WeighsAges, counts_of, misses
 from mortgp.models.classical.factors import UNCONVERGED, Factors, fit_factors, root_mean_square
 from mortgp.models.classical.filling import filled_by_mean, filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
-from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, extrapolate
+from mortgp.models.classical.smoothing import MIN_AGES, smoothed
+from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, arfima, extrapolate
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.paths import Paths, linear_prediction
 
@@ -27,10 +29,12 @@ MAX_AR = 0.99
 class ProductRatio(WeighsAges):
     """Hyndman, Booth and Yasmeen (2013): `log rate[series] = log product + log ratio[series]`, each a factor model.
 
-    The product's indices follow `extrapolation`. The ratios' are stationary AR(1) processes with correlated shocks,
+    The product's indices follow `extrapolation`. The ratios' are stationary processes with correlated shocks,
     so the series' gaps go back to their historical means. `across` names the factors whose series share a product:
     by default cause if there are several, else sex if there are several, else all. Where cells count by their
     deaths, the product is the pooled rate, since a geometric mean would let the thinnest series steer it.
+
+    The paper's form is `smooth=True, extrapolation="auto_arima", ratio_extrapolation="arfima", age_weights="equal"`.
     """
 
     name = "product_ratio"
@@ -39,7 +43,16 @@ class ProductRatio(WeighsAges):
     rank: PositiveInt | None = None
     ratio_rank: PositiveInt | None = None
     extrapolation: ExtrapolationName = "arima"
+    ratio_extrapolation: Literal["ar1", "arfima"] = "ar1"
+    smooth: bool = False
     jump_off: JumpOff = "fitted"
+
+    def needs_counts(self) -> bool:
+        return self.smooth or super().needs_counts()
+
+    def idle_options(self) -> Mapping[str, str]:
+        idle = {"smooth": "with age_weights=deaths"} if self.age_weights == "deaths" else {}
+        return {**super().idle_options(), **idle}
 
     def joint_factors(self, data: MortalityData) -> Sequence[str]:
         grid = data.grid
@@ -67,10 +80,9 @@ class ProductRatio(WeighsAges):
         residuals = data.log_rate.to_numpy() - product.fitted - level[:, :, None] - loadings @ index
         noise = root_mean_square(residuals, past.of(residuals.shape[2]))
         noise = np.stack([ratio.residual_sd for ratio in ratios]) if by_deaths else noise
-        paths, ar = (
-            extrapolate(self.extrapolation, product.indices, 0, past),
-            _ratio_paths(index, 0, past).parameters["ar"],
-        )
+        paths = extrapolate(self.extrapolation, product.indices, 0, past)
+        memory = "ar" if self.ratio_extrapolation == "ar1" else "differences"
+        kept = self._ratio_paths(index, 0, past).parameters[memory].reshape(index.shape[:2])
         parameters = {
             "level": ("age", product.level),
             "loadings": (("age", "factor"), product.loadings),
@@ -78,7 +90,7 @@ class ProductRatio(WeighsAges):
             "ratio_level": (("series", "age"), level),
             "ratio_loadings": (("series", "age", "ratio_factor"), loadings),
             "ratio_index": (("series", "ratio_factor", "year"), index),
-            "ratio_ar": (("series", "ratio_factor"), ar.reshape(index.shape[:2])),
+            f"ratio_{memory}": (("series", "ratio_factor"), kept),
             "residual_sd": (("series", "age"), noise),
         }
         factors = {"factor": np.arange(1, rank + 1), "ratio_factor": np.arange(1, ratio_rank + 1)}
@@ -94,7 +106,15 @@ class ProductRatio(WeighsAges):
                 "Where a year lacks some ages, their ratios were filled with their means, and the product from a "
                 "Lee-Carter fit."
             )
-        if (np.abs(ar) > MAX_AR).any():
+        if self.smooth and by_deaths and self.age_weights == "auto":
+            notices.append("The fit to the deaths takes them as they are, so smooth has had no effect.")
+        elif (
+            self.smooth
+            and not by_deaths
+            and ((cells := data.observed.sum(axis=1)) < MIN_AGES)[cells > 0].any()
+        ):
+            notices.append(f"A year in which a series has under {MIN_AGES} ages was not smoothed.")
+        if memory == "ar" and (np.abs(kept) > MAX_AR).any():
             notices.append(
                 f"Some ratios show no return to a mean, and are made to: their AR(1) coefficients were cut to "
                 f"{MAX_AR} (see ratio_ar). A lasting divergence will be understated."
@@ -121,10 +141,10 @@ class ProductRatio(WeighsAges):
         """The factors of the product and of each ratio, and whether they were fitted to the deaths."""
         pooled = counts_of(data, past)
         if pooled is None or self.age_weights == "equal":
-            return *_least_squares(data, past, rank, ratio_rank), False
+            return *self._least_squares(data, past, rank, ratio_rank), False
         own = [x for row in range(len(data.grid.keys)) if (x := counts_of(data.take(np.array([row])), past))]
         if self.age_weights == "auto" and data.observed.sum(axis=2).min() >= max(rank, ratio_rank, 2) + 2:
-            product, ratios = _least_squares(data, past, rank, ratio_rank)
+            product, ratios = self._least_squares(data, past, rank, ratio_rank)
             if not any(
                 misses(x, product.fitted + ratio.fitted) for x, ratio in zip(own, ratios, strict=True)
             ):
@@ -141,7 +161,7 @@ class ProductRatio(WeighsAges):
         fitted = level + common @ found["index"] + found["ratio_loadings"] @ found["ratio_index"]
         terms = [
             (common, extrapolate(self.extrapolation, found["index"], horizon, past)),
-            (own, _ratio_paths(found["ratio_index"], horizon, past)),
+            (own, self._ratio_paths(found["ratio_index"], horizon, past)),
         ]
         start = level + jump(self.jump_off, data.log_rate.to_numpy() - fitted, horizon, past)
         prediction = linear_prediction(start, terms, found["residual_sd"][:, :, None])
@@ -152,7 +172,7 @@ class ProductRatio(WeighsAges):
     ) -> pd.DataFrame:
         past, first = self._usual(data)[1], data.grid.years[0]
         product = extrapolate(self.extrapolation, estimate.parameters["index"].to_numpy(), horizon, past)
-        ratios = _ratio_paths(estimate.parameters["ratio_index"].to_numpy(), horizon, past)
+        ratios = self._ratio_paths(estimate.parameters["ratio_index"].to_numpy(), horizon, past)
         return pd.concat(
             [
                 index_rows("index", bands(product), first),
@@ -160,22 +180,23 @@ class ProductRatio(WeighsAges):
             ]
         )
 
+    def _least_squares(
+        self, data: MortalityData, past: Past, rank: int, ratio_rank: int
+    ) -> tuple[Factors, list[Factors]]:
+        log_rate = smoothed(data) if self.smooth else data.log_rate.to_numpy()
+        log_product = _log_product(log_rate)
+        product = fit_factors(where_seen(filled_by_trend(log_product), data.observed), rank, past.weights)
+        return product, [
+            fit_factors(where_seen(filled_by_mean(series - log_product), seen), ratio_rank, past.weights)
+            for series, seen in zip(log_rate, data.observed, strict=True)
+        ]
 
-def _least_squares(
-    data: MortalityData, past: Past, rank: int, ratio_rank: int
-) -> tuple[Factors, list[Factors]]:
-    log_rate = data.log_rate.to_numpy()
-    log_product = _log_product(log_rate)
-    product = fit_factors(where_seen(filled_by_trend(log_product), data.observed), rank, past.weights)
-    return product, [
-        fit_factors(where_seen(filled_by_mean(series - log_product), seen), ratio_rank, past.weights)
-        for series, seen in zip(log_rate, data.observed, strict=True)
-    ]
-
-
-def _ratio_paths(index: np.ndarray, horizon: int, past: Past) -> Paths:
-    """The indices have a mean of zero, to which they return."""
-    return ar1(index.reshape(-1, index.shape[2]), horizon, past, constant=False, cap=MAX_AR)
+    def _ratio_paths(self, index: np.ndarray, horizon: int, past: Past) -> Paths:
+        """The indices have a mean of zero, to which they return."""
+        values = index.reshape(-1, index.shape[2])
+        if self.ratio_extrapolation == "arfima":
+            return arfima(values, horizon, past)
+        return ar1(values, horizon, past, constant=False, cap=MAX_AR)
 
 
 def _log_product(log_rate: np.ndarray) -> np.ndarray:

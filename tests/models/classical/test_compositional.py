@@ -8,7 +8,9 @@ import statsmodels.api as sm
 import mortgp as mg
 from mortgp.data import AgeGroups, Grid
 from mortgp.demography.rules import LifeTable
+from mortgp.models.classical.smoothing import smoothed
 from mortgp.testing.models import small_data, with_deaths
+from mortgp.timeseries.extrapolation import arfima
 
 WHOLE_LIFE = AgeGroups.of([0, 1, 5, 25, 45, 65, 85], [1, 4, 20, 20, 20, 20, None])
 MIDDLE = AgeGroups.of(range(50, 85, 5), [5] * 7)
@@ -112,12 +114,62 @@ def test_one_series_has_no_ratio():
 
 
 def test_product_ratio_is_near_demography(real_data):
-    """Mean log rates from coherentfdm in demography 1.22, whose trend is steeper: a loose reference."""
+    """Mean log rates from coherentfdm in demography 1.22. With extrapolation=arima, 2021 is 0.11 off."""
     data = mg.read_hmd(real_data / "hmd", countries=["GBR_NP"])
     data = data.select(sex=["female", "male"], ages=(55, 89), years=(1961, 2011))
-    mean = mg.models.ProductRatio().fit(data).forecast(10).log_rate.mean(["series", "age"])
-    assert mean.sel(year=2012) == pytest.approx(-3.828, abs=0.01)
-    assert mean.sel(year=2021) == pytest.approx(-4.101, abs=0.12)
+    model = mg.models.ProductRatio(
+        rank=2, ratio_rank=1, extrapolation="auto_arima", ratio_extrapolation="arfima"
+    )
+    female, male = model.fit(data).forecast(10).log_rate.sel(year=[2012, 2021]).mean("age").to_numpy()
+    np.testing.assert_allclose((female + male) / 2, [-3.828, -4.101], atol=0.02)
+
+
+def test_the_ratios_can_follow_an_arfima():
+    model = mg.models.ProductRatio(
+        rank=1, ratio_rank=1, extrapolation="random_walk", ratio_extrapolation="arfima"
+    )
+    fitted = model.fit(small_data().select(country="north"))
+    found, log_rate = fitted.parameters.isel(series=0), fitted.forecast(5).log_rate.to_numpy()
+    index = arfima(found["ratio_index"].to_numpy(), 5).mean
+    expected = found["ratio_level"].to_numpy()[:, None] + found["ratio_loadings"].to_numpy() @ index
+    np.testing.assert_allclose(log_rate[0] - log_rate.mean(axis=0), expected, atol=1e-5)
+    assert 0 <= found["ratio_differences"] < 0.5
+
+
+def noisy_curves():
+    ages = AgeGroups.of(range(40, 100), [1] * 60)
+    log_rate = (
+        -7 + 0.08 * np.arange(60)[:, None] + np.sin(np.arange(60) / 6)[:, None] / 5 - 0.02 * np.arange(6)
+    )
+    log_rate, grid = log_rate + np.array([0, 0.4])[:, None, None], (("female",), ("male",))
+    exposure = np.broadcast_to(np.geomspace(3e4, 20, 60)[:, None], log_rate.shape)
+    deaths = np.random.default_rng(0).poisson(exposure * np.exp(log_rate)).astype(float)
+    return log_rate, mg.MortalityData(Grid(("sex",), grid, ages, range(6)), deaths=deaths, exposure=exposure)
+
+
+def test_smoothing_agrees_with_mgcv():
+    """gam(log_rate ~ s(age^0.4, k = 30), weights = deaths), at ages 40, 50 and 64."""
+    found = smoothed(noisy_curves()[1].with_factor("cause", "heart"))
+    np.testing.assert_allclose(found[0, [0, 10, 24], 0], [-6.9301, -5.7919, -5.1473], atol=2e-3)
+
+
+def test_old_age_rates_must_rise_unless_they_are_a_causes():
+    data = noisy_curves()[1]
+    falling = with_deaths(data, lambda deaths: deaths[:, -8:].fill(1))
+    assert np.diff(smoothed(falling)[:, 25:], axis=1).min() > -1e-9
+    assert np.diff(smoothed(falling.with_factor("cause", "heart"))[:, 25:], axis=1).min() < -0.02
+
+
+def test_a_smoothed_fit_is_nearer_the_true_rates():
+    truth, data = noisy_curves()
+    model = mg.models.ProductRatio(rank=2, ratio_rank=2, extrapolation="random_walk", age_weights="equal")
+    raw, smooth = (model.with_options(smooth=x).fit(data) for x in (False, True))
+    errors = [np.abs(x.forecast(0).log_rate.to_numpy() - truth).mean() for x in (raw, smooth)]
+    assert errors[1] < 0.6 * errors[0]
+    assert smooth.parameters["residual_sd"].mean() > raw.parameters["residual_sd"].mean()
+    assert "was not smoothed" in " ".join(
+        model.with_options(smooth=True).fit(data.select(ages=(40, 43))).notices
+    )
 
 
 @pytest.mark.parametrize("ages", [WHOLE_LIFE, MIDDLE])
@@ -165,6 +217,38 @@ def test_mlr_agrees_with_statsmodels():
     by_year = pd.DataFrame(model.score_obs(oracle.params.ravel("F"))).groupby(year).sum().to_numpy()
     sandwich = np.sqrt(((by_year @ oracle.cov_params()) ** 2).sum(axis=0) * 12 / 9)
     np.testing.assert_allclose(fitted.parameters["coefficients_sd"].to_numpy().ravel(), sandwich, rtol=1e-5)
+
+
+def test_mlr_without_the_interaction_agrees_with_statsmodels():
+    rng, decades = np.random.default_rng(0), (np.arange(8) - 3.5) / 10
+    deaths = rng.poisson(rng.uniform(8, 20, (2, 3, 1)) * np.exp(rng.normal(0, 0.5, (2, 3, 1)) * decades))
+    total, survivors = deaths.sum(axis=0), np.full((3, 8), 50)
+    grid = by_cause(np.ones(deaths.shape), MIDDLE[:3]).grid
+    exposure = np.broadcast_to(total / np.log1p(total / survivors), grid.shape)
+    fitted = mg.models.MLR(degree=2, interaction=False).fit(
+        mg.MortalityData(grid, deaths=deaths, exposure=exposure)
+    )
+    outcome, age, year = (
+        np.repeat(x.ravel(), np.r_[survivors[None], deaths].ravel()) for x in np.indices((3, 3, 8))
+    )
+    model = sm.MNLogit(outcome, np.c_[np.eye(3)[age], decades[year], decades[year] ** 2])
+    oracle, places = model.fit(disp=False), [[0, 3, 4], [1, 3, 4], [2, 3, 4]]
+    np.testing.assert_allclose(fitted.parameters["coefficients"], oracle.params.T[:, places], atol=1e-6)
+    by_year = pd.DataFrame(model.score_obs(oracle.params.ravel("F"))).groupby(year).sum().to_numpy()
+    sandwich = np.sqrt(((by_year @ oracle.cov_params()) ** 2).sum(axis=0) * 8 / 5).reshape(2, 5)
+    np.testing.assert_allclose(fitted.parameters["coefficients_sd"], sandwich[:, places], rtol=1e-5)
+
+
+def test_a_shared_trend_is_drawn_once_for_all_ages_even_from_one_death():
+    def nearly_none(deaths):
+        deaths[0] = 0
+        deaths[0, -1, 9] = 1
+
+    fitted = mg.models.MLR(interaction=False).fit(with_deaths(small_data(), nearly_none))
+    draws = fitted.forecast(10, draws=1000).draws[:, 0].to_numpy()
+    change = draws[..., -1] - draws[..., -11]
+    assert fitted.converged and np.corrcoef(change.T).min() > 0.99
+    np.testing.assert_allclose(change.std(axis=0), 0.3, rtol=0.2)  # the prior's, over a decade
 
 
 def test_mlr_turns_odds_back_into_rates_even_above_one():

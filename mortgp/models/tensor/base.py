@@ -59,6 +59,12 @@ class TensorModel(Drifts):
             f"row. Rank {found['rank']} explains {found['explained']:.2%} of the variation. Components overlap and can "
             "partly cancel, so a low rank is the easier to interpret. All are in parameters.csv."
         )
+        if "share" in fitted.parameters:  # a stored fit may lack it
+            share = fitted.parameters["share"].to_numpy()
+            text += (
+                f" Each one's own variation, as a share of the fit's, is {', '.join(f'{x:.1%}' for x in share)}. "
+                f"These add up to {share.sum():.0%}; more than 100% means that components cancel."
+            )
         return [Section("Factors", text, "factor_chart")]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
@@ -75,6 +81,7 @@ class TensorModel(Drifts):
             {
                 "grand_mean": layout.mean,
                 "scale": ("factor", layout.sd * fit.weights),
+                "share": ("factor", _shares(layout, fit)),
                 **{
                     f"{name}_factor": (("factor", mode), x.T)
                     for name, mode, x in zip(layout.levels, modes, fit.factors, strict=False)
@@ -194,6 +201,12 @@ def _on_all_years(layout: Layout, factors: np.ndarray, usable: np.ndarray) -> np
     years = np.full((*factors.shape[:-1], len(layout.grid.years)), np.nan)
     years[..., layout.span] = np.where(usable, factors, np.nan)
     return years
+
+
+def _shares(layout: Layout, fit: Decomposition) -> np.ndarray:
+    """Each component's sum of squares over that of their sum, on the observed cells. They are not orthogonal."""
+    parts = (row_products(fit.factors) * fit.weights)[np.isfinite(layout.tensor).ravel()]
+    return np.square(parts).sum(axis=0) / np.square(parts.sum(axis=1)).sum()
 
 
 def _residual_sd(residuals: np.ndarray, fit: Decomposition) -> np.ndarray:

@@ -207,6 +207,14 @@ def test_every_tensor_is_made_on_the_device_asked_for():
         assert model.fit(known(0.05, np.s_[0, 0, 0])[1], device="cpu").diagnostics["explained"] > 0.9
 
 
+def test_a_share_is_a_components_variation_over_the_fits():
+    fitted = CPD(rank=2, restarts=0).fit(known(0.05)[1])
+    forecast, found = fitted.forecast(0), fitted.parameters
+    expected = found["scale"] ** 2 / ((forecast.log_rate - found["grand_mean"]) ** 2).sum()
+    np.testing.assert_allclose(found["share"], expected)
+    assert f"add up to {float(expected.sum()):.0%}" in fitted.model.report_sections(fitted, forecast)[0].text
+
+
 def test_the_chart_shows_the_fitted_factors():
     fitted = CPD(rank=2).fit(known(0.05)[1])
     panels = factor_chart(fitted).axes

@@ -14,7 +14,12 @@ task:
     - {name: lee_carter, age_weights: equal, label: lee_carter}
     - {name: lee_carter, rank: 17, age_weights: equal, label: general_lee_carter}
     - mlr
-    - {name: product_ratio, age_weights: equal, label: product_ratio}
+    - name: product_ratio
+      smooth: true
+      extrapolation: auto_arima
+      ratio_extrapolation: arfima
+      age_weights: equal
+      label: product_ratio
   origins: [2013]
   score: tensor_norm
 data:

@@ -17,6 +17,7 @@ from mortgp.models.tensor.layout import MIN_YEARS, Layout
 from mortgp.models.tensor.projection import Extrapolation, continued, factor_paths, predict, unsmoothing
 from mortgp.tensor import Decomposition
 from mortgp.tensor.decomposition import row_products
+from mortgp.tensor.least_squares import RIDGE
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.years import Drifts
 
@@ -34,6 +35,7 @@ class TensorModel(Drifts):
     explained: float = Field(0.95, gt=0, lt=1)
     extrapolation: Extrapolation = "random_walk"
     restarts: NonNegativeInt = 2
+    ridge: float = Field(RIDGE, ge=0, allow_inf_nan=False)
 
     def _refined(
         self, layout: Layout, pilot: Decomposition, changes: Sequence[Mapping[str, Any]]
@@ -56,9 +58,16 @@ class TensorModel(Drifts):
         found = fitted.diagnostics
         text = (
             "A log rate is the grand mean plus, for each component, its scale times one value from each panel of its "
-            f"row. Rank {found['rank']} explains {found['explained']:.2%} of the variation. Components overlap and can "
-            "partly cancel, so a low rank is the easier to interpret. All are in parameters.csv."
+            f"row. Rank {found['rank']} explains {found['explained']:.2%} of the variation. All "
+            "components are in parameters.csv."
         )
+        if "share" in fitted.parameters:  # a stored fit may lack it
+            share = fitted.parameters["share"].to_numpy()
+            text += (
+                f" Each one's own variation, as a share of the fit's, is {', '.join(f'{x:.1%}' for x in share)}. "
+                f"These add up to {share.sum():.0%}; more than 100% means that components cancel, which a "
+                "larger ridge holds back."
+            )
         return [Section("Factors", text, "factor_chart")]
 
     def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
@@ -75,6 +84,7 @@ class TensorModel(Drifts):
             {
                 "grand_mean": layout.mean,
                 "scale": ("factor", layout.sd * fit.weights),
+                "share": ("factor", _shares(layout, fit)),
                 **{
                     f"{name}_factor": (("factor", mode), x.T)
                     for name, mode, x in zip(layout.levels, modes, fit.factors, strict=False)
@@ -158,7 +168,7 @@ class TensorModel(Drifts):
 
     def _pilots(self, layout: Layout) -> list[Decomposition]:
         """Their starts do not depend on the run's seed, so the same data always give the same forecast."""
-        at = partial(layout.pilots, restarts=self.restarts)
+        at = partial(layout.pilots, restarts=self.restarts, ridge=self.ridge)
         if self.rank is None:
             return at(min(USUAL_RANK, max(1, layout.max_rank // 2)))
         if self.rank != "explained":
@@ -194,6 +204,12 @@ def _on_all_years(layout: Layout, factors: np.ndarray, usable: np.ndarray) -> np
     years = np.full((*factors.shape[:-1], len(layout.grid.years)), np.nan)
     years[..., layout.span] = np.where(usable, factors, np.nan)
     return years
+
+
+def _shares(layout: Layout, fit: Decomposition) -> np.ndarray:
+    """Each component's sum of squares over that of their sum, on the observed cells. They are not orthogonal."""
+    parts = (row_products(fit.factors) * fit.weights)[np.isfinite(layout.tensor).ravel()]
+    return np.square(parts).sum(axis=0) / np.square(parts.sum(axis=1)).sum()
 
 
 def _residual_sd(residuals: np.ndarray, fit: Decomposition) -> np.ndarray:

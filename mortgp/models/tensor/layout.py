@@ -44,11 +44,11 @@ class Layout:
         sizes = (*self.tensor.shape[:-1], len(years))
         self.max_rank = math.prod(sizes) // max(sizes)  # which reproduces any tensor of this shape
 
-    def pilots(self, rank: int, restarts: int) -> list[Decomposition]:
+    def pilots(self, rank: int, restarts: int, ridge: float) -> list[Decomposition]:
         """The CPD and then its rivals. A year without data gets interpolated factors."""
         years = np.arange(self.tensor.shape[-1])
         used = years[np.isfinite(self.tensor).reshape(-1, len(years)).any(axis=0)]
-        best = cpd(self.placed[..., used.tolist()], rank, restarts=restarts)
+        best = cpd(self.placed[..., used.tolist()], rank, restarts=restarts, ridge=ridge)
         found = [in_numpy(x) for x in (best, *best.rivals)]
         for fit in found:
             year = np.stack([np.interp(years, used, x) for x in fit.factors[-1].T], axis=1)

@@ -39,17 +39,26 @@ class Tally:
     def add(self, values: dict[str, list[Any]]) -> None:
         """Score every combination of these values."""
         scores, columns = np.full((_size(values), len(self._folds)), np.nan), range(len(self._folds))
-        running, dropped = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=bool)
-        *heats, final = [[x] for x in _spread_out(columns)] if self._keep < 1 else [list(columns)]
-        for heat in heats:
+        running, left_at = np.ones(len(scores), dtype=bool), np.zeros(len(scores), dtype=int)
+        heats = [[x] for x in _spread_out(columns)] if self._keep < 1 else [list(columns)]
+        for done, heat in enumerate(heats, 1):
             self._fill(scores, values, running, heat)
             mean = _means(np.where(running[:, None], scores, np.nan))
-            if np.isfinite(mean).any():
+            if done < len(heats) and np.isfinite(mean).any():
                 running = _leaders(mean, math.ceil(self._keep * running.sum()))
-                dropped |= np.isfinite(mean) & ~running
-        self._fill(scores, values, running, final)
+                left_at[np.isfinite(mean) & ~running] = done
+        if left_at.any() and not np.isfinite(scores).all(axis=1).any():
+            log.warning(
+                "No leading candidate finished every fold, so those that were dropped are scored after all."
+            )
+            for done, heat in enumerate(heats):
+                self._fill(scores, values, (left_at > 0) & (left_at <= done), heat)
+            left_at[:] = 0
         self._grids.append(values)
-        self._scores, self._dropped = np.concatenate([self._scores, scores]), np.r_[self._dropped, dropped]
+        self._scores, self._dropped = (
+            np.concatenate([self._scores, scores]),
+            np.r_[self._dropped, left_at > 0],
+        )
 
     def _fill(
         self, scores: np.ndarray, values: dict[str, list[Any]], running: np.ndarray, columns: list[int]

@@ -61,7 +61,7 @@ def headlines(
 
 def best_candidates(found: Selection) -> tuple[str, pd.DataFrame]:
     """A caption, and the top of a search."""
-    table = found.candidates.head(SHOWN_CANDIDATES)
+    table = found.candidates.dropna(subset=found.score).head(SHOWN_CANDIDATES)
     scores = _written(table[found.score], ".1f" if found.score == "bic" else ".5g")
     shown = table[list(found.options)].astype(str).assign(**{found.score: scores})
     return f"The best {len(table)} of {len(found.candidates):,} candidates", shown
@@ -95,7 +95,8 @@ def rank_tables(found: Selection) -> list[tuple[str, pd.DataFrame]]:
         caption = (
             f"Least mean {found.score} by rank and {','.join(across)}{f', with {method}' if method else ''}"
         )
-        tables.append((f"{caption} (* won)", table.rename_axis(columns=None).reset_index()))
+        marks = "* won" + ("; - failed or was dropped" if part[found.score].isna().any() else "")
+        tables.append((f"{caption} ({marks})", table.rename_axis(columns=None).reset_index()))
     return tables
 
 

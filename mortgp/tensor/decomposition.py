@@ -18,12 +18,17 @@ class Decomposition(CPTensor):
         factors: (levels, rank) for each mode, with unit columns. All but the last mode's have positive sums.
         converged: Whether the factors had stopped moving.
         sweeps: The steps that it took.
+        ridge: Of `cpd`, that it was fitted with.
         rivals: Of `cpd`: what its other starts reached, the closest fit first.
     """
 
-    def __init__(self, weights: Array, factors: Sequence[Array], converged: bool, sweeps: int) -> None:
-        super().__init__((weights, list(factors)))
-        self.converged, self.sweeps, self.rivals = converged, sweeps, list[Decomposition]()
+    def __init__(
+        self, weights: Array, factors: Sequence[Array], converged: bool, sweeps: int, ridge: float = 0.0
+    ) -> None:
+        # `CPTensor`'s own checks go through TensorLy's backend, which may be another than that of these arrays.
+        self.weights, self.factors = weights, list(factors)
+        self.shape, self.rank = tuple(map(len, factors)), len(weights)
+        self.converged, self.sweeps, self.ridge, self.rivals = converged, sweeps, ridge, list[Decomposition]()
 
     def to_tensor(self) -> Array:
         """The fitted tensor, whichever backend TensorLy is set to."""

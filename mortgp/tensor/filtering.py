@@ -62,4 +62,6 @@ def _filtered(signals: Tensor, gaps: Tensor, weights: Tensor, order: int, penalt
             return found
         solver.keep(left)
         signals, active = columns(signals, left), active[left]
-    raise MortgpError(f"The trend filter did not converge in {MAX_STEPS:,} steps.")
+    raise MortgpError(
+        f"The trend filter did not converge in {MAX_STEPS:,} steps. A tiny penalty fills long gaps slowly: raise it."
+    )

@@ -5,7 +5,9 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
+import xarray as xr
 from torch import Tensor
 
 from mortgp.errors import MortgpError
@@ -17,7 +19,8 @@ def as_tensor(given: Array, name: str, like: Tensor | None = None) -> Tensor:
     """On the device of `like`, or else where it is."""
     try:
         if not isinstance(given, Tensor):
-            masked: Any = np.ma.asarray(given)
+            nullable = isinstance(given, pd.DataFrame | pd.Series)
+            masked: Any = np.ma.asarray(given.to_numpy(float, na_value=np.nan) if nullable else given)
             given = torch.tensor(masked.astype(np.result_type(masked, float)).filled(np.nan), device="cpu")
     except (TypeError, ValueError) as error:
         raise MortgpError(f"{name} must be an array of numbers: {error}") from None
@@ -32,6 +35,10 @@ def observed(tensor: Array, mask: Array | None, modes: int) -> Tensor:
     if values.ndim < modes or not values.numel():
         raise MortgpError(f"The tensor needs cells, and {modes} or more modes; got {tuple(values.shape)}.")
     if mask is not None:
+        if None not in (labels := (_labels(tensor), _labels(mask))) and labels[0] != labels[1]:
+            raise MortgpError(
+                "The mask has other labels than the tensor, or another order. Align them first."
+            )
         seen = as_tensor(mask, "The mask", values)
         if seen.shape != values.shape or not ((seen == 0) | (seen == 1)).all():
             raise MortgpError(
@@ -44,6 +51,12 @@ def observed(tensor: Array, mask: Array | None, modes: int) -> Tensor:
     if values.isnan().all():
         raise MortgpError("The tensor has no observed cell.")
     return values
+
+
+def _labels(given: Array) -> list[Any] | None:
+    if isinstance(given, xr.DataArray):
+        return [(name, given[name].to_numpy().tolist()) for name in given.dims]
+    return [axis.tolist() for axis in given.axes] if isinstance(given, pd.DataFrame | pd.Series) else None
 
 
 def typical_size(values: Tensor) -> float:

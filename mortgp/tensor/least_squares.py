@@ -16,6 +16,7 @@ from mortgp.tensor.decomposition import Decomposition, canonical
 from mortgp.tensor.inputs import Array, as_tensor, like, observed, require_size, typical_size
 
 RIDGE = 1e-3
+MAX_OFFSET = 20  # standard deviations, between the cells' mean and zero
 FIRST_SWEEPS, MAX_STEPS, TOLERANCE = 50, 1000, 1e-6  # the last for an entry of a factor
 MAX_SWEEPS, ERROR_TOLERANCE = (
     10_000,
@@ -65,12 +66,24 @@ def cpd(
     for factors, converged, sweeps in sorted(fits, key=lambda x: newton.objective(values, x[0], ridge)):
         weights, factors = canonical(values.new_full((rank,), size), factors)
         found.append(
-            Decomposition(like(tensor, weights), [like(tensor, x) for x in factors], converged, sweeps)
+            Decomposition(like(tensor, weights), [like(tensor, x) for x in factors], converged, sweeps, ridge)
         )
     best, *best.rivals = found
-    if not best.converged:
-        log.warning(f"The CPD was still changing after {best.sweeps:,} sweeps. Try a lower rank.")
+    for notice in _notices(values * size, best):
+        log.warning(notice)
     return best
+
+
+def _notices(values: Tensor, fit: Decomposition) -> Iterator[str]:
+    if not fit.converged:
+        yield f"The CPD was still changing after {fit.sweeps:,} sweeps. Try a lower rank."
+    seen = values[~values.isnan()]
+    if fit.ridge and seen.mean().abs() > MAX_OFFSET * seen.std() > 0:
+        yield "The cells vary little beside their mean, so the ridge may flatten them. Subtract the mean."
+    if len(seen) < values.numel():
+        filled, low, high = as_tensor(fit.to_tensor(), "The fit", values), seen.min(), seen.max()
+        if ((filled - (low + high) / 2).abs() > 1.5 * (high - low)).any():
+            yield "Some gaps are filled far outside the observed range. Lower the rank, or raise ridge."
 
 
 def components_of(given: Any, values: Tensor, name: str, rank: int) -> tuple[Tensor, list[Tensor]]:

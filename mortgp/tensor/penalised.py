@@ -18,6 +18,10 @@ def adapt(tensor: Array, rank: int, lambdas: Mapping[int, float], **options: Any
 
     The lambdas are for the tensor divided by its root mean square. The options are those of `adapt_grid`.
     """
+    if stray := {"ridge", "restarts", "seed", "start"}.intersection(options):
+        raise MortgpError(
+            f"{min(stray)} is an option of the CPD: give pilot=cpd(tensor, rank, {min(stray)}=...)."
+        )
     (found,) = adapt_grid(tensor, rank, [lambdas], **options)
     if not found.converged:
         log.warning(f"ADAPT was still changing after {found.sweeps:,} sweeps. Raise max_sweeps or pull.")
@@ -68,8 +72,9 @@ def adapt_grid(
     used = {mode: ordered[mode] for mode in grid.any(dim=0).nonzero()[:, 0].tolist()}
     for mode in [mode for mode, order in used.items() if values.shape[mode] <= order + 1]:
         log.warning(f"Mode {mode} has too few levels for a penalty of order {used.pop(mode)}, and gets none.")
-    start = canonical(*components_of(cpd(values, rank) if pilot is None else pilot, values, "pilot", rank))
-    penalty = Penalty(used, adaptive, pull)
+    pilot = cpd(values, rank) if pilot is None else pilot
+    start = canonical(*components_of(pilot, values, "pilot", rank))
+    penalty = Penalty(used, adaptive, pull, pilot.ridge if isinstance(pilot, Decomposition) else 0.0)
     found = decompose(
         values / size, start[0] / size, [x.T for x in start[1]], penalty, grid, tolerance, max_sweeps
     )

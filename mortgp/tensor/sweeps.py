@@ -23,7 +23,6 @@ import torch
 from torch import Tensor
 
 from mortgp.tensor.admm import TrendFilter, columns, differences, lengths
-from mortgp.tensor.decomposition import full, row_products
 
 DIFFERENCE_FLOOR = 1e-8  # keeps the weight finite where the pilot has no difference
 NEGLIGIBLE = 1e-12  # a factor shorter than this share of the tensor's norm has no direction
@@ -40,6 +39,7 @@ class Penalty:
     orders: Mapping[int, int]
     adaptive: bool
     pull: float
+    ridge: float  # that the pilot was fitted with
 
 
 @dataclass
@@ -123,8 +123,9 @@ class _Batch:
         """As one problem, at the pilot."""
         self.scales, self.factors = scales[:, None].clone(), [x[..., None].clone() for x in factors]
         self._pilot, self._pull = (scales, factors), penalty.pull
-        left = (tensor - full([factors[0].T * scales, *(x.T for x in factors[1:])])).nan_to_num()
-        self._shrunk = left.flatten() @ row_products([x.T for x in factors]) * (penalty.pull > 0)
+        # Where a ridge holds a component's factors, it takes this much off its scale. One that it removed stays so.
+        ridge = penalty.ridge if penalty.pull else 0.0
+        self._shrunk = ridge * scales.clamp(min=1e-100) ** (2 / tensor.ndim - 1)
         unfolded = tensor.reshape(-1, tensor.shape[-1])
         self._data = unfolded.nan_to_num().contiguous()
         self._data_t = self._data.T.contiguous()
@@ -203,7 +204,7 @@ class _Batch:
             vectors[mode].mul_(~usable).addcmul_(b, torch.where(usable, 1 / length, 0))
             if mode < last:
                 cosines[mode], alike[mode] = (factor * vectors[mode]).sum(1), pilot[mode] @ vectors[mode]
-        self.scales[r] = ((z * vectors[last]).sum(0) - (1 - share) * self._shrunk[r]) * alive
+        self.scales[r] = _softened((z * vectors[last]).sum(0), (1 - share) * self._shrunk[r]) * alive
 
     def _last(self, vectors: list[Tensor], imputed: Tensor | None) -> Tensor:
         """The data contracted with every vector but the last."""
@@ -212,6 +213,10 @@ class _Batch:
         if imputed is not None:
             z.index_add_(0, self._missing[-1], imputed * outer[self._missing_rows])
         return z
+
+
+def _softened(values: Tensor, by: Tensor) -> Tensor:
+    return values - values.clamp(-by, by)
 
 
 def _contract(partial: Tensor, vectors: list[Tensor], mode: int) -> Tensor:

@@ -97,3 +97,15 @@ def test_hopeless_candidates_are_dropped_and_the_rest_scored_as_ever(model, capl
     assert raced.candidates.count()[["rmse_2010", "rmse_2011", "rmse_2009", "rmse"]].tolist() == [12, 6, 3, 3]
     pd.testing.assert_frame_equal(raced.candidates.head(3), whole.candidates.head(3))
     assert "9 of 12 candidates were dropped" in caplog.text and "failed" not in caplog.text
+
+
+def test_the_dropped_come_back_if_all_the_leaders_fail():
+    class Brittle(Drift):
+        def fit_group(self, data, context):
+            if data.grid.years[-1] == 2009 and self.slope < 0.05:
+                raise mg.MortgpError("too few years")
+            return super().fit_group(data, context)
+
+    options = {"score": "rmse", "horizon": 2, "origins": [2009, 2010, 2011]}
+    found = mg.select(Brittle(), {"slope": [-0.03, -0.02, -0.01, 0.1, 0.2]}, DATA, **options, keep=0.3)
+    assert found.options == {"slope": 0.1} and found.origins == options["origins"]

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly
 import torch
@@ -127,6 +128,28 @@ def test_a_vanishing_penalty_gives_the_cpd(missing):
     np.testing.assert_allclose(held.to_tensor(), cpd(tensor, 3).to_tensor(), atol=1e-7)
     free = adapt(tensor, 2, tiny, pull=0, pilot=rough, tolerance=1e-10)  # this has to find its way there
     np.testing.assert_allclose(free.to_tensor(), cpd(tensor, 2, ridge=0).to_tensor(), atol=1e-7)
+
+
+def test_a_foreign_pilot_s_scale_gives_way_to_the_data():
+    tensor = simulated()[0]
+    best = cpd(tensor, 1, ridge=0)
+    found = adapt(tensor, 1, {2: 1e-12}, pilot=(best.weights / 2, best.factors), pull=0.25)
+    np.testing.assert_allclose(found.weights, best.weights * (1 + 0.25 / 2) / 1.25, rtol=1e-6)
+
+
+def test_a_far_mean_and_wild_gaps_get_notices(caplog):
+    cpd(1000 + simulated()[0], 2, restarts=0)
+    assert "Subtract the mean" in caplog.text
+    assert cpd([[0.01, 1], [1, np.nan]], 1, ridge=0).to_tensor()[1, 1] == pytest.approx(100, rel=1e-3)
+    assert "far outside the observed range" in caplog.text
+
+
+def test_labelled_input_works_on_either_backend_and_its_mask_must_match():
+    table = pd.DataFrame([[1, 2], [3, None]], index=["a", "b"], dtype="Int64")
+    with tensorly.backend_context("pytorch"):
+        assert cpd(table, 1, mask=table.notna(), ridge=0).to_tensor()[1, 1] == pytest.approx(6)
+    with pytest.raises(MortgpError, match="other labels"):
+        cpd(table, 1, mask=table.notna().iloc[::-1])
 
 
 def test_warm_starts_end_where_single_fits_do():

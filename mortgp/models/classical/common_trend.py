@@ -48,6 +48,8 @@ class CommonTrend(WeighsAges):
     @classmethod
     def _from_table(cls, groups: Any) -> Any:
         """The table of `coherent_groups` ends in the columns of the member and its group."""
+        if isinstance(groups, list) and all(isinstance(group, list) for group in groups):
+            return [[str(x) if type(x) is int else x for x in group] for group in groups]  # such as deciles
         if not isinstance(groups, pd.DataFrame):
             return groups
         if groups.shape[1] < 2 or groups.columns[-1] != "group":

@@ -1,6 +1,7 @@
 """Model adapt: a tensor decomposition whose age and year factors are trend filtered, with adaptive weights."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from mortgp.data import MortalityData
 from mortgp.errors import MortgpError, listing, unknown
 from mortgp.evaluation.folds import Fold
-from mortgp.forecast import FitContext, Model
+from mortgp.forecast import Estimate, FitContext, Model
 from mortgp.models.tensor.base import TensorModel
 from mortgp.models.tensor.layout import MIN_YEARS, Layout, in_numpy
 from mortgp.tensor import Decomposition, adapt_grid
@@ -79,6 +80,13 @@ class ADAPT(TensorModel):
         if any(change.get(name, getattr(self, name)) is None for change in changes for name in LAMBDAS):
             return Model.point_forecasts(self, data, changes, horizon, context)  # each searches for its own
         return super().point_forecasts(data, changes, horizon, context)
+
+    def fit_group(self, data: MortalityData, context: FitContext) -> Estimate:
+        estimate = super().fit_group(data, context)
+        if not self.age_lambda or len(data.grid.ages) > self.age_order + 1:
+            return estimate
+        notice = f"age_lambda has no effect: order {self.age_order} needs {self.age_order + 2} age groups."
+        return replace(estimate, notices=(*estimate.notices, notice))
 
     def _as_first_released(self) -> Self:
         return self.with_options(pull=0.0, tolerance=1e-4, max_sweeps=200)

@@ -48,6 +48,10 @@ TABLE_6 = [
     ("age_slope", [], 0.0967, 0.0847, 0.1085),
 ]
 TABLE_6_OFFSETS = {"FRATNP": 0.1239, "SWE": -0.0060, "GBR_NP": 0.1122}  # from Denmark's intercept
+TABLE_6_MAP = (  # in the order of those two
+    *(1.514e-3, 3.371e-4, 8.007e-4, 6.849e-4, 12.1915, 9.2694, 0.0392),
+    *(0.3773, 0.2725, 0.0799, 0.1943, 0.1445, 0.1801, -10.0220, 0.0958, -0.0685, -0.0592, 0.0),
+)
 
 
 @cache
@@ -202,8 +206,18 @@ def beside_table_6(parameters: xr.Dataset) -> None:
         print(f"| `intercept` {country} less DNK | {ours:.3f} | {mean:.3f} | |")
 
 
+def table_6_map() -> None:
+    """The posterior's mode."""
+    found = fit("full_rank", old(WEST, 2012), inference="map").parameters
+    ours = {" ".join([name, *countries]): value(found[name], countries) for name, countries, *_ in TABLE_6}
+    for country in TABLE_6_OFFSETS:
+        ours[f"intercept {country} less DNK"] = value(found["intercept"], [country]) - ours["intercept DNK"]
+    show("Table 6: MAP", pd.DataFrame({"mortgp": ours, "paper": pd.Series(TABLE_6_MAP, list(ours))}), 6)
+
+
 def table_6() -> None:
-    """The Bayesian fit of four countries, by NUTS."""
+    """The Bayesian fit of four countries: its mode, and then by NUTS."""
+    table_6_map()
     fitted = mg.models.FullRank(kernel="rbf", mean="offsets", inference="nuts").fit(old(WEST, 2012))
     beside_table_6(fitted.parameters)
     print(

@@ -3,7 +3,7 @@ rank: 3 # latent surfaces shared by the series
 kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
 cohort: null # true, or a kernel on year of birth
 cohort_rank: 1
-mean: quadratic # offsets, offsets_trend or quadratic
+mean: quadratic # offsets, offsets_trend, quadratic, or your own as {_target_: ...}
 change_points: [] # none; icm takes them
 noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial

@@ -3,6 +3,7 @@ kernel: null # an ICM; or a text such as matern52(age)*walk(year)+matern12(cohor
 mean: quadratic # offsets, offsets_trend, quadratic, zero, or {_target_: ...}
 likelihood: gaussian # gaussian, counts, poisson, negative_binomial, pooled, or {_target_: ...}
 inference: auto # mle, map, laplace, or nuts, which the last three keys control
+default_priors: false # true gives parts without a prior those that nuts gives them
 tuning: auto # the layered solver's quick search; or stand_in alone, or full
 search: lbfgs # of the full search; or whitened, for a large model with priors on everything
 descent: null # true, or such as {dropout:0.1,weight_decay:0.01}: gradient steps with early stopping, for networks

@@ -4,7 +4,7 @@ dynamics: stationary # as published; or moving, which forecasts far better
 kernel: matern52 # rbf, matern52, matern32, or your own as {_target_: ...}
 cohort: null # true, or a kernel on year of birth
 cohort_rank: 1
-mean: quadratic # offsets, offsets_trend or quadratic
+mean: quadratic # offsets, offsets_trend, quadratic, or your own as {_target_: ...}
 change_points: [] # such as [{year:1996,kind:step,country:NLD}]
 noise: series # series, common or counts
 likelihood: gaussian # gaussian, poisson or negative_binomial
@@ -12,7 +12,7 @@ long_run: null # the yearly improvement that the forecast converges to, such as 
 mean_trend: null # the 2021 paper's scenarios, imposed on the past too: none, historical, or a rate
 trend_scale: null # factors on the future trend of series, such as {drugs: 0.67}
 shock_years: [] # years to leave out, such as [2020, 2021]
-inference: auto # mle, map, laplace, or nuts, which the last three keys control
+inference: auto # mle; map, with the priors of nuts; laplace; or nuts, which the last three keys control
 restarts: 2
 max_iterations: 2000
 solver: auto # auto, kronecker, latent or dense

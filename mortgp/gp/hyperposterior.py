@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,14 +34,18 @@ class FlatMean:
         self._dual = torch.linalg.solve(columns @ columns.T, columns).unflatten(1, observed.shape)
 
     def log_likelihood(self, solver: Solver, y: Tensor) -> Tensor:
-        """`log N(y | H beta^, K) - log|G / 2 pi| / 2`, differentiable once.
+        """`log N(y | H beta^, K) - log|G / 2 pi| / 2`, differentiable once."""
+        return solver.log_likelihood(y) + self.log_volume(solver)
+
+    def log_volume(self, solver: Solver) -> Tensor:
+        """The second of those terms.
 
         With `G^-1 = R R'` and `V = K^-1 H R` held fixed, `d log|G| = -tr(V' dK V)`.
         """
         root, v = self._factorise(solver)
         trace = (v * _covariance_times(solver, v)).sum()
         volume = root.diagonal().log().sum() + len(root) * LOG_TWO_PI / 2
-        return solver.log_likelihood(y) + volume + (trace - trace.detach()) / 2
+        return volume + (trace - trace.detach()) / 2
 
     def draw(self, solver: Solver, y: Tensor, rng: np.random.Generator) -> Coefficients:
         """One draw of beta."""
@@ -66,6 +71,7 @@ class _Block:
 
     start: Tensor
     constrain: Callable[[Tensor], tuple[dict[Tensor, Tensor], Tensor | float]]
+    logarithm: str | None = None  # the parameter's name, if it is the logarithm of a half-normal value
 
 
 class Hyperposterior:
@@ -80,11 +86,8 @@ class Hyperposterior:
         self._covered = _covered(process)
         covered = set(self._covered.values())
         self._blocks = [_as_it_stands(parameter) for parameter in process.free() if parameter in covered]
+        self._blocks += [block for _, block in default_blocks(process)]
         with torch.no_grad():
-            for module in process.modules():
-                for block in _default_blocks(module):
-                    if all(x.requires_grad and x not in covered for x in block.constrain(block.start)[0]):
-                        self._blocks.append(block)
             self.start = torch.cat([block.start for block in self._blocks] or [process.place])
             known = self._values(self.start)[0]
         if bare := {name: x for name, x in process.named_parameters() if x.requires_grad and x not in known}:
@@ -136,6 +139,18 @@ class Hyperposterior:
         return total
 
 
+@torch.no_grad()
+def default_blocks(process: Process) -> list[tuple[Any, _Block]]:
+    """Those of our own parts that are free and have no prior, each with its part."""
+    covered = set(_covered(process).values())
+    return [
+        (module, block)
+        for module in process.modules()
+        for block in _default_blocks(module)
+        if all(x.requires_grad and x not in covered for x in block.constrain(block.start)[0])
+    ]
+
+
 def _covered(process: Process) -> dict[str, Tensor]:
     """By the name of a prior, the parameter whose density it gives. A second prior of a parameter is a mere factor."""
     free, found = process.free(), dict[str, Tensor]()
@@ -166,15 +181,16 @@ def _as_it_stands(parameter: Tensor) -> _Block:
     return _Block(parameter.detach().flatten().clone(), lambda u: ({parameter: u.view(parameter.shape)}, 0.0))
 
 
-def _half_normal(logarithm: Tensor) -> _Block:
-    return _Block(logarithm.detach().clone(), lambda u: ({logarithm: u}, half_normal(u)[1]))
+def _half_normal(module: nn.Module, name: str) -> _Block:
+    logarithm = module.get_parameter(name)
+    return _Block(logarithm.detach().clone(), lambda u: ({logarithm: u}, half_normal(u)[1]), name)
 
 
 def _default_blocks(module: nn.Module) -> list[_Block]:
     if isinstance(module, Gaussian | Shared):
-        return [_half_normal(module.log_sd if isinstance(module, Shared) else module.log_variance)]
+        return [_half_normal(module, "log_sd" if isinstance(module, Shared) else "log_variance")]
     if isinstance(module, PlusDiagonal):
-        return [_half_normal(module.log_own_sd)]
+        return [_half_normal(module, "log_own_sd")]
     if not isinstance(module, LowRank):
         return []
     start = module.loadings()
@@ -184,7 +200,10 @@ def _default_blocks(module: nn.Module) -> list[_Block]:
         loadings, density = prior.loadings(u)
         return module.raw_values(loadings), density
 
-    return [_Block(prior.start, constrain), *([_half_normal(module.log_own_sd)] if module.diagonal else [])]
+    return [
+        _Block(prior.start, constrain),
+        *([_half_normal(module, "log_own_sd")] if module.diagonal else []),
+    ]
 
 
 @torch.no_grad()

@@ -27,6 +27,7 @@ from mortgp.gp import (
     scenarios,
     shocks,
     tuning,
+    weak_priors,
 )
 from mortgp.gp.borrowing import Borrowing
 from mortgp.gp.change_points import ChangePoints
@@ -52,6 +53,8 @@ from mortgp.gp.tuning import Plan, Tuning
 from mortgp.runtime import torch_device, torch_threads
 
 MAX_COMPONENTS = 200  # of the mixture that a sampled fit's forecast is
+# The variance at estimated hyperparameters is too small by about as much as their error adds.
+TWICE = 2**0.5
 
 
 class GP(sampling.Sampling, Converging, Model):
@@ -68,6 +71,7 @@ class GP(sampling.Sampling, Converging, Model):
             or GPyTorch's Gaussian ones.
         inference: `map` maximises the likelihood times the priors, and `mle` ignores these; `laplace` and `nuts` add
             the hyperparameters' uncertainty. `auto` is `laplace` for a law of counts, else `map`.
+        default_priors: Our own parts that have no prior take those that `nuts` gives them.
         tuning: `auto` takes a layered kernel's quick search, unless the table is tiny; `stand_in` tunes on the stand-in
             alone; `full` climbs the exact likelihood to its top.
         search: Of the full search: `whitened` takes fewer and dearer steps, and suits priors on everything.
@@ -93,6 +97,7 @@ class GP(sampling.Sampling, Converging, Model):
     mean: parts.MeanOption = "quadratic"
     likelihood: parts.LikelihoodOption = "gaussian"
     inference: Literal["auto", "mle", "map", "laplace", "nuts"] = "auto"
+    default_priors: bool = False
     search: Literal["lbfgs", "whitened"] = "lbfgs"
     tuning: Tuning = "auto"
     descent: DescentOption = None
@@ -219,7 +224,11 @@ class GP(sampling.Sampling, Converging, Model):
         held: list[torch.Tensor] = []
 
         def started(number: int) -> Process:
-            made = self._process(start.restart(number)).to(device)
+            made = self._process(start.restart(number))
+            if self._is_laplace(made) and not made.likelihood.gaussian:
+                with torch.device("cpu"):
+                    weak_priors.keep_off_boundaries(made)
+            made.to(device)
             weights = [] if networks else network_weights(made)
             for weight, first in zip(weights, held, strict=False):  # so that all searches climb one objective
                 weight.detach().copy_(first)
@@ -266,8 +275,7 @@ class GP(sampling.Sampling, Converging, Model):
                 begin, first.data, context, priors=self.inference != "mle", start=start
             )
             if self._is_laplace(process):
-                spread = principal_spread(process, priors=True).cpu().numpy()
-                estimate = replace(estimate, state={**estimate.state, SPREAD: spread})
+                estimate = _with_spread(estimate, process, principal_spread(process, priors=True))
         if plain and not plain[-1].converged:
             notices += plain[-1].notices
         return process, replace(estimate, notices=tuple(dict.fromkeys((*notices, *estimate.notices))))
@@ -284,9 +292,8 @@ class GP(sampling.Sampling, Converging, Model):
             )
         if self.inference == "nuts":
             return process, sampling.sampled(process, found.estimate(), self, f"Sampling {title}", context)
-        laplace = final and self._is_laplace(process)
-        spread, estimate = {SPREAD: found.spread().cpu().numpy()} if laplace else {}, found.estimate()
-        return process, replace(estimate, state={**estimate.state, **spread})
+        spread, estimate = found.spread() if final and self._is_laplace(process) else None, found.estimate()
+        return process, estimate if spread is None else _with_spread(estimate, process, spread)
 
     def _is_laplace(self, process: Process) -> bool:
         return self.inference == "laplace" or (self.inference == "auto" and not process.likelihood.gaussian)
@@ -314,6 +321,8 @@ class GP(sampling.Sampling, Converging, Model):
                 start=start,
                 covariates=self.covariates,
             )
+            if self.default_priors and self.inference != "nuts":
+                weak_priors.add_defaults(process)
             if self.trend_scale and not process.mean.has_year_slope(process.inputs):
                 raise MortgpError(
                     "trend_scale needs a mean with a year_slope to scale, such as mean=quadratic."
@@ -369,6 +378,11 @@ class GP(sampling.Sampling, Converging, Model):
                 "parameters but its coefficients."
             )
         return notices
+
+
+def _with_spread(estimate: Estimate, process: Process, spread: torch.Tensor) -> Estimate:
+    moves = spread.cpu().numpy() * (1 if process.likelihood.gaussian else TWICE)
+    return replace(estimate, state={**estimate.state, SPREAD: moves})
 
 
 def _with_shocks(restart: Process, first: Process) -> Process:

@@ -1,6 +1,6 @@
 """The options of `GP` that take a torch module: the kernel, the mean and the likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any
 
 from gpytorch.kernels import Kernel
@@ -41,7 +41,7 @@ def likelihood_of(option: Plugin | str) -> likelihoods.Likelihood:
     return made if isinstance(made, likelihoods.Likelihood) else Stock(made)
 
 
-def _module(value: Any, names: Mapping[str, Any]) -> Plugin | str:
+def _module(value: Any, names: Collection[str]) -> Plugin | str:
     if isinstance(value, Plugin) or (isinstance(value, str) and value in names):
         return value
     if not isinstance(value, nn.Module | Mapping):
@@ -72,8 +72,8 @@ def _kernel(value: Any) -> Plugin | str | None:
     )
 
 
-def _mean(value: Any) -> Plugin | str:
-    option = _module(value, NAMED)
+def mean_option(value: Any, names: Collection[str]) -> Plugin | str:
+    option = _module(value, names)
     if isinstance(known := mean_of(option).known, Kernel | likelihoods.Likelihood | StockLikelihood):
         raise ValueError(f"it is a {'kernel' if isinstance(known, Kernel) else 'likelihood'}, not a mean")
     return option
@@ -85,5 +85,5 @@ def _likelihood(value: Any) -> Plugin | str:
 
 
 KernelOption = Annotated[Any, PlainValidator(_kernel), PlainSerializer(recorded)]
-MeanOption = Annotated[Any, PlainValidator(_mean), PlainSerializer(recorded)]
+MeanOption = Annotated[Any, PlainValidator(lambda x: mean_option(x, NAMED)), PlainSerializer(recorded)]
 LikelihoodOption = Annotated[Any, PlainValidator(_likelihood), PlainSerializer(recorded)]

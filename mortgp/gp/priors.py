@@ -18,6 +18,7 @@ from torch.distributions import Uniform
 from mortgp.errors import MortgpError
 
 SCALE = 0.5  # of loadings, standard deviations and noise variances
+LOG_VARIANCE, LOG_THETA = -3.0, -1.0  # the centres of a full-rank kernel's priors
 
 
 def add_prior(module: Module, name: str, prior: Prior | None, value: Callable[[Any], Tensor]) -> None:
@@ -85,7 +86,7 @@ class FullRankPrior:
 
     def loadings(self, u: Tensor) -> tuple[Tensor, Tensor]:
         log_variance, rate = u[0], u[1:].exp()
-        density = -0.5 * (log_variance + 3).square()
+        density = -0.5 * (log_variance - LOG_VARIANCE).square()
         # What the columns so far explain, among the series still to come.
         explained = u.new_zeros(self.series, self.series)
         columns: list[Tensor] = []
@@ -104,7 +105,7 @@ class FullRankPrior:
         if correlations:
             theta = -torch.cat(correlations).log()
             log_theta = theta.log()
-            of_correlations = theta - log_theta - 0.5 * (log_theta + 1).square()
+            of_correlations = theta - log_theta - 0.5 * (log_theta - LOG_THETA).square()
             density = density + (of_correlations + torch.cat(widths).log() + u[1:] - rate).sum()
         return (log_variance / 2).exp() * torch.stack(columns, dim=1), density
 

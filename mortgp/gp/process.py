@@ -56,6 +56,7 @@ class Process(Module):
     """
 
     place: Tensor
+    restricted = False  # whether a search integrates the mean's coefficients out, in place of taking the best
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ def require_sound(process: Process) -> None:
 
 def _undetermined(process: Process) -> list[str]:
     """Of each term that is zero wherever there are data, and has free parameters that nothing else holds."""
-    zero = [(x, next((y for y in x.factors if _is_zero(y, process)), None)) for x in process.products]
+    zero = [(x, next((y for y in x.factors if is_zero(y, process)), None)) for x in process.products]
     if not any(cause for _, cause in zero):
         return []
     held = {x for term, cause in zero if not cause for y in term.factors for x in y.kernel.parameters()}
@@ -53,7 +53,7 @@ def _undetermined(process: Process) -> list[str]:
     return notices
 
 
-def _is_zero(factor: Factor, process: Process) -> bool:
+def is_zero(factor: Factor, process: Process) -> bool:
     if factor.axes in (SCALE, SERIES):
         return False
     others = tuple(number for number, axis in enumerate(ROW) if axis not in factor.axes)

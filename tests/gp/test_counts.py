@@ -4,6 +4,8 @@ import torch
 from scipy import optimize, stats
 
 import mortgp as mg
+from mortgp.gp import weak_priors
+from mortgp.gp.linearised import principal_spread
 from mortgp.gp.solvers.dense import dense_matrix
 from tests.gp.simulated import grid_of, surfaces, trend
 
@@ -92,6 +94,50 @@ def test_intervals_cover_on_sparse_counts():
         assert not any("Zero rule" in notice for notice in fitted.notices)
     assert np.mean(zeros) > 0.2
     assert 0.9 < np.mean(covered) < 0.99 and abs(np.mean(bias)) < 0.04
+
+
+def test_a_field_that_the_likelihood_loses_stays_in_the_bands():
+    data, truth = counts(grid_of(10, 12, country=4), 60.0, 22)
+    cover = {}
+    for inference in ("mle", "auto"):
+        forecast = mg.models.ICM(likelihood="poisson", inference=inference, **RBF).fit(data).forecast(0)
+        cover[inference] = (abs(forecast.log_rate - truth) < 1.96 * forecast.log_rate_sd).mean()
+    assert cover["mle"] < 0.75 and cover["auto"] > 0.85
+
+
+def test_a_count_fit_is_the_mode_of_the_restricted_likelihood_and_its_spread_counts_twice():
+    data, _ = counts(grid_of(5, 6, country=2), 300.0, 0)
+    kernel = mg.gp.kernels.ICMKernel(1, "rbf", "rbf")
+    fitted = mg.models.GP(kernel=kernel, mean="offsets_trend", likelihood="poisson", restarts=0).fit(data)
+    deaths, (series, age, year) = data.deaths.to_numpy().ravel(), np.indices(data.grid.shape).reshape(3, -1)
+    design = np.c_[np.eye(2)[series], age, year]
+
+    def loss(u):
+        loadings, scales, f = u[:2], np.exp(u[2:]), np.log((deaths + 0.5) / 300)
+        distance = sum(np.subtract.outer(x, x) ** 2 / s**2 for x, s in zip((age, year), scales, strict=True))
+        k = np.outer(loadings[series], loadings[series]) * np.exp(-distance / 2)
+        k += 1e4 * design @ design.T  # as good as flat
+        for _ in range(8):
+            mean = 300 * np.exp(f)
+            alpha = np.linalg.solve(k + np.diag(1 / mean), z := f + deaths / mean - 1)
+            f = z - alpha / mean
+        value = stats.poisson.logpmf(deaths, mean).sum() - alpha @ f / 2
+        value -= np.linalg.slogdet(np.eye(len(f)) + k * mean)[1] / 2
+        value += stats.lognorm(1, scale=np.e * np.array([age.std(), year.std()])).logpdf(scales).sum()
+        return -value - stats.gamma(2).logpdf(np.sqrt(np.mean(loadings**2)))
+
+    found = fitted.parameters
+    u = np.r_[found.loading[:, 0], np.log([found.age_lengthscale, found.year_lengthscale])]
+    assert abs(np.array([loss(u + x) - loss(u - x) for x in 1e-3 * np.eye(4)]) / 2e-3).max() < 0.05
+    weak_priors.keep_off_boundaries(process := fitted.module)
+    once, stored = principal_spread(process, priors=True).numpy(), fitted.estimates[0].state["spread"]
+    np.testing.assert_allclose(stored.T @ stored, 2 * once.T @ once, atol=1e-4)
+
+
+def test_a_mean_too_large_to_integrate_out_gets_a_notice(monkeypatch):
+    monkeypatch.setattr(weak_priors, "VALUES_AT_ONCE", 10)
+    fitted = mg.models.ICM(likelihood="poisson", **RBF).fit(counts(grid_of(4, 5, country=2), 150.0, 0)[0])
+    assert any("too many coefficients" in notice for notice in fitted.notices)
 
 
 def test_overdispersion_is_recovered():

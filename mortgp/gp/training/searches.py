@@ -6,6 +6,8 @@ import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from mortgp.gp import curvature
+from mortgp.gp.hyperposterior import FlatMean
+from mortgp.gp.likelihoods.base import Conditioned
 from mortgp.gp.linearised import principal_spread, spread_of
 from mortgp.gp.process import Process
 from mortgp.gp.stand_in import StandIn
@@ -43,6 +45,7 @@ class LBFGS(Search):
         )  # the least loss so far, and the likelihood there
         self.converged, self.iterations, self.evaluations = False, 0, 0
         self._free, self._priors = process.free(), priors and any(True for _ in process.named_priors())
+        self._mean = FlatMean(process.basis, process.observations().observed) if process.restricted else None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.LBFGS(
@@ -75,8 +78,10 @@ class LBFGS(Search):
         for parameter in self._free:
             parameter.grad = None
         try:
-            likelihood = (self.stand_in or self.process).log_likelihood()
+            likelihood = (fit := self.stand_in or self.process.conditioned()).log_likelihood()
             loss = -likelihood - self.process.log_prior() if self._priors else -likelihood
+            if self._mean and isinstance(fit, Conditioned):
+                loss = loss - self._mean.log_volume(fit.solver)
         except torch.linalg.LinAlgError:
             loss = None
         if loss is None or not math.isfinite(value := loss.item()):

@@ -28,9 +28,9 @@ class FullRank(Sampling, Dynamics, PaperModel):
 
     def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
         """The paper's: `lengthscale / unit ~ InvGamma(9, 12)`."""
-        kernel.register_prior(
-            "sampling_prior", GammaPrior(unit.new_tensor(9), 12 * unit), _inverse_lengthscale
-        )
+        # A mode is of the lengthscale's own density, which is that of its inverse times the inverse squared.
+        shape = unit.new_tensor(9 + (2 if self.inference == "map" else 0))
+        kernel.register_prior("sampling_prior", GammaPrior(shape, 12 * unit), _inverse_lengthscale)
 
 
 def _inverse_lengthscale(kernel: Kernel) -> torch.Tensor:

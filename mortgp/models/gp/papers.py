@@ -4,20 +4,18 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.priors import LogNormalPrior
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PlainSerializer, PlainValidator, PositiveInt, model_validator
 
 from mortgp.data import Grid, MortalityData
 from mortgp.errors import MortgpError, log
 from mortgp.forecast import Estimate, FitContext, FittedModel, Forecast, Section
 from mortgp.forecast.long_run import Converging, Course, Rate
-from mortgp.forecast.plugins import Plugin
-from mortgp.gp import GP, Recipe, kernels, likelihoods, means, sampling, scenarios
+from mortgp.forecast.plugins import Plugin, recorded
+from mortgp.gp import GP, Recipe, kernels, likelihoods, means, parts, sampling, scenarios, weak_priors
 from mortgp.gp.change_points import ChangePoints
 from mortgp.gp.choice import SolverName
 from mortgp.models.gp import dynamics, ranks
@@ -31,6 +29,9 @@ from mortgp.models.gp.kernel_options import (
 )
 
 SHORT_MEMORY = 3.0  # years
+MeanSpec = Annotated[
+    Any, PlainValidator(lambda x: parts.mean_option(x, get_args(means.MeanName))), PlainSerializer(recorded)
+]
 
 
 class PaperModel(Converging, Recipe):
@@ -43,20 +44,22 @@ class PaperModel(Converging, Recipe):
         cohort: Adds birth-cohort effects, with this kernel on `year - age`; True means `matern52`.
         cohort_rank: How many cohort effects the series share.
         mean: `offsets` has an intercept a series and a common age slope; `offsets_trend` adds a common
-            year slope; `quadratic` gives each series its own intercept, age, age squared and year.
+            year slope; `quadratic` gives each series its own intercept, age, age squared and year. Or your own,
+            as in `GP`, which sees years, not decades.
         noise: One variance for each `series`; one `common` to all; or, under `counts`, a dispersion for each
             series over the cell's deaths.
         likelihood: `gaussian` log rates, or `poisson` or `negative_binomial` deaths, by Laplace's approximation.
         long_run: The yearly improvement to which the forecast converges: `none`, `historical`, or a rate such as 0.01.
         mean_trend: The scenarios of Huynh and Ludkovski (2021): the same choices, as the mean's slope in all years.
         trend_scale: Factors on the future trend of named series, such as `{"drugs": 2 / 3}`.
-        inference: As in `GP`, and likewise `change_points`, `restarts`, `max_iterations` and `solver`.
+        inference: As in `GP`, but `map` adds the priors that `nuts` takes.
+        change_points: As in `GP`, and likewise `restarts`, `max_iterations` and `solver`.
     """
 
     kernel: KernelSpec = USUAL_KERNEL
     cohort: CohortSpec = None
     cohort_rank: PositiveInt = 1
-    mean: means.MeanName = "quadratic"
+    mean: MeanSpec = "quadratic"
     noise: Literal["series", "common", "counts"] = "series"
     likelihood: Literal["gaussian", "poisson", "negative_binomial"] = "gaussian"
     mean_trend: Rate | None = None
@@ -77,6 +80,11 @@ class PaperModel(Converging, Recipe):
         ):
             raise ValueError(
                 f"likelihood={self.likelihood} has its own noise, and does not take noise={self.noise}"
+            )
+        if self._own_mean and self.mean_trend is not None:
+            raise ValueError(
+                "mean_trend sets the slope of a named mean; drop it, and give yours one, as in "
+                "Polynomial(year_slope=-0.01)"
             )
         flat = self.long_run is None and self._fixed_slope in (None, 0) and not self._fits_trend
         if self._moving:
@@ -112,8 +120,9 @@ class PaperModel(Converging, Recipe):
             kernel += kernels.Term(
                 kernels.LowRank(self.cohort_rank), cohort=on_axis(self.cohort), name="cohort"
             )
-        if self.inference == "nuts":
-            self._add_priors(kernel, data)
+        if self.inference in ("map", "nuts"):
+            for part, unit in weak_priors.lengthscales(kernel, data.grid):
+                self.lengthscale_prior(part, unit)
         passed = (
             "trend_scale",
             "change_points",
@@ -127,13 +136,12 @@ class PaperModel(Converging, Recipe):
         options = {name: value for name, value in self if name in passed}
         if self._moving:
             options["restarts"] = 0
+        options["default_priors"] = self.inference == "map"
         return GP(kernel=kernel, mean=self._mean(), likelihood=self._likelihood(), **options)
 
     def lengthscale_prior(self, kernel: Kernel, unit: torch.Tensor) -> None:
-        """Register the prior that NUTS takes: `log(lengthscale / unit) ~ N(1, 1)`."""
-        kernel.register_prior(
-            "sampling_prior", LogNormalPrior(1 + unit.log(), torch.ones_like(unit)), "lengthscale"
-        )
+        """Register the prior that `map` and `nuts` take: `log(lengthscale / unit) ~ N(1, 1)`."""
+        kernel.register_prior("sampling_prior", weak_priors.lengthscale_prior(unit), "lengthscale")
 
     def higher_ranks(self, data: MortalityData, rank: Any) -> list[Any]:
         """For `rank=bic`, the ranks one step above `rank`; above None, the lowest."""
@@ -172,7 +180,8 @@ class PaperModel(Converging, Recipe):
     def idle_options(self) -> Mapping[str, str]:
         idle = sampling.idle_options(self.inference)
         if self._moving:
-            idle["mean"] = "with dynamics=moving, whose mean is a free age profile and one year slope"
+            if not self._own_mean:
+                idle["mean"] = "with dynamics=moving, whose mean is a free age profile and one year slope"
             if self.restarts:
                 idle["restarts"] = "with dynamics=moving, which searches once, from the best guess"
             if self.mean_trend == "historical":
@@ -186,7 +195,7 @@ class PaperModel(Converging, Recipe):
     def check_data(self, data: MortalityData) -> None:
         super().check_data(data)
         scenarios.require_known(data.grid, self.trend_scale or {})
-        if self._moving and self.likelihood != "gaussian":
+        if self._moving and not self._own_mean and self.likelihood != "gaussian":
             dynamics.require_deaths(data, self.likelihood)
         if self.cohort is None:
             return
@@ -215,6 +224,10 @@ class PaperModel(Converging, Recipe):
     @property
     def _moving(self) -> bool:
         return getattr(self, "dynamics", None) == "moving"
+
+    @property
+    def _own_mean(self) -> bool:
+        return isinstance(self.mean, Plugin)
 
     @property
     def _diagonal(self) -> Literal[False, "pooled"]:
@@ -255,7 +268,9 @@ class PaperModel(Converging, Recipe):
             return dynamics.moving_surface(option, settles=self._fixed_slope is not None)
         return surface(option)
 
-    def _mean(self) -> means.Polynomial:
+    def _mean(self) -> means.Polynomial | Plugin:
+        if self._own_mean:
+            return self.mean
         if self._moving:
             # An average of the data's slopes would count a named change as trend; a fitted slope does not.
             averaged = self._fixed_slope is None and not self.change_points
@@ -272,14 +287,6 @@ class PaperModel(Converging, Recipe):
         if self.noise == "counts":
             return likelihoods.CountNoise()
         return (likelihoods.AgeNoise if self._moving else likelihoods.Gaussian)(self.noise == "common")
-
-    def _add_priors(self, kernel: Kernel, data: MortalityData) -> None:
-        """To the named kernels, in standard deviations of their inputs. A lone age has none, and no use for one."""
-        age, year = data.grid.ages.centres.std(), np.std(data.grid.years)
-        for term in [part for part in kernel.modules() if isinstance(part, kernels.Term)]:
-            for part, unit in ((term.age, age), (term.year, year), (term.cohort, np.hypot(age, year))):
-                if getattr(part, "has_lengthscale", False):
-                    self.lengthscale_prior(part, torch.tensor(unit or 10.0, dtype=torch.float64))
 
     def _forgetful(self, estimate: Estimate) -> list[str]:
         """Without a fitted trend in the mean, the kernel alone carries the last years' level forward."""

@@ -38,11 +38,13 @@ class Chains:
         worst = max(each, key=lambda name: each[name]["r_hat"])
         r_hat = each[worst]["r_hat"]
         bulk, tail = (min(found[kind] for found in each.values()) for kind in ("ess_bulk", "ess_tail"))
+        slowest = min(each, key=lambda name: min(each[name]["ess_bulk"], each[name]["ess_tail"]))
+        size = min(bulk, tail)
         total = self.draws.shape[0] * self.draws.shape[1]
         divergent = f"{self.divergences:,} of {total:,} transitions diverged"
         checks = {
             f"R-hat is {r_hat:.3f} for {worst}, above {MAX_R_HAT}": r_hat > MAX_R_HAT,
-            f"the effective sample size is {min(bulk, tail):.0f}, below {MIN_ESS}": min(bulk, tail) < MIN_ESS,
+            f"the effective sample size is {size:.0f} for {slowest}, below {MIN_ESS}": size < MIN_ESS,
             divergent: self.divergences > MAX_DIVERGENT_SHARE * total,
         }
         faults = [fault for fault, failed in checks.items() if failed]

@@ -30,7 +30,7 @@ Potential = Callable[[Tensor], Tensor]
 
 TARGET_ACCEPTANCE = 0.8
 NORMAL_ACCEPTANCE = 0.65  # the most efficient for a standard normal
-NORMAL_LENGTH = 2.75  # of a trajectory, at least; a standard normal turns back at pi
+NORMAL_WARMUP_DEPTH = 5
 MAX_TREE_DEPTH = 8
 MIN_CURVATURE = 0.1  # caps a flat direction's first scale at about 3; warm-up corrects it
 WORTH_WORKERS = 12.0  # seconds of sampling, below which starting processes costs more than it saves
@@ -75,8 +75,7 @@ def sample(
     Args:
         hessian: Of the potential at the mode; by default, central differences of its gradient.
         near_normal: Say so if the posterior is close to the normal that the Hessian describes. Warm-up then tunes the
-            step size alone, and a trajectory ends at about half a period. Pyro's U-turn test can miss a trajectory
-            that has come full circle, and at some step sizes then takes a hundred steps where seven would do.
+            step size alone, and after it a trajectory ends at half a period.
         workers: Processes to run chains in; by default one a core, if the run is long enough to gain. The draws
             do not depend on it. On a GPU, or inside a worker process, chains always run in sequence.
     """
@@ -129,7 +128,7 @@ class _Run:
             potential_fn=energy,
             adapt_mass_matrix=not self.near_normal,
             target_accept_prob=NORMAL_ACCEPTANCE if self.near_normal else TARGET_ACCEPTANCE,
-            max_tree_depth=MAX_TREE_DEPTH,
+            max_tree_depth=NORMAL_WARMUP_DEPTH if self.near_normal else MAX_TREE_DEPTH,
         )
         kept = []
         with torch_threads(1), torch.random.fork_rng([]), torch.enable_grad(), pyro.validation_enabled(False):
@@ -141,9 +140,8 @@ class _Run:
             kernel.initial_params = point
             kernel.setup(self.warmup)
             for iteration in range(self.warmup + self.samples):
-                if self.near_normal:
-                    depth = math.ceil(math.log2(NORMAL_LENGTH / kernel.step_size + 1))
-                    kernel._max_tree_depth = min(max(depth, 2), MAX_TREE_DEPTH)
+                if self.near_normal and iteration == self.warmup:
+                    kernel = _half_period(kernel, point)
                 before = gradients
                 point = kernel.sample(point)
                 done[0] = iteration + 1
@@ -152,6 +150,26 @@ class _Run:
                     deepest += gradients - before >= 2**MAX_TREE_DEPTH - 1
         draws = self.mode + torch.stack(kept).to(self.mode.device) @ self.scale.T
         return draws.cpu().numpy(), len(kernel.diagnostics()["divergences"]), gradients, deepest
+
+
+def _half_period(tuned: NUTS, point: dict[str, Tensor]) -> NUTS:
+    """A kernel that goes on from `point`, with steps no longer than `tuned`'s and trees that span half a period.
+
+    A standard normal turns back at pi. Pyro's U-turn test can miss a trajectory that has come full circle, and then
+    takes a hundred steps where seven would do. A draw lies on average half a tree from the last, and a quarter period
+    is where both a coordinate and its square forget their past.
+    """
+    depth = min(max(math.ceil(math.log2(math.pi / tuned.step_size)), 2), MAX_TREE_DEPTH)
+    kernel = NUTS(
+        potential_fn=tuned.potential_fn,
+        step_size=min(tuned.step_size, math.pi / 2**depth),
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=depth,
+    )
+    kernel.initial_params = point
+    kernel.setup(0)
+    return kernel
 
 
 def _guarded(potential: Potential, x: Tensor) -> Tensor | None:

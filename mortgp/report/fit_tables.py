@@ -44,6 +44,21 @@ def describe_sampler(fitted: FittedModel) -> str | None:
     )
 
 
+def sampler_table(fitted: FittedModel) -> pd.DataFrame | None:
+    """Each parameter's R-hat and effective sample sizes, the largest R-hat first; None if nothing was sampled."""
+    rows = [
+        ({"group": group} if group else {})
+        | {"parameter": name, "R-hat": x["r_hat"], "bulk ESS": x["ess_bulk"], "tail ESS": x["ess_tail"]}
+        for group, found in _by_group(fitted).items()
+        for name, x in found.get("by_parameter", {}).items()
+    ]
+    if not rows:
+        return None
+    table = pd.DataFrame(rows).sort_values("R-hat", ascending=False)
+    forms = {"R-hat": "{:.3f}", "bulk ESS": "{:,.0f}", "tail ESS": "{:,.0f}"}
+    return table.assign(**{name: table[name].map(form.format) for name, form in forms.items()})
+
+
 def _by_group(fitted: FittedModel) -> Mapping[str, Mapping[str, Any]]:
     return fitted.diagnostics["groups"] if len(fitted.estimates) > 1 else {"": fitted.diagnostics}
 

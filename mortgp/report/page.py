@@ -75,6 +75,7 @@ def forecast_page(
         data_line=summary.describe_data(data),
         fit_line=summary.describe_fit(fitted),
         sampler_line=fit_tables.describe_sampler(fitted),
+        sampled=fit_tables.sampler_table(fitted),
         direction=direction(forecast),
         rates=summary.headline(forecast),
         sums={

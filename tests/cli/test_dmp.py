@@ -24,6 +24,17 @@ def test_the_run_folder(command):
     assert "Posterior-predictive checks" in Path("run/report.html").read_text()
 
 
+def test_the_report_gives_every_parameters_r_hat(command):
+    result = command(*SMALL, "model.chains=2", "model.warmup=10", "model.samples=10", "draws=20", "out=run")
+    assert result.status == 0, result.err
+    each = json.loads(Path("run/fit.json").read_text())["diagnostics"]["by_parameter"]
+    assert {"phi", "delta", "pi", "varphi", "zeta", "lambda"} <= set(each)
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    for name, found in each.items():
+        assert f"<td>{name}</td><td>{found['r_hat']:.3f}</td>" in page
+    assert f"largest R-hat {max(found['r_hat'] for found in each.values()):.3f}" in result.out
+
+
 def test_a_bad_exposure_file_is_refused_before_the_fit(command):
     Path("future.csv").write_text("age,year\n50,2017\n")
     for path, message in (("future.csv", "the columns"), ("absent.csv", "There is no file")):

@@ -1,6 +1,8 @@
 """The sampler on targets whose answers are known, and the verdict on chains whose faults are known."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +103,11 @@ def test_poor_chains_fail_loudly(draws, divergences, fault):
     json.dumps(verdict.diagnostics, allow_nan=False)
 
 
+def test_the_notice_names_the_parameter_with_too_few_effective_draws():
+    quantities = {"quick": independent(), "slow": independent()[:, :50].repeat(10, axis=1)}
+    assert "for slow, below 400" in Chains(independent(), 0, 0).verdict(quantities).notices[0]
+
+
 def test_trees_at_the_greatest_depth_are_counted(monkeypatch):
     monkeypatch.setattr(nuts, "MAX_TREE_DEPTH", 2)
     misleading = torch.diag(torch.tensor([1.0, 1e6], dtype=torch.float64))
@@ -118,3 +125,14 @@ def test_a_near_normal_target_takes_short_trajectories():
     )
     assert chains.gradients < 14 * 2 * 90 and not chains.max_depth_hits
     assert abs(chains.draws.mean()) < 0.03 and chains.draws.var() == pytest.approx(1, abs=0.05)
+    # Draws that swing from side to side keep their size, which raises R-hat among hundreds of parameters.
+    for x, limit in ((chains.draws, 0.3), (chains.draws**2, 0.45)):
+        assert abs(np.corrcoef(x[:, 1:].ravel(), x[:, :-1].ravel())[0, 1]) < limit
+
+
+def test_no_private_name_is_used_where_pyro_is():
+    sources = {path: path.read_text(encoding="utf-8") for path in Path(mg.__file__).parent.rglob("*.py")}
+    users = {path.name: text for path, text in sources.items() if re.search("(from|import) pyro", text)}
+    assert "nuts.py" in users
+    for name, text in users.items():
+        assert not re.findall(r"(?<!self)\._[a-z]\w*|import.* _\w+", text), name

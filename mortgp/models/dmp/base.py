@@ -138,7 +138,7 @@ class Dmp(Drifts):
                 progress=context.progress,
             )
             posterior = labelled(peak, peak.mode.new_tensor(chains.draws))
-            verdict = chains.verdict({str(k): x.to_numpy() for k, x in posterior.items() if x.ndim == 2})
+            verdict = chains.verdict({str(k): x.to_numpy() for k, x in posterior.items()})
         partial = (
             f"Some causes are missing in {program.cells.partial:,} cells of age and year. Those inform the split "
             "among the other causes, and not the total."

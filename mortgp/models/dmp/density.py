@@ -7,7 +7,6 @@ import torch
 from pyro import poutine
 from pyro.distributions import Dirichlet, HalfNormal, LogNormal
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.poutine.util import site_is_factor
 from scipy.linalg import helmert
 from torch import Tensor
 from torch.nn.functional import pad
@@ -29,7 +28,7 @@ class Density:
         priors: dict[str, Any] = {
             name: site["fn"]
             for name, site in trace.nodes.items()
-            if site["type"] == "sample" and not site_is_factor(site)
+            if site["type"] == "sample" and not site["is_observed"]
         }
         self.scales = [name for name, prior in priors.items() if isinstance(prior, HalfNormal)]
         self.scale_sd = torch.stack([priors.pop(name).scale for name in self.scales])

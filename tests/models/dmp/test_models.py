@@ -5,6 +5,8 @@ import pytest
 import xarray as xr
 
 import mortgp as mg
+from mortgp.mcmc import nuts
+from mortgp.mcmc.chains import Chains
 from mortgp.report.count_checks import predictive_checks
 from mortgp.testing.models import small_data, with_deaths
 from tests.models.dmp.simulated import simulated
@@ -43,8 +45,13 @@ def test_the_checks_see_overdispersed_totals():
 
 def test_a_concentration_that_varies_by_age_is_recovered():
     phi = np.geomspace(40, 1000, 12)
-    found = np.log(laplace("dmp_ap", simulated("dmp_ap", phi=phi)[0], phi_by_age=True).posterior["phi_age"])
+    fitted = laplace("dmp_ap", simulated("dmp_ap", phi=phi)[0], phi_by_age=True)
+    found = np.log(fitted.posterior["phi_age"])
     assert (abs(found.mean(["chain", "draw"]) - np.log(phi)) < 3 * found.std(["chain", "draw"])).all()
+    # The forecast's noise must follow it: with one phi, these would be about 2 and 0.5.
+    forecast = fitted.forecast(0, draws=200)
+    missed = ((fitted.data.log_rate - forecast.log_rate) / forecast.noise_sd).std(["series", "year"])
+    np.testing.assert_allclose([missed[:3].mean(), missed[-3:].mean()], 1, atol=0.25)
 
 
 def test_nuts_agrees_with_laplace_and_the_truth():
@@ -56,6 +63,24 @@ def test_nuts_agrees_with_laplace_and_the_truth():
         draws = sampled.posterior[scalar]
         assert abs(draws.mean() - quick.parameters[scalar]) < 0.4 * draws.std(), scalar
         assert abs(draws.mean() - value) < 3 * draws.std(), scalar
+
+
+def test_chains_that_differ_in_a_vector_alone_have_not_converged(monkeypatch):
+    def fit(apart):
+        def sample(potential, mode, **_):
+            draws = np.random.default_rng(0).normal(size=(4, 1000, len(mode)))
+            draws[0, :, 0] += apart  # the first coordinate is of the age profile's increments
+            return Chains(mode.numpy() + draws, 0, 0)
+
+        monkeypatch.setattr(nuts, "sample", sample)
+        return mg.models.DmpAP().fit(simulated("dmp_ap", ages=5, years=6)[0])
+
+    assert fit(0).converged
+    fitted = fit(2)
+    each = fitted.diagnostics["by_parameter"]
+    assert set(each) == set(fitted.posterior)
+    assert all(each[name]["r_hat"] < 1.01 for name, x in fitted.posterior.items() if x.ndim == 2)
+    assert not fitted.converged and "for delta, above 1.01" in fitted.notices[0]
 
 
 def test_forecasts_follow_the_walks():
@@ -75,6 +100,37 @@ def test_forecasts_follow_the_walks():
         standard = (change - np.outer(slope, ahead)) / sd
         np.testing.assert_allclose(standard.mean(axis=0), 0, atol=0.1)
         np.testing.assert_allclose(standard.std(axis=0), 1, atol=0.06)
+
+
+def moves_against_the_first_cause(fitted, horizon):
+    """On (draw, cause, year): the forecast's change in the log odds of the others. And the posterior's draws."""
+    log_rate = fitted.forecast(horizon, draws=fitted.posterior.sizes["draw"]).draws.to_numpy()[:, :, 0]
+    odds = log_rate[:, 1:] - log_rate[:, :1]
+    draws = {name: x.to_numpy()[0] for name, x in fitted.posterior.items()}
+    return odds[..., -horizon:] - odds[..., [-horizon - 1]], draws
+
+
+@pytest.mark.parametrize("drift_years", [None, 8])
+def test_the_shares_of_dmp_ap_keep_their_slopes_and_have_shocks_of_their_own(drift_years):
+    """Section 4 of the paper: `lambda[t] = 2 lambda[t-1] - lambda[t-2] + N(0, sigma_lambda)`, for each cause."""
+    fitted = laplace("dmp_ap", simulated("dmp_ap", ages=6, years=20)[0], drift_years=drift_years)
+    moves, draws = moves_against_the_first_cause(fitted, 6)
+    past = draws["lambda"][:, 1:] - draws["lambda"][:, :1]
+    slope = np.diff(past[..., -(drift_years or 2) :]).mean(axis=-1, keepdims=True)
+    shocks = np.diff(np.diff(moves, prepend=0), prepend=slope) / draws["sigma_lambda"][:, None, None]
+    shocks = shocks.reshape(len(shocks), -1)
+    np.testing.assert_allclose(shocks.mean(axis=0), 0, atol=0.1)
+    # Each is the difference of two causes' shocks, of which the first cause's is common to both.
+    np.testing.assert_allclose(np.cov(shocks.T), np.kron([[2, 1], [1, 2]], np.eye(6)), atol=0.2)
+
+
+def test_the_shares_of_dmp_lc_follow_the_index_of_the_total():
+    fitted = laplace("dmp_lc", simulated("dmp_lc", ages=6, years=14, drift=-0.2)[0], drift=True)
+    moves, draws = moves_against_the_first_cause(fitted, 4)
+    total = fitted.forecast(4, draws=len(moves)).sum("cause").draws.to_numpy()[:, 0, 0]
+    kappa = (total[:, -4:] - total[:, [-5]]) / draws["beta"][:, :1]
+    loading = draws["theta"][:, 1:] - draws["theta"][:, :1]
+    np.testing.assert_allclose(moves, loading[..., None] * kappa[:, None], atol=1e-10)
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from reproduction import ROOT, gain, run, save, show
+from reproduction import ROOT, bic_of_every_loading, gain, run, save, show
 
 import mortgp as mg
 from mortgp.report.plots import correlation_matrix, fan_chart, improvement_map
@@ -45,6 +45,14 @@ def fit(name: str, data: mg.MortalityData, **options: Any) -> mg.FittedModel:
     if not fitted.converged:
         print(f"NOT converged: {name} {options} on {data}")
     return fitted
+
+
+def show_ranks(fitted: mg.FittedModel) -> None:
+    table = pd.DataFrame(fitted.diagnostics["ranks"]).set_index("rank")[["bic"]]
+    table["counting every loading"] = [
+        bic_of_every_loading(x, rank, fitted.data) for rank, x in table["bic"].items()
+    ]
+    show(f"BIC by the rank of ICM, least at {table.idxmin().tolist()}", table.T, 1)
 
 
 def median_gains(
@@ -113,9 +121,37 @@ def table_a1() -> None:
             for name, fitted in fits.items()
         }
         show(f"Table A.1: lengthscales, {country} males", pd.concat(tables).T, 1)
-        print("BIC chooses ICM rank", fit("icm", data, rank="bic").diagnostics["rank"])
-        save(improvement_map(fits["icm"].forecast(0)), f"huynh_2023/figure_2_{country}")
-        save(correlation_matrix(fits["icm"]), f"huynh_2023/figure_3_{country}")
+        show_ranks(fit("icm", data, rank="bic"))
+        for name in ("icm", "slfm"):
+            save(improvement_map(fits[name].forecast(0)), f"huynh_2023/figure_2_{country}_{name}")
+            save(correlation_matrix(fits[name]), f"huynh_2023/figure_3_{country}_{name}")
+        icm, slfm = (100 * fits[name].forecast(0).log_rate.diff("year") for name in ("icm", "slfm"))
+        print(f"The two models' yearly changes differ by {abs(icm - slfm).mean():.2f} points on average")
+
+
+def loadings() -> None:
+    """Figure A.3: the loadings of SLFM on countries and cancers."""
+    data = cancers().select(sex="male", years=(1998, COMMON_END))
+    found = {}
+    for rank in (2, 3):
+        loading = fit("slfm", data, rank=rank, restarts=0).parameters["loading"].sel(series=data.grid.labels)
+        found[rank] = loading.transpose("series", ...).to_numpy().reshape(-1, rank)
+    keys = [label.split("/") for label in data.grid.labels]
+    for rank, points in found.items():
+        nearest = np.linalg.norm(points[:, None] - points, axis=2).argsort()[:, 1]
+        country, _, cause = (np.array(keys) == np.array(keys)[nearest]).sum(axis=0)
+        print(
+            f"Rank {rank}: the nearest series has the same cause for {cause} of 15, the same country for {country}"
+        )
+    figure, causes = Figure(figsize=(11.5, 8), layout="constrained"), list(data.grid.levels("cause"))
+    views = [(2, 0, 1), (3, 0, 1), (3, 0, 2), (3, 1, 2)]
+    for (rank, x, y), axes in zip(views, figure.subplots(2, 2).flat, strict=True):
+        for (country, _, cause), point in zip(keys, found[rank][:, [x, y]], strict=True):
+            style = "os^"[COUNTRIES.index(country)] + f"C{causes.index(cause)}"
+            axes.plot(*point, style, label=f"{country} {cause}")
+        axes.set(title=f"rank {rank}", xlabel=f"loading {x + 1}", ylabel=f"loading {y + 1}")
+    figure.legend(handles=axes.lines, loc="outside right center")
+    save(figure, "huynh_2023/figure_a3")
 
 
 def levels() -> None:
@@ -126,12 +162,18 @@ def levels() -> None:
         save(correlation_matrix(fitted), f"huynh_2023/figure_6_{name}")
         male = [label for label in fitted.data.grid.labels if "/male/" in label]
         save(fan_chart(fitted.forecast(3), series=male, ages=[55]), f"huynh_2023/figure_8_{name}")
-    for factor in cancers().grid.factors:
-        show(
-            f"Figure 7: correlation by {factor}",
-            fits["multilevel"].parameters[f"correlation_{factor}"].to_pandas(),
-            2,
-        )
+    figure = Figure(figsize=(11.5, 4), layout="constrained")
+    for factor, axes in zip(
+        cancers().grid.factors, figure.subplots(1, 3, width_ratios=[3, 2, 5]), strict=True
+    ):
+        table = fits["multilevel"].parameters[f"correlation_{factor}"].to_pandas()
+        axes.imshow(table, cmap="RdBu_r", vmin=-1, vmax=1)
+        for (row, column), x in np.ndenumerate(table):
+            axes.text(column, row, f"{x:.2f}", ha="center", va="center", color="w" if abs(x) > 0.6 else "k")
+        axes.set_xticks(range(len(table)), table.index, rotation=30, ha="right")
+        axes.set_yticks(range(len(table)), table.index)
+        axes.set_title(f"correlation by {factor}")
+    save(figure, "huynh_2023/figure_7")
     total = fit("multilevel_icm", cancers().select(sex="male")).forecast(3).sum("cause")
     save(fan_chart(total, ages=[55, 65, 75]), "huynh_2023/figure_4")
 
@@ -144,6 +186,7 @@ def usa() -> None:
         data = both.select(sex=sex)
         fitted = fit("icm", data, rank="bic")
         chosen = fitted.diagnostics["rank"]
+        show_ranks(fitted)
         correlation = fitted.parameters["correlation"].to_pandas().rename(lambda x: x.split("/")[-1])
         show(
             f"Figure B.2: US {sex}s, rank {chosen} by BIC", correlation.set_axis(correlation.index, axis=1), 2
@@ -174,8 +217,8 @@ def usa() -> None:
 
 def notched() -> None:
     """Figure 9 and Table A.2, with Czechia and Poland in the place of France: Germany has one more year."""
-    year = COMMON_END
-    for country in ("CZE", "POL"):
+    year, figure = COMMON_END, Figure(figsize=(11.5, 7.5), layout="constrained")
+    for country, (top, bottom) in zip(("CZE", "POL"), figure.subplots(2, 2, sharex=True).T, strict=True):
         now, past = (men(country).select(years=(2000, last)) for last in (year, year - 1))
         fits = {
             f"all cancers to {year}": fit("sogp", now.sum("cause")),
@@ -194,12 +237,22 @@ def notched() -> None:
                 x.sel(series=f"{country}/male", year=year) for x in (total.log_rate, total.log_rate_sd)
             )
             rows[label] = {"sd": sd.mean().item(), "absolute error": np.abs(mean - seen).mean().item()}
+            top.plot(sd["age"], sd, ".-", label=label)
+            bottom.plot(sd["age"], (mean - seen).squeeze(), ".-")
+        top.set(title=f"{country} males, all cancers, {year}", ylabel="sd of the true log rate", ylim=0)
+        bottom.axhline(0, color="grey", linewidth=0.6)
+        bottom.set(xlabel="first age of the group", ylabel="forecast less observed log rate")
         show(
             f"Figure 9: all-cancer log rate of {country} males in {year}, mean over ages",
             pd.DataFrame(rows).T,
             4,
         )
+    figure.legend(handles=top.lines, loc="outside lower center", ncols=3)
+    save(figure, "huynh_2023/figure_9")
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (table_1, table_2, table_a1, levels, usa, notched)})
+    run(
+        __doc__,
+        {part.__name__: part for part in (table_1, table_2, table_a1, loadings, levels, usa, notched)},
+    )

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -31,6 +32,11 @@ def save(figure: Figure, name: str) -> None:
 def gain(score: pd.DataFrame, baseline: pd.DataFrame) -> pd.DataFrame:
     """By how many percent a score is smaller than the baseline's."""
     return 100 * (1 - score / baseline)
+
+
+def bic_of_every_loading(bic: float, rank: int, data: mg.MortalityData) -> float:
+    """An ICM's BIC as Huynh and Ludkovski count: with the rotations of the loadings, which mortgp leaves out."""
+    return bic + math.comb(rank, 2) * math.log(data.observed.sum())
 
 
 def run(description: str | None, parts: Mapping[str, Callable[[], None]]) -> None:

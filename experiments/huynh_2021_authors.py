@@ -7,6 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+try:
+    import nlopt
+except ImportError:
+    raise SystemExit("The authors' search needs nlopt: pip install nlopt") from None
+
 NUGGET = 1e-5
 
 
@@ -63,7 +68,6 @@ class Icm:
 
 def search(log_rate: np.ndarray, rank: int, loading: float = 0.1, evaluations: int = 150) -> Icm:
     """COBYLA from equal loadings, which stay positive, with one noise variance."""
-    import nlopt
 
     def icm(x: np.ndarray) -> Icm:
         return Icm(log_rate, x[:2], x[2:-1].reshape(rank, -1).T, np.full(len(log_rate), x[-1] + NUGGET))

@@ -17,7 +17,7 @@ from mortgp.models.classical.age_weights import WeighsAges, counts_of, misses
 from mortgp.models.classical.factors import UNCONVERGED, Factors, fit_factors, root_mean_square
 from mortgp.models.classical.filling import filled_by_mean, filled_by_trend, partly_seen, where_seen
 from mortgp.models.classical.jump_off import JumpOff, jump
-from mortgp.models.classical.smoothing import MIN_AGES, smoothed
+from mortgp.models.classical.smoothing import FEW_DEATHS, MIN_AGES, smoothed
 from mortgp.timeseries.extrapolation import ExtrapolationName, Past, ar1, arfima, extrapolate
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.paths import Paths, linear_prediction
@@ -105,6 +105,11 @@ class ProductRatio(WeighsAges):
             notices.append(
                 "Where a year lacks some ages, their ratios were filled with their means, and the product from a "
                 "Lee-Carter fit."
+            )
+        if self.smooth and not by_deaths and (thin := int((data.deaths.mean("year") < FEW_DEATHS).sum())):
+            notices.append(
+                f"{thin:,} ages of a series have under {FEW_DEATHS} deaths a year. Smoothing weighs a cell by its "
+                "deaths, and so overstates their rates. Merge ages, or use smooth=false."
             )
         if self.smooth and by_deaths and self.age_weights == "auto":
             notices.append("The fit to the deaths takes them as they are, so smooth has had no effect.")

@@ -10,6 +10,7 @@ BASIS_SIZE = 30
 POWER = 0.4  # of age, which spreads out the steep fall after birth
 RISING_FROM = 65
 MIN_AGES = 5
+FEW_DEATHS = 20  # with fewer, the cells that are high by chance pull the curve up by some percent or more
 
 
 def smoothed(data: MortalityData) -> np.ndarray:

@@ -291,6 +291,11 @@ class PaperModel(Converging, Recipe):
     def _forgetful(self, estimate: Estimate) -> list[str]:
         """Without a fitted trend in the mean, the kernel alone carries the last years' level forward."""
         memory = estimate.parameters.get("year_lengthscale")
+        if not isinstance(self.mean, str) and "year_slope" not in estimate.parameters:
+            return [
+                "The mean has no year_slope. Unless its own functions carry a trend, the forecast loses the past's, "
+                "and may turn back to the average of the past."
+            ]
         if self._fits_trend or self.long_run is not None or memory is None or memory.max() > SHORT_MEMORY:
             return []
         if self.mean_trend is None:

@@ -270,3 +270,13 @@ def test_mlr_holds_a_cause_that_hardly_occurs():
     future = fitted.forecast(20, draws=300)
     assert fitted.converged and "half a death" in fitted.notices[0]
     assert future.log_rate[0, :2].max() < -11 and future.log_rate_sd[0, :2].min() > 0.3
+
+
+def test_smoothing_says_that_it_overstates_thin_ages():
+    data = mg.simulate(countries="SIM_EAST", ages=(50, 69), years=(2005, 2016)).sum("cause")
+    deaths, exposure = data.deaths.to_numpy(), data.exposure.to_numpy()
+    share = 3 / deaths.mean()
+    counts = np.random.default_rng(0).poisson(deaths * share)
+    thin = mg.MortalityData(data.grid, deaths=counts, exposure=exposure * share)
+    model = mg.models.ProductRatio(smooth=True, age_weights="equal", extrapolation="random_walk")
+    assert "overstates their rates" in " ".join(model.fit(thin).notices)

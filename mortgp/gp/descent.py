@@ -37,7 +37,21 @@ MIN_YEARS = 4  # left to train on, once the last are held out
 DropoutOption = Literal["own"] | Annotated[float, Field(ge=0, lt=1)]
 
 
-class Descent(Options):
+class DescentOptions(Options):
+    """Those of `Descent`, which a model may also have as its own."""
+
+    optimizer: OptimizerOption = "AdamW"
+    scheduler: SchedulerOption = None
+    learning_rate: PositiveFloat = 0.01
+    weight_decay: NonNegativeFloat = 0.0
+    dropout: DropoutOption = "own"
+    max_steps: NonNegativeInt = 500
+    validation_years: NonNegativeInt = 3
+    patience: PositiveInt = 50
+    logger: Literal["csv", "tensorboard"] = "csv"
+
+
+class Descent(DescentOptions):
     """Gradient steps on the exact marginal likelihood, for `GP(descent=)`.
 
     It runs twice: without the last years, to find the number of steps that predicts them best, and then for that many
@@ -53,16 +67,6 @@ class Descent(Options):
         patience: Steps without a better prediction of those years, after which the search ends.
         logger: The format of the logs, which are kept if the fit is given a `log_dir`.
     """
-
-    optimizer: OptimizerOption = "AdamW"
-    scheduler: SchedulerOption = None
-    learning_rate: PositiveFloat = 0.01
-    weight_decay: NonNegativeFloat = 0.0
-    dropout: DropoutOption = "own"
-    max_steps: NonNegativeInt = 500
-    validation_years: NonNegativeInt = 3
-    patience: PositiveInt = 50
-    logger: Literal["csv", "tensorboard"] = "csv"
 
     @model_validator(mode="after")
     def _can_step(self) -> Self:

@@ -14,11 +14,9 @@ from mortgp.errors import MortgpError
 from mortgp.gp.inputs import Columns
 from mortgp.gp.kernels.base import KernelName, as_kernel, evaluate
 from mortgp.gp.kernels.networks import readers
-from mortgp.gp.kernels.series import SeriesKernel
+from mortgp.gp.kernels.series import SeriesKernel, root_of
 from mortgp.gp.priors import add_prior, logarithm_of, positive
 from mortgp.gp.start import Start
-
-ROUNDING = 1e-10  # lets the kernel's matrix be singular
 
 
 class Attributes(SeriesKernel):
@@ -75,9 +73,7 @@ class Attributes(SeriesKernel):
             self.log_sd = nn.Parameter(torch.tensor(start.loadings(1)).square().mean(dim=0).log() / 2)
 
     def loadings(self) -> Tensor:
-        matrix = evaluate(self.kernel, self.points, self.points)
-        rounding = ROUNDING * (matrix.diagonal().mean() + ROUNDING) * torch.ones_like(matrix[0]).diag()
-        return _sd(self) * torch.linalg.cholesky(matrix + rounding)[self._rows]
+        return _sd(self) * root_of(evaluate(self.kernel, self.points, self.points))[self._rows]
 
     def rescale(self, factor: float) -> None:
         if not self.given:

@@ -16,10 +16,8 @@ from mortgp.gp.inputs import Columns
 from mortgp.gp.kernels.base import KernelName, Transformed, as_kernel, evaluate, unbound
 from mortgp.gp.kernels.groups import Grouped
 from mortgp.gp.kernels.networks import Network, Reader
-from mortgp.gp.kernels.series import SeriesKernel
+from mortgp.gp.kernels.series import SeriesKernel, root_of
 from mortgp.gp.start import Start
-
-ROUNDING = 1e-10  # lets a matrix over series be singular
 
 
 class Learned(Kernel):
@@ -98,9 +96,7 @@ class DeepSeries(SeriesKernel):
         x = self.kernel.reader.series()
         if self.kernel.kernel is None:
             return self.log_sd.exp() * self.kernel.features(x)
-        matrix = self.kernel.forward(x, x)
-        rounding = ROUNDING * matrix.diagonal().mean() * torch.ones_like(matrix[0]).diag()
-        return self.log_sd.exp() * torch.linalg.cholesky(matrix + rounding)
+        return self.log_sd.exp() * root_of(self.kernel.forward(x, x))
 
     def describe(self, grid: Grid) -> xr.Dataset:
         return self.kernel.learned(grid).assign(sd=("series", self.loadings().norm(dim=1).cpu().numpy()))

@@ -293,3 +293,9 @@ def _marginal(start: Start, level: np.ndarray, axis: int) -> Start:
     member = np.eye(level[axis].max() + 1)[level[axis]]
     member /= np.sqrt(member.sum(axis=0))
     return replace(start, signal=member.T @ (alike * start.signal) @ member, noise=start.noise @ member**2)
+
+
+def root_of(matrix: Tensor, rounding: float = 1e-10) -> Tensor:
+    """Loadings that have this covariance between series. A little on its diagonal lets it be singular."""
+    ridge = rounding * (matrix.diagonal().mean() + rounding) * torch.ones_like(matrix[0]).diag()
+    return torch.linalg.cholesky(matrix + ridge)

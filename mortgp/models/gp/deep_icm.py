@@ -10,11 +10,8 @@ import xarray as xr
 from gpytorch.kernels import Kernel
 from pydantic import (
     Field,
-    NonNegativeFloat,
-    NonNegativeInt,
     PlainSerializer,
     PlainValidator,
-    PositiveFloat,
     PositiveInt,
     model_validator,
 )
@@ -24,9 +21,8 @@ from mortgp.data import MortalityData
 from mortgp.forecast import Estimate, FitContext
 from mortgp.forecast.plugins import Plugin, recorded, seeded
 from mortgp.gp import Descent, Process, Start, estimate_of, kernels
-from mortgp.gp.descent import DropoutOption
+from mortgp.gp.descent import DescentOptions, DropoutOption
 from mortgp.gp.kernels.networks import count_features
-from mortgp.gp.optimizers import OptimizerOption, SchedulerOption
 from mortgp.models.gp.icm import ICM
 from mortgp.models.gp.kernel_options import surface
 from mortgp.models.gp.papers import PaperModel
@@ -36,7 +32,7 @@ def _network(value: Any) -> Plugin | None:
     return value if value is None or isinstance(value, Plugin) else Plugin(value)
 
 
-class DeepICM(PaperModel):
+class DeepICM(DescentOptions, PaperModel):
     """`Cov = (W W')[l, l'] k(warp(age, year), warp(age', year'))`, with W moved by embeddings of the factors.
 
     Training starts at the fitted plain ICM. It runs twice: without the last years, to find the number of
@@ -47,7 +43,7 @@ class DeepICM(PaperModel):
         joint: One map of age and year together, which needs the slower latent solver.
         hidden: The widths of the built-in networks' layers.
         embedding: The length of the vector that each level of each factor learns.
-        optimizer: As in `mortgp.gp.Descent`, and likewise the options after it. `dropout` is off by default.
+        optimizer: As in `mortgp.gp.Descent`, and likewise its other options. `dropout` is off by default.
     """
 
     name = "deep_icm"
@@ -58,15 +54,7 @@ class DeepICM(PaperModel):
     joint: bool = False
     hidden: Annotated[list[PositiveInt], Field(min_length=1)] = Field(default_factory=lambda: [16, 16])
     embedding: PositiveInt = 4
-    optimizer: OptimizerOption = "AdamW"
-    scheduler: SchedulerOption = None
-    learning_rate: PositiveFloat = 0.01
-    weight_decay: NonNegativeFloat = 0.0
     dropout: DropoutOption = 0.0
-    max_steps: NonNegativeInt = 500
-    validation_years: NonNegativeInt = 3
-    patience: PositiveInt = 50
-    logger: Literal["csv", "tensorboard"] = "csv"
 
     @model_validator(mode="after")
     def _features_work(self) -> Self:

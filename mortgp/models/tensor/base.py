@@ -18,6 +18,7 @@ from mortgp.models.tensor.projection import Extrapolation, continued, factor_pat
 from mortgp.tensor import Decomposition
 from mortgp.tensor.decomposition import row_products
 from mortgp.tensor.least_squares import RIDGE
+from mortgp.timeseries.extrapolation import Past
 from mortgp.timeseries.index_table import bands, index_rows
 from mortgp.timeseries.years import Drifts
 
@@ -104,15 +105,11 @@ class TensorModel(Drifts):
             "residual_norm": float(np.sqrt(np.nansum(residuals**2))),
             "sweeps": fit.sweeps,
         }
-        ahead = loadings @ continued(self.extrapolation, years, RIVAL_YEARS, past)[:, -1]
+        ahead = self._ahead(layout, fit, usable, past)  # refuses now what a forecast would
         notices = _notices(data, residuals, fit) + self._year_notices(data, past)
         worst = RIVAL_FIT**2 * (1 - layout.explained(pilot))
-        gaps = []
-        for rival in (x for x in rivals if 1 - layout.explained(x) < worst):
-            other = self._refined(layout, rival, [tuned])[0][0]
-            paths = _on_all_years(layout, other.factors[-1].T, usable)
-            last = continued(self.extrapolation, paths, RIVAL_YEARS, past)[:, -1]
-            gaps.append(float(np.abs(layout.loadings(*other) @ last - ahead).mean()))
+        others = [self._refined(layout, x, [tuned])[0][0] for x in rivals if 1 - layout.explained(x) < worst]
+        gaps = [float(np.abs(self._ahead(layout, x, usable, past) - ahead).mean()) for x in others]
         if gaps:
             diagnostics["rival_gap"] = max(gaps)
         if max(gaps, default=0) > RIVAL_GAP:
@@ -165,6 +162,11 @@ class TensorModel(Drifts):
             future = continued(method, years[rows], horizon, past)[:, None, :, -horizon:]
             log_rate[methods == method] = layout.mean + loadings[rows] @ future
         return log_rate, np.array([fit.converged for fit, _ in fits])[source]
+
+    def _ahead(self, layout: Layout, fit: Decomposition, usable: np.ndarray, past: Past) -> np.ndarray:
+        """The log rates `RIVAL_YEARS` ahead, less the grand mean."""
+        years = _on_all_years(layout, fit.factors[-1].T, usable)
+        return layout.loadings(*fit) @ continued(self.extrapolation, years, RIVAL_YEARS, past)[:, -1]
 
     def _pilots(self, layout: Layout) -> list[Decomposition]:
         """Their starts do not depend on the run's seed, so the same data always give the same forecast."""
